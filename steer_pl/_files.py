@@ -1,0 +1,74 @@
+"""Writing files so that a crash leaves the old one or the new one, and text stays text."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from steer_pl.errors import SteerError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMULA_START = r"[=+\-@\t\r]"
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only if the block finishes."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{os.getpid()}.partial.{path.name}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def require_new(path: Path, option: str = "--out") -> None:
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise SteerError(f"{path} already exists and is never overwritten. Remove it or change {option}.")
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def to_json(content: Any) -> str:
+    return json.dumps(_without_nan(content), indent=2, ensure_ascii=False, allow_nan=False)
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, to_json(content) + "\n")
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError) as error:
+        raise SteerError(f"{path} cannot be read ({error}). Restore it from a copy.") from error
+
+
+def write_csv(path: Path, table: "pd.DataFrame") -> None:
+    """Write a table; text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    with atomic(path) as scratch:
+        table.map(_as_text).rename(columns=_as_text).to_csv(scratch, index=False)
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and re.match(FORMULA_START, cell) else cell
+
+
+def _without_nan(content: Any) -> Any:
+    if isinstance(content, dict):
+        return {key: _without_nan(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [_without_nan(value) for value in content]
+    return None if isinstance(content, float) and not math.isfinite(content) else content

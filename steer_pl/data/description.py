@@ -1,0 +1,44 @@
+"""All that is known of a set of recordings but the samples. A run keeps a copy."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+
+@dataclass(frozen=True)
+class Description:
+    session_names: list[str]
+    subjects: list[str]
+    groups: list[str]
+    times: Float[np.ndarray, "sessions"]
+    protocol: Float[np.ndarray, "sessions features"]
+    channel_names: list[str]
+    stimulus_names: list[str]
+    protocol_names: list[str]
+    sample_rate: float | None
+    units: str
+    simulated: bool
+
+    @property
+    def subject_names(self) -> list[str]:
+        return list(dict.fromkeys(self.subjects))
+
+    @property
+    def subject_index(self) -> Int[np.ndarray, "sessions"]:
+        position = {name: index for index, name in enumerate(self.subject_names)}
+        return np.array([position[subject] for subject in self.subjects])
+
+    @property
+    def series(self) -> list[Int[np.ndarray, "sessions"]]:
+        """Each subject's sessions in order. No slow step goes from one series to the next."""
+        index = self.subject_index
+        return [np.flatnonzero(index == subject) for subject in range(index.max() + 1)]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"times": self.times.tolist(), "protocol": self.protocol.tolist()}
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Description":
+        return cls(**fields | {key: np.array(fields[key], dtype=float) for key in ("times", "protocol")})

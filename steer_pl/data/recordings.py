@@ -1,0 +1,269 @@
+"""The one validated container for recordings.
+
+Samples are kept end to end in one (samples, channels) array, which may be memory-mapped. A table of
+segments says which rows are contiguous in time: trials and gaps both end a segment. NaN marks a
+missing value.
+"""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Real
+
+from steer_pl.data.description import Description
+from steer_pl.errors import SteerError
+
+_LAYOUT = "(sessions, time, channels), (sessions, trials, time, channels) or a list of sessions"
+_VALUES_PER_PASS = 1 << 22
+_LARGEST_VALUE = 1e30
+
+Samples = Real[np.ndarray, "samples channels"]
+Segments = Int[np.ndarray, "segments 3"]  # session, first row, row after the last
+
+
+class Recordings:
+    """One circuit, or several subjects' circuits, recorded over ordered sessions.
+
+    Args:
+        activity: (sessions, time, channels), (sessions, trials, time, channels), or a list of
+            sessions of any length, each (time, channels) or a list of such trials. NaN is missing.
+        stimulus: laid out like `activity`. `stimulus[t]` drives the step from `t` to `t + 1`.
+        protocol: (sessions, features). Defaults to each session's mean stimulus.
+        mask: laid out like `activity`; False marks a missing value.
+        times: when each session took place, in any unit. Defaults to even spacing.
+        subjects: each session's subject. Sessions of one subject are in order.
+        groups: each session's experimental group.
+        sample_rate: in Hz, for labelling only.
+        units: of the activity, for labelling only.
+        simulated: labels every output as simulated.
+    """
+
+    def __init__(
+        self,
+        activity: Any,
+        stimulus: Any = None,
+        *,
+        protocol: Any = None,
+        mask: Any = None,
+        times: Any = None,
+        subjects: Sequence[Any] | None = None,
+        groups: Sequence[Any] | None = None,
+        session_names: Sequence[Any] | None = None,
+        channel_names: Sequence[Any] | None = None,
+        stimulus_names: Sequence[Any] | None = None,
+        protocol_names: Sequence[Any] | None = None,
+        sample_rate: float | None = None,
+        units: str = "",
+        simulated: bool = False,
+    ) -> None:
+        samples, segments = _flatten(activity, "activity")
+        if samples.size == 0:
+            raise SteerError(f"activity is empty. Give {_LAYOUT}.")
+        if mask is not None:
+            observed = _flatten_alike(mask, "mask", segments)
+            if observed.shape[1] != samples.shape[1]:
+                raise SteerError("mask and activity differ in their number of channels. Lay them out alike.")
+            samples = np.where(observed != 0, samples, np.float32(np.nan))
+        self._samples: Samples = samples
+        self._stimulus: Samples = (
+            np.empty((len(samples), 0), np.float32)
+            if stimulus is None
+            else _flatten_alike(stimulus, "stimulus", segments)
+        )
+        sessions = int(segments[-1, 0]) + 1
+        self._trials: Segments = segments
+        self._segments, mean_stimulus = self._scan(sessions)
+
+        stimulus_names = _names(stimulus_names, "stimulus_names", "stimulus", self._stimulus.shape[1])
+        if protocol is None:
+            protocol, protocol_names = mean_stimulus, protocol_names or stimulus_names
+        protocol = _per_session(protocol, "protocol", sessions)
+        if sample_rate is not None and not 0 < sample_rate < np.inf:
+            raise SteerError(f"sample_rate is {sample_rate}. Give a positive rate in Hz.")
+        self._description = Description(
+            session_names=_labels(session_names, "session_names", range(1, sessions + 1)),
+            subjects=_labels(subjects, "subjects", [""] * sessions),
+            groups=_labels(groups, "groups", [""] * sessions),
+            times=np.zeros(sessions) if times is None else _per_session(times, "times", sessions)[:, 0].copy(),
+            protocol=protocol,
+            channel_names=_names(channel_names, "channel_names", "channel", samples.shape[1]),
+            stimulus_names=stimulus_names,
+            protocol_names=_names(protocol_names, "protocol_names", "protocol", protocol.shape[1]),
+            sample_rate=None if sample_rate is None else float(sample_rate),
+            units=str(units),
+            simulated=bool(simulated),
+        )
+        for series in self._description.series:
+            if times is None:
+                self._description.times[series] = np.arange(1, len(series) + 1)
+            backwards = np.flatnonzero(np.diff(self._description.times[series]) <= 0)
+            if backwards.size:
+                name = self._description.session_names[series[backwards[0] + 1]]
+                raise SteerError(
+                    f"Session {name} is not later than the one before it. "
+                    "Put each subject's sessions in order and give each its own time."
+                )
+
+    @property
+    def sessions(self) -> int:
+        return len(self._description.session_names)
+
+    @property
+    def channels(self) -> int:
+        return self._samples.shape[1]
+
+    @property
+    def stimulus_channels(self) -> int:
+        return self._stimulus.shape[1]
+
+    def __repr__(self) -> str:
+        kind = ", simulated" if self._description.simulated else ""
+        sizes = f"{self.sessions} sessions, {self.channels} channels, {self.stimulus_channels} stimulus channels"
+        return f"Recordings({sizes}{kind})"
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        """Equal for equal numbers, whichever file or type they came from."""
+        digest = hashlib.sha256(self._segments.tobytes())
+        description = self._description
+        for table in (description.protocol, description.times, description.subject_index):
+            digest.update(table.astype(np.float32).tobytes())
+        for rows in self._passes():
+            for values in (self._samples[rows], self._stimulus[rows]):
+                digest.update(np.ascontiguousarray(values, np.float32))
+        return digest.hexdigest()
+
+    def _passes(self) -> Iterator[slice]:
+        step = max(1, _VALUES_PER_PASS // (self.channels + self.stimulus_channels))
+        return (slice(start, start + step) for start in range(0, len(self._samples), step))
+
+    def _scan(self, sessions: int) -> tuple[Segments, Float[np.ndarray, "sessions stimuli"]]:
+        """Refuse infinities, cut segments at gaps and average the stimulus, in bounded memory."""
+        usable = np.empty(len(self._samples), bool)
+        total, count = np.zeros((sessions, self.stimulus_channels)), np.zeros(sessions)
+        for rows in self._passes():
+            activity, stimulus = self._samples[rows], self._stimulus[rows]
+            positions = np.arange(rows.start, rows.start + len(activity))
+            session = self._trials[np.searchsorted(self._trials[:, 2], positions, side="right"), 0]
+            for name, values in (("activity", activity), ("stimulus", stimulus)):
+                unbounded = np.abs(values) > np.float32(_LARGEST_VALUE)
+                if unbounded.any():
+                    row, channel = np.argwhere(unbounded)[0]
+                    raise SteerError(
+                        f"{name} has an infinite value, or one beyond {_LARGEST_VALUE:g}, in session "
+                        f"{session[row] + 1}, channel {channel + 1}. Replace it with NaN to mark it missing."
+                    )
+            known = ~np.isnan(stimulus).any(1)
+            usable[rows] = known & ~np.isnan(activity).all(1)
+            count += np.bincount(session[known], minlength=sessions)
+            for channel, column in enumerate(stimulus[known].T):
+                total[:, channel] += np.bincount(session[known], column, sessions)
+        return _cut_at_gaps(self._trials, usable), total / count.clip(1)[:, None]
+
+
+class Flat:
+    """Samples that are already end to end, so that a memory map is not copied."""
+
+    def __init__(self, samples: Samples, segments: Segments) -> None:
+        self.samples, self.segments = samples, segments
+
+
+def segments_of(sessions: Sequence[int], lengths: Sequence[int]) -> Segments:
+    stops = np.cumsum(lengths)
+    return np.column_stack([sessions, stops - lengths, stops]).astype(np.int64)
+
+
+def _flatten(values: Any, name: str) -> tuple[Samples, Segments]:
+    if isinstance(values, Flat):
+        return _numbers(values.samples, name), values.segments
+    if not isinstance(values, list | tuple):
+        array = _numbers(values, name)
+        if array.ndim not in (3, 4) or 0 in array.shape[:-1]:
+            raise SteerError(f"{name} has shape {array.shape}. Give {_LAYOUT}.")
+        trials = array.shape[1] if array.ndim == 4 else 1
+        owners = np.repeat(np.arange(len(array)), trials).tolist()
+        flat = array.reshape(len(owners) * array.shape[-2], array.shape[-1])
+        return flat, segments_of(owners, [array.shape[-2]] * len(owners))
+    pieces = [(index, trial) for index, session in enumerate(values) for trial in _trials(session, name)]
+    if not pieces:
+        raise SteerError(f"{name} has no sessions. Give {_LAYOUT}.")
+    width = pieces[0][1].shape[1]
+    for index, trial in pieces:
+        if trial.shape[1] != width:
+            raise SteerError(
+                f"{name} has {trial.shape[1]} channels in session {index + 1} but {width} in session 1. "
+                "Give every session the same channels, with NaN for those that are missing."
+            )
+    segments = segments_of([index for index, _ in pieces], [len(trial) for _, trial in pieces])
+    return np.concatenate([trial for _, trial in pieces]), segments
+
+
+def _trials(session: Any, name: str) -> list[np.ndarray]:
+    is_list_of_trials = len(np.shape(session[0])) == 2 if np.iterable(session) and len(session) else False
+    trials = [_numbers(trial, name) for trial in (session if is_list_of_trials else [session])]
+    for trial in trials:
+        if trial.ndim != 2:
+            raise SteerError(f"A session of {name} has shape {trial.shape}. Give (time, channels).")
+    return trials
+
+
+def _flatten_alike(values: Any, name: str, segments: Segments) -> Samples:
+    samples, own = _flatten(values, name)
+    if not np.array_equal(own, segments):
+        raise SteerError(
+            f"{name} has {_extent(own)} but activity has {_extent(segments)}. "
+            "Give both the same sessions, trials and lengths."
+        )
+    return samples
+
+
+def _extent(segments: Segments) -> str:
+    return f"{segments[-1, 0] + 1} sessions, {len(segments)} trials and {segments[-1, 2]} samples"
+
+
+def _numbers(values: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise SteerError(f"{name} is not a rectangular array of numbers ({error}).") from error
+    if array.dtype.kind not in "biuf":
+        raise SteerError(f"{name} holds {array.dtype} values. Convert it to real numbers.")
+    if isinstance(values, np.ma.MaskedArray):
+        return values.astype(np.float32).filled(np.nan)
+    return array
+
+
+def _per_session(values: Any, name: str, sessions: int) -> Float[np.ndarray, "sessions features"]:
+    table = _numbers(values, name).astype(float)
+    if table.ndim not in (1, 2) or len(table) != sessions:
+        raise SteerError(f"{name} has shape {table.shape}. Give it a row for each of {sessions} sessions.")
+    if not np.isfinite(table).all():
+        session = np.argwhere(~np.isfinite(table))[0, 0] + 1
+        raise SteerError(f"{name} is missing or infinite for session {session}. Fill it in.")
+    return table[:, None] if table.ndim == 1 else table
+
+
+def _labels(given: Sequence[Any] | None, name: str, default: Sequence[Any]) -> list[str]:
+    if given is not None and len(given) != len(default):
+        raise SteerError(f"{name} has {len(given)} entries. Give {len(default)}.")
+    return [str(label) for label in (default if given is None else given)]
+
+
+def _names(given: Sequence[Any] | None, name: str, prefix: str, count: int) -> list[str]:
+    names = _labels(given, name, [f"{prefix}_{index + 1}" for index in range(count)])
+    repeated = [label for label, uses in Counter(names).items() if uses > 1]
+    if repeated:
+        raise SteerError(f"{name} has {repeated[0]!r} more than once. Make the names distinct.")
+    return names
+
+
+def _cut_at_gaps(segments: Segments, usable: Bool[np.ndarray, "samples"]) -> Segments:
+    pieces = []
+    for session, start, stop in segments:
+        edges = start + np.flatnonzero(np.diff(usable[start:stop], prepend=False, append=False))
+        pieces.append(np.column_stack([np.full(len(edges) // 2, session), edges[::2], edges[1::2]]))
+    return np.concatenate(pieces).astype(np.int64)

@@ -1,0 +1,115 @@
+"""Windows of H + 1 contiguous samples, gathered by index. All training and scoring reads these."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from steer_pl.data.recordings import Recordings
+from steer_pl.data.split import Sessions
+from steer_pl.errors import SteerError
+
+DEFAULT_HORIZON = 20
+MOST_TILES = 512
+_VALUES_PER_CHUNK = 1 << 20
+
+
+class Windows(NamedTuple):
+    """In recorded units. Missing values, and windows that only pad a short session, are NaN."""
+
+    activity: Float[Tensor, "sessions windows horizon+1 channels"]
+    stimulus: Float[Tensor, "sessions windows horizon stimuli"]
+    subject: Int[Tensor, "sessions"]
+
+    def half(self, which: int) -> "Windows":
+        """Every other window. The two halves of a session's tiles share no sample."""
+        return Windows(self.activity[:, which::2], self.stimulus[:, which::2], self.subject)
+
+    def to(self, device: torch.device) -> "Windows":
+        return Windows(*(tensor.to(device) for tensor in self))
+
+
+class WindowSource:
+    """Cuts windows that never cross a trial's end or a gap.
+
+    `stimulus_lag` counts the rows from a stimulus to the first sample that it affects.
+    """
+
+    def __init__(self, recordings: Recordings, horizon: int | None = None, stimulus_lag: int = 1) -> None:
+        if stimulus_lag < 0 or (horizon is not None and horizon < 1):
+            raise SteerError("Give a data.horizon of at least 1 and a data.stimulus_lag of at least 0.")
+        self.recordings, self.stimulus_lag = recordings, stimulus_lag
+        self.description = recordings._description
+        self._subject = self.description.subject_index
+        owner, start, stop = recordings._segments.T
+        self._start = start + max(0, stimulus_lag - 1)
+        self._length = (stop - self._start).clip(0)
+        self._first_segment = np.searchsorted(owner, np.arange(recordings.sessions + 1))
+        self.horizon = horizon or self._longest_horizon()
+        self._tiles_before = self._running_total(self._length // (self.horizon + 1))
+        self._offsets_before = self._running_total((self._length - self.horizon).clip(0))
+        tiles = self._tile_counts(self.horizon)
+        if tiles.min() < 2:
+            short = int(tiles.argmin())
+            samples = self._length[owner == short]
+            remedy = "Lower --data.horizon" if horizon else "Record for longer"
+            raise SteerError(
+                f"Session {self.description.session_names[short]} is too short for a horizon of "
+                f"{self.horizon}: scoring needs two stretches of {self.horizon + 1} samples, and it has "
+                f"{samples.sum()} samples in {len(samples)} stretches. {remedy}, or leave the session out."
+            )
+        self._tiles = tiles
+
+    def random(self, sessions: Sessions, count: int, rng: np.random.Generator) -> Windows:
+        """`count` windows per session, at any offset. Cost does not depend on the sessions' number or length."""
+        low = self._offsets_before[self._first_segment[sessions], None]
+        high = self._offsets_before[self._first_segment[sessions + 1], None]
+        drawn = rng.integers(low, high, (len(sessions), count))
+        segment = np.searchsorted(self._offsets_before, drawn, side="right") - 1
+        return self._gather(sessions, self._start[segment] + drawn - self._offsets_before[segment])
+
+    def tiles(self, sessions: Sessions, most: int = MOST_TILES) -> Windows:
+        """Disjoint windows that cover each session, or `most` of them spread evenly over a longer one."""
+        available = self._tiles[sessions, None]
+        taken = np.minimum(available, most)
+        slot = np.arange(taken.max())
+        tile = self._tiles_before[self._first_segment[sessions], None]
+        tile = tile + np.minimum(slot, taken - 1) * available // taken
+        segment = np.searchsorted(self._tiles_before, tile, side="right") - 1
+        starts = self._start[segment] + (tile - self._tiles_before[segment]) * (self.horizon + 1)
+        windows = self._gather(sessions, starts)
+        windows.activity[torch.from_numpy(slot >= taken)] = torch.nan
+        return windows
+
+    def chunks(self, sessions: Sessions, most: int = MOST_TILES) -> Iterator[tuple[Sessions, Windows]]:
+        """The sessions' tiles, a bounded number at a time."""
+        width = max(self.recordings.channels + self.recordings.stimulus_channels, 32)
+        values = min(most, self._tiles[sessions].max()) * (self.horizon + 1) * width
+        step = max(1, _VALUES_PER_CHUNK // values)
+        for start in range(0, len(sessions), step):
+            part = sessions[start : start + step]
+            yield part, self.tiles(part, most)
+
+    def _gather(self, sessions: Sessions, starts: Int[np.ndarray, "sessions windows"]) -> Windows:
+        rows = starts[..., None] + np.arange(self.horizon + 1)
+        activity = self.recordings._samples[rows]
+        stimulus = self.recordings._stimulus[rows[..., 1:] - self.stimulus_lag]
+        return Windows(
+            torch.from_numpy(activity.astype(np.float32, copy=False)),
+            torch.from_numpy(stimulus.astype(np.float32, copy=False)),
+            torch.from_numpy(self._subject[sessions]),
+        )
+
+    def _tile_counts(self, horizon: int) -> Int[np.ndarray, "sessions"]:
+        return np.diff(self._running_total(self._length // (horizon + 1))[self._first_segment])
+
+    def _longest_horizon(self) -> int:
+        fitting = (h for h in range(DEFAULT_HORIZON, 1, -1) if self._tile_counts(h).min() >= 2)
+        return next(fitting, 1)
+
+    @staticmethod
+    def _running_total(counts: Int[np.ndarray, "segments"]) -> Int[np.ndarray, "segments+1"]:
+        return np.concatenate([[0], np.cumsum(counts)])

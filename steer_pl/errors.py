@@ -1,0 +1,27 @@
+"""What users are told when their input cannot be used, or a result needs care."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class SteerError(ValueError):
+    """A problem that the user can mend. The message names the cause and the remedy."""
+
+
+class SteerWarning(UserWarning):
+    """A result was produced, but there is a reason to doubt it."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else lists them."""
+    options = list(known)
+    nearest = difflib.get_close_matches(word, options, n=1, cutoff=0.7)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {abridge(options, 30)}."
+
+
+def abridge(names: Iterable[object], most: int = 8) -> str:
+    listed = [str(name) for name in names]
+    rest = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + rest

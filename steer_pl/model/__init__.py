@@ -1,0 +1,1 @@
+"""The model, which knows nothing of Lightning, files or W&B. Private."""
