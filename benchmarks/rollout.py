@@ -31,11 +31,20 @@ def matmul_rate() -> float:
     """The better of PyTorch's and NumPy's float32 rates, in operations per second."""
     matrix = torch.randn(1024, 1024)
     array = matrix.numpy()
-    return 2 * 1024**3 / min(median_seconds(lambda: matrix @ matrix, lambda: array @ array, rounds=3, calls=5))
+    return (
+        2 * 1024**3 / min(median_seconds(lambda: matrix @ matrix, lambda: array @ array, rounds=3, calls=5))
+    )
 
 
 def measure(units: int, rank: int) -> dict[str, float]:
-    shapes = [(BATCH, units), (BATCH, HORIZON, units), (BATCH, rank), (units, rank), (units, rank), (units, units)]
+    shapes = [
+        (BATCH, units),
+        (BATCH, HORIZON, units),
+        (BATCH, rank),
+        (units, rank),
+        (units, rank),
+        (units, units),
+    ]
     inputs = [(torch.randn(shape) / units**0.5).requires_grad_() for shape in shapes]
     inputs.append(torch.tensor(0.1, requires_grad=True))
     upstream = torch.randn(BATCH, HORIZON, units)
@@ -45,7 +54,12 @@ def measure(units: int, rank: int) -> dict[str, float]:
 
     eager, fused = median_seconds(lambda: both_passes(False), lambda: both_passes(True))
     operations = 3 * 2 * BATCH * HORIZON * units * (units + 2 * rank)
-    return {"speedup": eager / fused, "eager_ms": 1e3 * eager, "fused_ms": 1e3 * fused, "gflops": operations / fused / 1e9}
+    return {
+        "speedup": eager / fused,
+        "eager_ms": 1e3 * eager,
+        "fused_ms": 1e3 * fused,
+        "gflops": operations / fused / 1e9,
+    }
 
 
 def main() -> None:

@@ -5,9 +5,11 @@ segments says which rows are contiguous in time: trials and gaps both end a segm
 missing value.
 """
 
+import copy
 import hashlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -88,7 +90,9 @@ class Recordings:
             session_names=_labels(session_names, "session_names", range(1, sessions + 1)),
             subjects=_labels(subjects, "subjects", [""] * sessions),
             groups=_labels(groups, "groups", [""] * sessions),
-            times=np.zeros(sessions) if times is None else _per_session(times, "times", sessions)[:, 0].copy(),
+            times=np.zeros(sessions)
+            if times is None
+            else _per_session(times, "times", sessions)[:, 0].copy(),
             protocol=protocol,
             channel_names=_names(channel_names, "channel_names", "channel", samples.shape[1]),
             stimulus_names=stimulus_names,
@@ -122,7 +126,9 @@ class Recordings:
 
     def __repr__(self) -> str:
         kind = ", simulated" if self._description.simulated else ""
-        sizes = f"{self.sessions} sessions, {self.channels} channels, {self.stimulus_channels} stimulus channels"
+        sizes = (
+            f"{self.sessions} sessions, {self.channels} channels, {self.stimulus_channels} stimulus channels"
+        )
         return f"Recordings({sizes}{kind})"
 
     @cached_property
@@ -136,6 +142,19 @@ class Recordings:
             for values in (self._samples[rows], self._stimulus[rows]):
                 digest.update(np.ascontiguousarray(values, np.float32))
         return digest.hexdigest()
+
+    def _shuffled(self, seed: int) -> "Recordings":
+        """Each subject's sessions, with their protocols, dealt at random into the same time slots."""
+        rng, order = np.random.default_rng(seed), np.arange(self.sessions)
+        for series in self._description.series:
+            order[series] = rng.permutation(series)
+        segments = self._segments.copy()
+        segments[:, 0] = order.argsort()[segments[:, 0]]
+        shuffled = copy.copy(self)
+        vars(shuffled).pop("_fingerprint", None)
+        shuffled._segments = segments[segments[:, 0].argsort(kind="stable")]
+        shuffled._description = replace(self._description, protocol=self._description.protocol[order])
+        return shuffled
 
     def _passes(self) -> Iterator[slice]:
         step = max(1, _VALUES_PER_PASS // (self.channels + self.stimulus_channels))

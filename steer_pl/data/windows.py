@@ -24,10 +24,6 @@ class Windows(NamedTuple):
     stimulus: Float[Tensor, "sessions windows horizon stimuli"]
     subject: Int[Tensor, "sessions"]
 
-    def half(self, which: int) -> "Windows":
-        """Every other window. The two halves of a session's tiles share no sample."""
-        return Windows(self.activity[:, which::2], self.stimulus[:, which::2], self.subject)
-
     def to(self, device: torch.device) -> "Windows":
         return Windows(*(tensor.to(device) for tensor in self))
 
@@ -63,11 +59,11 @@ class WindowSource:
             )
         self._tiles = tiles
 
-    def random(self, sessions: Sessions, count: int, rng: np.random.Generator) -> Windows:
-        """`count` windows per session, at any offset. Cost does not depend on the sessions' number or length."""
+    def at(self, sessions: Sessions, positions: Float[np.ndarray, "sessions windows"]) -> Windows:
+        """Windows at any offset, where a position in [0, 1) runs over all that a session has."""
         low = self._offsets_before[self._first_segment[sessions], None]
         high = self._offsets_before[self._first_segment[sessions + 1], None]
-        drawn = rng.integers(low, high, (len(sessions), count))
+        drawn = low + (positions * (high - low)).astype(int)
         segment = np.searchsorted(self._offsets_before, drawn, side="right") - 1
         return self._gather(sessions, self._start[segment] + drawn - self._offsets_before[segment])
 

@@ -20,7 +20,6 @@ State = Float[Tensor, "batch units"]
 Trajectory = Float[Tensor, "batch horizon units"]
 
 
-
 def euler(
     state: State, drive: Trajectory, step: Float[Tensor, ""], recur: Callable[[State], State], rate_form: bool
 ) -> Trajectory:
@@ -62,7 +61,13 @@ class _FusedRollout(torch.autograd.Function):
     def forward(ctx: Any, *inputs: Any) -> Trajectory:
         state, drive, scales, post, pre, base, step, rate_form = inputs
         (batch, horizon, units), rank = drive.shape, post.shape[1]
-        shapes = (state.shape, scales.shape, post.shape, pre.shape, (units, units) if base is None else base.shape)
+        shapes = (
+            state.shape,
+            scales.shape,
+            post.shape,
+            pre.shape,
+            (units, units) if base is None else base.shape,
+        )
         if shapes != ((batch, units), (batch, rank), (units, rank), (units, rank), (units, units)):
             raise ValueError(f"{shapes} do not suit a drive of {drive.shape}")  # the kernel checks no bounds
         dense = np.empty((0, units), np.float32) if base is None else _array(base)

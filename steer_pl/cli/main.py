@@ -1,0 +1,47 @@
+"""The `steer-pl` command. Nothing slow is imported until a command runs."""
+
+import sys
+import warnings
+from importlib import import_module
+from typing import Any
+
+from steer_pl.cli.parser import PASS_THROUGH, build_parser
+from steer_pl.errors import SteerError, SteerWarning
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = build_parser()
+    if arguments[:1] == ["fit"]:
+        options, rest = parser.parse_args(["fit"]), arguments[1:]
+    elif arguments[:1] and arguments[0] in PASS_THROUGH:
+        options, rest = parser.parse_known_args(arguments)
+    else:
+        options, rest = parser.parse_args(arguments), []
+    options.settings = rest
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.simplefilter("always", SteerWarning)
+            getattr(import_module("steer_pl.cli.commands"), options.command)(options)
+    except SteerError as error:
+        _fail(str(error))
+    except OSError as error:
+        _fail(
+            f"{error.filename or 'A file'}: {error.strerror or error}. Check the path, its permissions and the free space."
+        )
+    except MemoryError:
+        _fail(
+            "Out of memory. Use fewer channels or a lower sampling rate, or save the recordings as one .npz."
+        )
+    except KeyboardInterrupt:
+        _fail("Interrupted.", 130)
+
+
+def _fail(message: str, status: int = 1) -> None:
+    print(f"steer-pl: error: {message}", file=sys.stderr)
+    raise SystemExit(status)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"steer-pl: warning: {message}", file=sys.stderr)

@@ -1,0 +1,136 @@
+"""Where the circuit was in each recorded session, and forecasts that start from there."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from steer_pl.data.description import Description
+from steer_pl.data.split import Sessions, within
+from steer_pl.data.windows import MOST_TILES, WindowSource
+from steer_pl.model.encoders import Embeddings, Evidence
+from steer_pl.model.laws import MEMBERS, Law, PolynomialLaw
+from steer_pl.model.smoothing import filter_forward, smooth
+from steer_pl.model.steer import Steer
+
+LEAD = 5
+BAND = (0.05, 0.95)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What the sessions before the held-out ones showed about step sizes and forecast errors."""
+
+    step_variance: float
+    filter_variance: float
+    forecast_error: Float[Tensor, "leads rank rank"]  # a square root of the scales' error covariance
+
+
+@dataclass(frozen=True)
+class History:
+    """Three estimates of each session's embedding. They differ only where the encoder is the solver."""
+
+    alone: Embeddings  # from that session
+    pooled: Embeddings  # with its neighbours, and without the law: what a run reports
+    causal: Embeddings  # with earlier sessions and the law: where forecasts start
+    evidence: Evidence | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in fields(self)} | {
+            "evidence": self.evidence and list(self.evidence)
+        }
+
+    @classmethod
+    def from_dict(cls, parts: dict[str, Any]) -> "History":
+        return cls(**parts | {"evidence": parts["evidence"] and Evidence(*parts["evidence"])})
+
+
+@torch.no_grad()
+def infer(
+    model: Steer, source: WindowSource, sessions: Sessions, tiles: int = MOST_TILES
+) -> tuple[Embeddings, Evidence | None]:
+    """Embeddings, and evidence if there is any, with a row per recorded session. Only `sessions` are read."""
+    count, size = source.recordings.sessions, model.embedding_size
+    alone, total = torch.zeros(count, size), None
+    for part, windows in source.chunks(sessions, tiles):
+        data = model.standardiser(windows)
+        evidence = model.evidence(data)
+        alone[part] = model.embed(data) if evidence is None else evidence.estimate().float()
+        if evidence is not None:
+            total = total or Evidence(*(x.new_zeros(count, *x.shape[1:]) for x in evidence))
+            total.precision[part], total.information[part] = evidence
+    return alone, total
+
+
+def track(
+    law: Law,
+    description: Description,
+    seen: Sessions,
+    alone: Embeddings,
+    evidence: Evidence | None,
+    calibration: Calibration,
+) -> History:
+    if evidence is None:
+        return History(alone, alone, alone, None)
+    drive = law.recorded_drive(description)
+    pooled = smooth(evidence, description.series, drive[:, -1], calibration.step_variance)
+    # Held-out sessions must not colour the estimates of the earlier ones.
+    pooled[seen] = smooth(
+        evidence, within(description.series, seen), drive[:, -1], calibration.step_variance
+    )[seen]
+    variance = torch.tensor([calibration.filter_variance], dtype=torch.float64)
+    causal = filter_forward(law, evidence, description.series, drive, variance)[0]
+    return History(alone, pooled.float(), causal.float(), evidence)
+
+
+def approaches(description: Description, sessions: Sessions, lead: int) -> Int[np.ndarray, "sessions lead+1"]:
+    """For each session that has `lead` before it: those, and then itself."""
+    rows = [
+        np.lib.stride_tricks.sliding_window_view(one, lead + 1)
+        for one in description.series
+        if len(one) > lead
+    ]
+    paths = np.concatenate(rows)
+    paths = paths[np.isin(paths[:, -1], sessions)]
+    return paths[paths[:, -1].argsort()]
+
+
+def longest_lead(description: Description, sessions: Sessions) -> int:
+    """Five sessions, or fewer if one of `sessions` has fewer before it."""
+    return min(
+        LEAD,
+        *(int(np.isin(one, sessions).argmax()) for one in description.series if np.isin(one, sessions).any()),
+    )
+
+
+def forecast_along(
+    law: Law,
+    anchors: Float[Tensor, "*batch sessions embedding"],
+    drive: Float[Tensor, "sessions drive"],
+    paths: np.ndarray,
+) -> Float[Tensor, "*batch paths embedding"]:
+    start = anchors[..., paths[:, 0], :].float()
+    return law.run(start, drive[paths[:, :-1]].expand(*start.shape[:-1], -1, -1))[..., -1, :]
+
+
+def sample_paths(
+    model: Steer,
+    calibration: Calibration,
+    start: Float[Tensor, "embedding"],
+    drive: Float[Tensor, "steps drive"],
+) -> Float[Tensor, "members steps rank"]:
+    """Plausible courses of the scales: the law's bootstrap members, each with a draw of its forecast error."""
+    options = {"coefficients": model.law.members} if isinstance(model.law, PolynomialLaw) else {}
+    paths = model.scales(model.law.run(start.expand(MEMBERS, -1), drive.expand(MEMBERS, -1, -1), **options))
+    error = calibration.forecast_error
+    leads = torch.arange(1, len(drive) + 1)
+    # Past the longest run that was checked, errors grow as a random walk's unless the law forgets.
+    forgets = isinstance(model.law, PolynomialLaw) and model.law.shape.leak * len(error) > 1
+    growth = (leads / len(error)).clamp(min=1) ** (0 if forgets else 0.5)
+    error = error[leads.clamp(max=len(error)) - 1] * growth[:, None, None]
+    draws = torch.randn(MEMBERS // 2, error.shape[-1], generator=torch.Generator().manual_seed(0))
+    draws = torch.cat([draws, -draws]) / draws.square().mean(0).sqrt()
+    return paths + torch.einsum("sij,mj->msi", error, draws)

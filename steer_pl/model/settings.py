@@ -1,0 +1,151 @@
+"""The `model` section of a config, and the blueprint from which a model is rebuilt."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+from steer_pl.errors import SteerError
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    """Where null is allowed, the closed-form start chooses the value on validation sessions.
+
+    Args:
+        rank: Number of motifs.
+        dynamics: `steer`, or one of the baselines.
+        state: The recording itself, a fixed random lift of it, or the paper's learned encoding.
+        hidden_size: Units of a latent state, and of the PLRNN's hidden layer.
+        decoder: How an `mlp` state is read out.
+        per_subject: Give each subject its own read-in and read-out. Null: when their channels differ.
+        form: Whether the nonlinearity acts on the state (voltage) or on its input (rate).
+        tau: Starting time constant, in samples. Null: estimated from the data.
+        saturation: The activity's size in units of the voltage form's tanh; near 0, the model is linear.
+        centre: Whether a unit exerts no influence when it is at zero, or at its mean.
+        shared_weights: Include W_0, the connectivity that does not change.
+        plastic_inputs: Let motifs change the input weights.
+        plastic_bias: Let motifs change each channel's excitability.
+        stimulus_products: Add products of the stimulus's leading components as inputs.
+        orthogonality: Weight of the penalty on overlap between motifs.
+        hard_orthogonality: Constrain the motifs to be orthogonal instead.
+        dale_signs: Signs (-1, 0, 1) that W must keep: one per presynaptic unit, or a [post, pre] matrix.
+        encoder: How a session's embedding is found. `none` gives a static network.
+        encoder_size: Width of an `mlp` or `gru` plasticity encoder.
+        embedding_size: Size of the embedding that they produce.
+        law: `polynomial` in the protocol, the paper's `rnn`, or `none`.
+        start: How the fast dynamics are initialised.
+        span: Steps over which the Euler equation is summed for closed-form solves.
+        ridge: Penalty on W_0 in the closed-form start, and on each session in the ridge baseline.
+        shrinkage: Strength of the motifs' prior in the closed-form start; 1 is what the noise implies.
+        forecast_sessions: Sessions that the law predicts in training before it is re-anchored.
+        lambda_slow: Weight of the law's consistency loss.
+        lambda_smooth: Weight of the smoothness loss on motif scales.
+        lambda_sparse: Weight of the L1 penalty on the readout from embedding to scales.
+        lambda_prior: Weight of MD-SSM's KL term and its penalty on the weight change.
+        staged: Train the fast dynamics first, then the law alone.
+        learning_rate: Adam's peak rate; it falls along a cosine.
+        fused: Use the fused CPU rollout. False: the plain PyTorch loop.
+    """
+
+    rank: int | None = None
+    dynamics: Literal["steer", "plrnn", "mdssm", "ridge"] = "steer"
+    state: Literal["recording", "lifted", "mlp"] = "recording"
+    hidden_size: int = 50
+    decoder: Literal["linear", "identity"] = "linear"
+    per_subject: bool | None = None
+    form: Literal["voltage", "rate"] | None = None
+    tau: float | None = None
+    saturation: float | None = None
+    centre: Literal["zero", "mean"] | None = None
+    shared_weights: bool = True
+    plastic_inputs: bool | None = None
+    plastic_bias: bool | None = None
+    stimulus_products: bool | None = None
+    orthogonality: float = 0.0
+    hard_orthogonality: bool = False
+    dale_signs: list[int] | list[list[int]] | None = None
+    encoder: Literal["solver", "mlp", "gru", "none"] = "solver"
+    encoder_size: int = 50
+    embedding_size: int = 10
+    law: Literal["polynomial", "rnn", "none"] = "polynomial"
+    start: Literal["closed_form", "random"] = "closed_form"
+    span: int | None = None
+    ridge: float | None = None
+    shrinkage: float | None = None
+    forecast_sessions: int = 5
+    lambda_slow: float = 1e-3
+    lambda_smooth: float = 0.0
+    lambda_sparse: float = 0.0
+    lambda_prior: float = 1e-4
+    staged: bool = False
+    learning_rate: float = 1e-4
+    fused: bool = True
+
+    def __post_init__(self) -> None:
+        sizes = ("rank", "hidden_size", "encoder_size", "embedding_size", "span")
+        for name, value in vars(self).items():
+            if isinstance(value, int | float) and not isinstance(value, bool):
+                positive = name in (*sizes, "tau", "saturation", "ridge", "shrinkage", "learning_rate")
+                if not math.isfinite(value) or value < 0 or (positive and value == 0):
+                    raise SteerError(f"model.{name} is {value}. Give a number {'>' if positive else '≥'} 0.")
+        closed_form = self.start == "closed_form"
+        conflicts = {
+            "model.tau is below one sample, where Euler steps overshoot. Give at least 1.": (self.tau or 1)
+            < 1,
+            "A closed-form start needs a known state and motifs. With model.state mlp or a baseline, "
+            "set model.start to random.": closed_form and (self.state == "mlp" or self.dynamics != "steer"),
+            "The PLRNN and MD-SSM need a learned encoder. Set model.encoder to mlp or gru.": (
+                self.dynamics in ("plrnn", "mdssm") and self.encoder not in ("mlp", "gru")
+            ),
+            "The ridge baseline needs model.encoder solver and model.law none.": (
+                self.dynamics == "ridge" and (self.encoder, self.law) != ("solver", "none")
+            ),
+            "A Dale mask makes W nonlinear in the scales, so they cannot be solved for. Set model.encoder "
+            "to mlp or gru and model.start to random.": (
+                self.dale_signs is not None and (closed_form or self.encoder == "solver")
+            ),
+            "Per-subject read-in needs a learned state. Set model.state to mlp.": (
+                bool(self.per_subject) and self.state != "mlp"
+            ),
+            "Staged training needs a law for its second stage. Unset model.staged or model.law none.": (
+                self.staged and self.law == "none"
+            ),
+        }
+        for message, conflicting in conflicts.items():
+            if conflicting:
+                raise SteerError(message)
+
+
+@dataclass(frozen=True)
+class LawShape:
+    """Which terms a polynomial law has. A degree of -1 leaves those terms out."""
+
+    leak: float = 0.0
+    degree: int = -1
+    coupling_degree: int = -1
+    memory: float = 0.0
+    dose_per_time: bool = False
+    ridge: float = 1e-5
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """Settings with every choice made, and the sizes that came from the data."""
+
+    settings: ModelSettings
+    channels: int
+    stimuli: int
+    protocol_features: int
+    subjects: int = 1
+    law_shape: LawShape = field(default_factory=LawShape)
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Blueprint":
+        nested = {
+            "settings": ModelSettings(**fields["settings"]),
+            "law_shape": LawShape(**fields["law_shape"]),
+        }
+        return cls(**fields | nested)

@@ -1,0 +1,93 @@
+"""Maps between standardised recordings y and the network's state h."""
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+
+from steer_pl.errors import SteerError
+from steer_pl.model.settings import Blueprint
+
+Activity = Float[Tensor, "sessions *time channels"]
+States = Float[Tensor, "sessions *time units"]
+Subjects = Int[Tensor, "sessions"]
+
+
+class RecordedState(nn.Module):
+    """h = y, so that connectivity is between the recorded channels."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__()
+        self.units = blueprint.channels
+
+    def read_in(self, activity: Activity, subject: Subjects) -> Activity:
+        return activity
+
+    def encode(self, activity: Activity, subject: Subjects) -> States:
+        return activity
+
+    def decode(self, states: States, subject: Subjects) -> Activity:
+        return states
+
+
+class LiftedState(RecordedState):
+    """h = E y + e for a fixed random E and e. Many tanh units can then bend the flow of a few channels."""
+
+    lift: Float[Tensor, "units channels"]
+    offset: Float[Tensor, "units"]
+    projection: Float[Tensor, "channels units"]
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint)
+        self.units = blueprint.settings.hidden_size
+        if self.units < blueprint.channels:
+            raise SteerError(f"A lifted state needs a model.hidden_size of at least {blueprint.channels}.")
+        self.register_buffer("lift", torch.randn(self.units, blueprint.channels) / blueprint.channels**0.5)
+        self.register_buffer("offset", 2 * torch.randn(self.units))
+        self.register_buffer("projection", torch.linalg.pinv(self.lift))
+
+    def encode(self, activity: Activity, subject: Subjects) -> States:
+        return activity @ self.lift.T + self.offset
+
+    def decode(self, states: States, subject: Subjects) -> Activity:
+        return (states - self.offset) @ self.projection.T
+
+
+class LearnedState(RecordedState):
+    """The paper's: an MLP encoder and a linear or identity decoder, optionally wrapped per subject."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint)
+        settings, channels = blueprint.settings, blueprint.channels
+        linear = settings.decoder == "linear"
+        self.units = settings.hidden_size if linear else channels
+        self.encoder = nn.Sequential(
+            nn.Linear(channels, self.units), nn.ELU(), nn.Linear(self.units, self.units)
+        )
+        self.decoder = nn.Linear(self.units, channels) if linear else nn.Identity()
+        self.subject_in = _SubjectAffine(blueprint) if settings.per_subject else None
+        self.subject_out = _SubjectAffine(blueprint) if settings.per_subject else None
+
+    def read_in(self, activity: Activity, subject: Subjects) -> Activity:
+        return activity if self.subject_in is None else self.subject_in(activity, subject)
+
+    def encode(self, activity: Activity, subject: Subjects) -> States:
+        return self.encoder(self.read_in(activity, subject))
+
+    def decode(self, states: States, subject: Subjects) -> Activity:
+        shared = self.decoder(states)
+        return shared if self.subject_out is None else self.subject_out(shared, subject)
+
+
+class _SubjectAffine(nn.Module):
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.eye(blueprint.channels).repeat(blueprint.subjects, 1, 1))
+        self.bias = nn.Parameter(torch.zeros(blueprint.subjects, 1, blueprint.channels))
+
+    def forward(self, activity: Activity, subject: Subjects) -> Activity:
+        return torch.baddbmm(self.bias[subject], activity.flatten(1, -2), self.weight[subject]).view_as(
+            activity
+        )
+
+
+STATES = {"recording": RecordedState, "lifted": LiftedState, "mlp": LearnedState}

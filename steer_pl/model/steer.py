@@ -1,0 +1,146 @@
+"""The one model. The paper's architecture, its extensions and the baselines are choices of its parts.
+
+z^k = encoder(session k)     c^k = M z^k + b     z^{k+1} ≈ law(z^k, ū^k)     ŷ = decode(dynamics(c^k))
+"""
+
+import geotorch
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from steer_pl.data.windows import Windows
+from steer_pl.model.baselines import HierarchicalPlrnn, MetaDynamical, SessionRidge
+from steer_pl.model.dynamics import Dynamics, LowRankDynamics, Scales
+from steer_pl.model.encoders import Embeddings, Evidence, LearnedEncoder, Solver
+from steer_pl.model.laws import Law, PolynomialLaw, RnnLaw
+from steer_pl.model.settings import Blueprint
+from steer_pl.model.standardise import Standardised, Standardiser
+from steer_pl.model.state import STATES
+
+_DYNAMICS = {
+    "steer": LowRankDynamics,
+    "plrnn": HierarchicalPlrnn,
+    "mdssm": MetaDynamical,
+    "ridge": SessionRidge,
+}
+
+Prediction = Float[Tensor, "sessions windows horizon channels"]
+
+
+class Steer(nn.Module):
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__()
+        self.blueprint, self.settings = blueprint, blueprint.settings
+        settings = self.settings
+        self.standardiser = Standardiser(
+            blueprint.channels, blueprint.stimuli, bool(settings.stimulus_products)
+        )
+        self.state = STATES[settings.state](blueprint)
+        self.dynamics: Dynamics = _DYNAMICS[settings.dynamics](
+            settings, self.state.units, self.standardiser.inputs
+        )
+        rank = self.dynamics.rank
+        learned = settings.encoder in ("mlp", "gru")
+        self.embedding_size = settings.embedding_size if learned and settings.dynamics == "steer" else rank
+        self.encoder: LearnedEncoder | Solver | None = None
+        if learned:
+            inputs = 2 * blueprint.channels + self.standardiser.inputs
+            outputs = self.embedding_size * (2 if settings.dynamics == "mdssm" else 1)
+            self.encoder = LearnedEncoder(settings.encoder == "gru", inputs, settings.encoder_size, outputs)
+        elif settings.encoder == "solver" and settings.dynamics == "steer":
+            self.encoder = Solver(settings.span or 1)
+        self.readout: nn.Linear | None = None
+        if settings.dynamics == "steer":
+            self.readout = nn.Linear(self.embedding_size, rank).requires_grad_(learned)
+            if learned:  # unit rows, or the slow loss is met by shrinking z and growing M
+                geotorch.sphere(self.readout, "weight")
+            else:
+                nn.init.eye_(self.readout.weight)
+        self.law = build_law(blueprint, self.embedding_size)
+
+    @property
+    def latent(self) -> bool:
+        return self.settings.state != "recording"
+
+    def evidence(self, data: Standardised) -> Evidence | None:
+        """How firmly each session's data fix its embedding. Only the solver knows."""
+        if not isinstance(self.encoder, Solver):
+            return None
+        return self.encoder(self.dynamics, self.readout, self.state.encode(data.activity, data.subject), data)
+
+    def embed(self, data: Standardised) -> Embeddings:
+        if isinstance(self.encoder, LearnedEncoder):
+            return self.encode(data)[:, : self.embedding_size]
+        if isinstance(self.dynamics, SessionRidge):
+            return self.dynamics.solve(self.state.encode(data.activity, data.subject), data)
+        evidence = self.evidence(data)
+        if evidence is None:
+            return data.activity.new_zeros(len(data.activity), self.embedding_size)
+        return evidence.estimate().to(data.activity.dtype)
+
+    def encode(self, data: Standardised) -> Float[Tensor, "sessions outputs"]:
+        """A learned encoder's output: the embedding, and for MD-SSM its log variance after it."""
+        assert isinstance(self.encoder, LearnedEncoder)
+        activity = self.state.read_in(data.activity, data.subject)
+        changes = activity.diff(dim=-2) / self.standardiser.step_size
+        steps = torch.cat([activity[..., :-1, :], changes, data.inputs], -1)
+        return self.encoder(steps, data.observed[..., 0, :].amax(-1))
+
+    def scales(self, embeddings: Float[Tensor, "*batch embedding"]) -> Float[Tensor, "*batch rank"]:
+        return embeddings if self.readout is None else self.readout(embeddings.to(self.readout.bias.dtype))
+
+    def predict(self, data: Standardised, scales: Scales, forcing: float = 0.0) -> Prediction:
+        """Roll out from each window's first sample. Only the PLRNN, and only in training, uses `forcing`."""
+        start = self.state.encode(data.activity[:, :, 0], data.subject)
+        if forcing and isinstance(self.dynamics, HierarchicalPlrnn):
+            teacher = self.state.encode(data.activity, data.subject)
+            return self.state.decode(
+                self.dynamics(start, data.inputs, scales, teacher, forcing), data.subject
+            )
+        return self.state.decode(self.dynamics(start, data.inputs, scales), data.subject)
+
+    def predict_recorded(self, windows: Windows, scales: Scales) -> Prediction:
+        return self.standardiser.restore(self.predict(self.standardiser(windows), scales))
+
+    def cross_predict(self, data: Standardised) -> Prediction:
+        """Predict the even windows with scales inferred from the odd ones, and the reverse."""
+        predicted = torch.empty_like(data.activity[..., 1:, :])
+        for scored, other in ((slice(0, None, 2), slice(1, None, 2)), (slice(1, None, 2), slice(0, None, 2))):
+            predicted[:, scored] = self.predict(data.part(scored), self.scales(self.embed(data.part(other))))
+        return predicted
+
+    def unit_scale(self) -> Float[Tensor, "units"]:
+        """Recorded units per unit of state; ones where the state is latent."""
+        return torch.ones_like(self.dynamics.centre) if self.latent else self.standardiser.scale
+
+    def connectivity(self, scales: Scales) -> Float[Tensor, "sessions units units"]:
+        """[post, pre], in recorded units unless latent."""
+        scale = self.unit_scale()
+        return self.dynamics.weights(scales)[..., : len(scale)] * (scale[:, None] / scale)
+
+    def input_weights(self, scales: Scales) -> Float[Tensor, "sessions units stimuli"]:
+        """The response to each stimulus channel, at the mean stimulus."""
+        weights = self.dynamics.weights(scales)[..., self.state.units :][..., : self.blueprint.stimuli]
+        return weights * self.unit_scale()[:, None] / self.standardiser.stimulus_scale
+
+    def excitability(self, scales: Scales) -> Float[Tensor, "sessions units"]:
+        """The constant drive to each unit."""
+        return self.dynamics.weights(scales)[..., -1] * self.unit_scale()
+
+
+def build_law(blueprint: Blueprint, size: int) -> Law:
+    if blueprint.settings.law == "polynomial":
+        return PolynomialLaw(blueprint.protocol_features, size, blueprint.law_shape)
+    return (
+        RnnLaw(blueprint.protocol_features, size)
+        if blueprint.settings.law == "rnn"
+        else Law(blueprint.protocol_features)
+    )
+
+
+def squared_error(data: Standardised, predicted: Prediction) -> Float[Tensor, "sessions"]:
+    """Each session's mean over all entries, with zero for the missing: batches of one size then average exactly."""
+    error = predicted - data.activity[..., 1:, :]
+    if data.observed.stride(-1):
+        error = error * data.observed[..., 1:, :]
+    return error.square().mean((1, 2, 3))

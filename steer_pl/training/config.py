@@ -1,0 +1,155 @@
+"""Configs and flags, parsed and checked by LightningCLI before anything slow happens."""
+
+import json
+import re
+import warnings
+from argparse import ArgumentError
+from pathlib import Path
+from typing import Any
+
+import yaml
+from lightning import seed_everything
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from steer_pl.data.module import SessionData
+from steer_pl.data.text import read_yaml
+from steer_pl.datasets import DATASETS
+from steer_pl.errors import SteerError, suggest
+from steer_pl.presets import find_config
+from steer_pl.training.module import SteerModule
+from steer_pl.training.run_directory import flattened
+from steer_pl.training.tracking import Tracking
+
+_TRAINER_DEFAULTS = {
+    "accelerator": "cpu",
+    "max_epochs": 6,
+    "gradient_clip_val": 1.0,
+    "log_every_n_steps": 10,
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+}
+
+
+class FitConfig(LightningCLI):
+    """Parses and builds the module and the data. The trainer waits until there is a run directory."""
+
+    model: SteerModule
+    datamodule: SessionData
+
+    def __init__(self, arguments: list[str]) -> None:
+        arguments, self.files = _inline_configs(arguments)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+            super().__init__(
+                SteerModule,
+                SessionData,
+                subclass_mode_data=True,
+                save_config_callback=None,
+                trainer_defaults=_TRAINER_DEFAULTS,
+                seed_everything_default=0,
+                parser_kwargs={
+                    "prog": "steer-pl fit",
+                    "exit_on_error": False,
+                    "description": "Fit a model and score it.",
+                },
+                args=arguments,
+                run=False,
+                auto_configure_optimizers=False,
+                load_from_checkpoint_support=False,
+            )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--run_dir",
+            type=str | None,
+            help="Null: a new folder under checkpoints/. An unfinished run resumes.",
+        )
+        parser.add_argument(
+            "--label", type=str, default="steer", help="The model's name in tables and dashboards."
+        )
+        parser.add_class_arguments(Tracking, "tracking")
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        try:
+            super().parse_arguments(parser, args)
+        except (ArgumentError, TypeError) as error:
+            raise SteerError(self._explained(str(error))) from error
+        seed = self.config["seed_everything"]
+        if seed is False or not 0 <= seed < 2**32:
+            raise SteerError(f"seed_everything is {seed}. Give a whole number from 0 to {2**32 - 1}.")
+
+    def _set_seed(self) -> None:
+        seed_everything(self.config["seed_everything"], verbose=False)
+
+    def instantiate_classes(self) -> None:
+        self.config_init = self.parser.instantiate(self.config)
+        self.datamodule, self.model = self.config_init["data"], self.config_init["model"]
+        self.tracking: Tracking = self.config_init["tracking"]
+
+    def resolved(self) -> dict[str, Any]:
+        """Every setting as plain data, with paths made absolute so that the run can find its data later."""
+        config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        arguments = config["data"]["init_args"]
+        for key in ("path", "cache_dir"):
+            if arguments.get(key):
+                arguments[key] = str(Path(arguments[key]).absolute())
+        return config
+
+    def _explained(self, message: str) -> str:
+        unknown = re.search(
+            r"(?:[Oo]ption|[Kk]ey) '([^']+)'(?: is not accepted|$)|[Uu]nrecognized arguments: (\S+)",
+            message,
+            re.M,
+        )
+        where = f" (in {', '.join(map(str, self.files))} or on the command line)"
+        if unknown is None:
+            lines = [line.strip() for line in message.splitlines() if line.strip()]
+            return f"A setting is not valid{where}: {' '.join(lines[:6])[:600]} See steer-pl fit --help."
+        key = (unknown[1] or unknown[2]).lstrip("-").split("=")[0]
+        known = [name for name in flattened(self.parser.get_defaults().as_dict()) if name != "config"]
+        known += [f"data.{name}" for name in _data_settings()]
+        if "." not in key:
+            key = next(
+                (
+                    f"{section}.{key}"
+                    for section in ("model", "data", "trainer")
+                    if f"'{section}'" in message or f'"{section}"' in message
+                ),
+                key,
+            )
+        if key in known:
+            return f"{key} does not apply to this kind of data{where}. Remove it, or choose another --config."
+        return f"There is no setting {key!r}{where}. {suggest(key, known) if '.' in key else suggest(key, known[:4])}"
+
+
+def _data_settings() -> set[str]:
+    from jsonargparse import ArgumentParser
+
+    names: set[str] = set()
+    for dataset in DATASETS.values():
+        names.update(ArgumentParser().add_class_arguments(dataset))
+    return names
+
+
+def _inline_configs(arguments: list[str]) -> tuple[list[str], list[Path]]:
+    """Replace each config's name by its content, so that presets and any text encoding work."""
+    words = [
+        part
+        for word in arguments
+        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
+    ]
+    files, configs, flags = [], [], []
+    while words:
+        word = words.pop(0)
+        if word in ("--config", "-c") and words:
+            files.append(find_config(words.pop(0)))
+        else:
+            flags.append(word)
+    files = files or [find_config("recordings")]
+    contents = [read_yaml(file) for file in files]
+    if not any({"data", "data.class_path"} & flattened(content).keys() for content in contents):
+        configs += ["--data", "steer_pl.datasets.Recorded"]
+    for content in contents:
+        configs += ["--config", json.dumps(content, default=str, ensure_ascii=False)]
+    # Configs come first, so that a flag wins wherever it stands.
+    return configs + flags, files

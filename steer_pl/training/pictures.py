@@ -1,0 +1,258 @@
+"""The pictures that every fit makes: motif scales, connectivity, and rollouts against the data."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from steer_pl._files import atomic
+from steer_pl.data.description import Description
+from steer_pl.data.split import Sessions
+from steer_pl.data.windows import WindowSource
+from steer_pl.training.scoring import Fitted, in_chunks
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, VERMILION, GREEN, ORANGE, PINK, SKY, GREY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#777777",
+)
+COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PINK, SKY, "#000000", GREY)
+MOST_MOTIFS = 6
+_STYLE: Any = {
+    "text.parse_math": False,  # users' names may hold dollar signs
+    "text.usetex": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+}
+
+
+def styled() -> Any:
+    """A decorator or context for anything that makes or renders a figure."""
+    return matplotlib.rc_context(_STYLE)
+
+
+def panels(
+    title: str, count: int, columns: int = 3, size: tuple[float, float] = (3.6, 2.5)
+) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure((max(6.5, size[0] * columns), size[1] * rows + 0.5), layout="constrained")
+    figure.suptitle(title, fontweight="bold")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def titled(title: str, description: Description, latent: bool = False) -> str:
+    labels = ["latent units"] * latent + ["simulated data"] * description.simulated
+    return f"{title} ({'; '.join(labels)})" if labels else title
+
+
+def rendered(figure: Figure, kind: str = "png") -> bytes:
+    buffer = io.BytesIO()
+    with styled():
+        figure.savefig(buffer, format=kind, dpi=110)
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(rendered(figure, path.suffix[1:]))
+
+
+def short(name: str) -> str:
+    return name if len(name) <= 24 else f"{name[:23]}…"
+
+
+def unit_names(fitted: Fitted) -> list[str]:
+    if fitted.model.latent:
+        return [f"latent_{index + 1}" for index in range(fitted.model.state.units)]
+    return fitted.description.channel_names
+
+
+def time_label(description: Description) -> str:
+    counted = all(
+        np.array_equal(description.times[one], np.arange(1, len(one) + 1)) for one in description.series
+    )
+    return "session" if counted else "session time"
+
+
+def name_ticks(axis: Any, names: list[str], most: int = 7, **style: Any) -> None:
+    ticks = np.unique(np.linspace(0, len(names) - 1, min(len(names), most)).round().astype(int))
+    axis.set_ticks(ticks, [short(names[tick]) for tick in ticks], fontsize=7, **style)
+
+
+def draw_matrix(
+    axes: Axes, matrix: Any, title: str, rows: list[str] | None = None, columns: list[str] | None = None
+) -> None:
+    limit = float(np.quantile(np.abs(np.nan_to_num(np.asarray(matrix))), 0.995)) or 1.0
+    image = axes.imshow(
+        matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
+    )
+    axes.figure.colorbar(image, ax=axes, shrink=0.85)
+    axes.set(title=title, xlabel="from", ylabel="to")
+    if rows:
+        name_ticks(axes.yaxis, rows)
+        name_ticks(axes.xaxis, columns or rows, rotation=45, ha="right")
+
+
+@torch.no_grad()
+def rollout_example(fitted: Fitted, source: WindowSource) -> dict[str, Tensor]:
+    """The first windows of the middle held-out session, on its three liveliest channels."""
+    anchor, later = next(fitted.held_out())
+    session, model = later[len(later) // 2], fitted.model
+    windows = source.tiles(np.array([session]))
+    data = model.standardiser(windows)
+    channels = (
+        (data.activity[0] * model.standardiser.scale * data.observed[0])
+        .flatten(0, 1)
+        .std(0)
+        .argsort(descending=True)[:3]
+    )
+    inferred = model.standardiser.restore(model.cross_predict(data))
+    frozen = model.standardiser.restore(model.predict(data, model.scales(fitted.history.causal[[anchor]])))
+    shown = {"data": windows.activity, "inferred": inferred, "frozen": frozen}
+    return {name: x[0, :8][..., channels].clone() for name, x in shown.items()} | {
+        "channels": channels,
+        "session": torch.tensor(session),
+    }
+
+
+def run_pictures(fitted: Fitted, example: dict[str, Tensor]) -> dict[str, Figure]:
+    return {
+        "motif_scales": scales_picture(fitted),
+        "connectivity": connectivity_picture(fitted),
+        "rollout": rollout_picture(fitted, example),
+    }
+
+
+@styled()
+@torch.no_grad()
+def scales_picture(fitted: Fitted) -> Figure:
+    description, rank = fitted.description, fitted.scales.shape[1]
+    noun = "motif" if fitted.model.settings.dynamics == "steer" else "code"
+    title = f"{noun.capitalize()} scales" + (f", first {MOST_MOTIFS} of {rank}" if rank > MOST_MOTIFS else "")
+    figure, grid = panels(titled(title, description, fitted.model.latent), min(rank, MOST_MOTIFS))
+    times, alone = description.times, fitted.model.scales(fitted.history.alone)
+    held_out = list(fitted.held_out())
+    forecasts = [
+        (later, fitted.free_run(a, later), fitted.free_run_band(a, later))
+        for a, later in held_out
+        if fitted.has_law
+    ]
+    for motif, axes in enumerate(grid):
+        for series in description.series:
+            axes.plot(
+                times[series], fitted.scales[series, motif], color=BLUE, linewidth=1.2, label="inferred"
+            )
+        low, high = axes.get_ylim()
+        axes.plot(
+            times,
+            alone[:, motif],
+            ".",
+            color=GREY,
+            markersize=2,
+            alpha=0.4,
+            zorder=0,
+            label="single sessions",
+        )
+        for later, forecast, band in forecasts:
+            marker = "o" if len(later) < 5 else ""
+            axes.plot(
+                times[later],
+                forecast[:, motif],
+                f"{marker}--",
+                color=VERMILION,
+                linewidth=1.2,
+                label="forecast, 90% band",
+            )
+            axes.fill_between(times[later], *band[..., motif], color=VERMILION, alpha=0.18, linewidth=0)
+        if len(held_out) == 1:
+            axes.axvspan(
+                times[held_out[0][0]], times.max(), color=GREY, alpha=0.1, linewidth=0, label="held out"
+            )
+        axes.set(title=f"{noun} {motif + 1}", xlabel=time_label(description), ylabel="scale c")
+        axes.set_ylim(low - 0.25 * (high - low), high + 0.25 * (high - low))
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    legend_below(figure, grid[0])
+    return figure
+
+
+def legend_below(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    unique = dict(zip(labels, handles, strict=True))
+    figure.legend(unique.values(), unique.keys(), loc="outside lower center", ncols=min(5, len(unique)))
+
+
+@styled()
+@torch.no_grad()
+def connectivity_picture(fitted: Fitted) -> Figure:
+    model, names = fitted.model, unit_names(fitted)
+
+    def change(read: Any) -> Tensor:
+        return mean_over(fitted, read, fitted.split.test) - mean_over(fitted, read, fitted.split.seen)
+
+    with_inputs = bool(model.settings.plastic_inputs and model.blueprint.stimuli)
+    title = titled(
+        "Connectivity, and its change from training to held-out sessions", fitted.description, model.latent
+    )
+    figure, grid = panels(title, 2 + with_inputs + bool(model.settings.plastic_bias), 2, (4.4, 3.5))
+    draw_matrix(
+        grid[0],
+        mean_over(fitted, model.connectivity, fitted.split.seen),
+        "W, mean of training sessions",
+        names,
+    )
+    draw_matrix(grid[1], change(model.connectivity), "ΔW, recurrent", names)
+    if with_inputs:
+        draw_matrix(
+            grid[2], change(model.input_weights), "Δ input weights", names, fitted.description.stimulus_names
+        )
+    if model.settings.plastic_bias:
+        grid[-1].bar(range(len(names)), change(model.excitability), color=BLUE)
+        grid[-1].set(
+            title="Δ excitability",
+            ylabel="latent drive" if model.latent else fitted.description.units or "drive",
+        )
+        name_ticks(grid[-1].xaxis, names, rotation=45, ha="right")
+    return figure
+
+
+def mean_over(fitted: Fitted, read: Any, sessions: Sessions) -> Tensor:
+    """The mean of a matrix that `read` makes from scales, over at most 100 evenly spread sessions."""
+    sessions = sessions[:: -(-len(sessions) // 100)]
+    parts = in_chunks(sessions, fitted.model.state.units)
+    return torch.stack([read(fitted.scales[part]).sum(0) for part in parts]).sum(0) / len(sessions)
+
+
+@styled()
+def rollout_picture(fitted: Fitted, example: dict[str, Tensor]) -> Figure:
+    description, (windows, length, _) = fitted.description, example["data"].shape
+    title = f"{length - 1}-step rollouts in held-out session {short(description.session_names[int(example['session'])])}"
+    figure, grid = panels(titled(title, description), len(example["channels"]), 1, (9, 1.6))
+    time = np.arange(windows * length) / (description.sample_rate or 1)
+    for index, axes in enumerate(grid):
+        axes.plot(time, example["data"][..., index].flatten(), color="black", linewidth=0.8, label="data")
+        for name, colour, line in (("inferred", BLUE, "-"), ("frozen", ORANGE, "--")):
+            broken = torch.nn.functional.pad(example[name][..., index], (1, 0), value=torch.nan)
+            axes.plot(time, broken.flatten(), line, color=colour, linewidth=1.3, label=f"{name} scales")
+        name = short(description.channel_names[int(example["channels"][index])])
+        axes.set_ylabel(f"{name}\n({short(description.units)})" if description.units else name)
+    grid[-1].set_xlabel(f"{'seconds' if description.sample_rate else 'samples'}, windows end to end")
+    legend_below(figure, grid[0])
+    return figure

@@ -1,0 +1,213 @@
+"""The run directory: its layout, claiming one, and reading one back without unpickling.
+
+run.json                 format version and, once finished, all that describes the model and data
+config.yaml              the resolved config
+checkpoints/last.ckpt    training state, for resuming
+checkpoints/model.pt     the final weights and each session's state
+metrics.json             written last, so it marks a finished run
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import yaml
+from filelock import FileLock, Timeout
+from torch import Tensor
+
+from steer_pl import __version__
+from steer_pl._files import atomic, read_json, write_json, write_text
+from steer_pl.data.description import Description
+from steer_pl.data.split import Split
+from steer_pl.errors import SteerError
+from steer_pl.model.history import Calibration, History
+from steer_pl.model.settings import Blueprint
+from steer_pl.model.steer import Steer
+from steer_pl.training.scoring import Fitted
+
+FORMAT_VERSION = 1
+LAST_CHECKPOINT = "checkpoints/last.ckpt"
+WEIGHTS = "checkpoints/model.pt"
+OWN_RECORDINGS = "recordings.npz"
+_LOCK = ".lock"
+
+
+@dataclass
+class StoredRun:
+    path: Path
+    fitted: Fitted
+    config: dict[str, Any]
+    metrics: dict[str, Any]
+    fingerprint: str
+    example: dict[str, Tensor]  # one held-out session's rollouts, so that pictures need no data
+
+
+def new_directory(name: str, parent: Path = Path("checkpoints")) -> Path:
+    parent.mkdir(parents=True, exist_ok=True)
+    stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+    for attempt in count(1):
+        path = parent / (stem if attempt == 1 else f"{stem}-{attempt}")
+        try:
+            path.mkdir()
+        except FileExistsError:
+            continue
+        break
+    return path
+
+
+def is_finished(path: Path) -> bool:
+    return (path / "metrics.json").is_file()
+
+
+def check_available(path: Path) -> None:
+    """Refuse a finished run, and anything that is neither empty nor an unfinished run."""
+    if is_finished(path):
+        raise SteerError(
+            f"{path} already holds a finished run, which is never overwritten. Choose another --run_dir."
+        )
+    if path.exists() and not (path / "run.json").is_file():
+        if not path.is_dir() or any(
+            entry.name != _LOCK and ".partial." not in entry.name for entry in path.iterdir()
+        ):
+            raise SteerError(f"{path} already holds other files. Choose a new or empty --run_dir.")
+
+
+@contextmanager
+def claimed(path: Path, config: dict[str, Any], fingerprint: str) -> Iterator[None]:
+    """Hold `path` for one fit. An unfinished run is taken over only for the same config and data."""
+    check_available(path)
+    path.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(path / _LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise SteerError(
+            f"Another fit is writing to {path}. Wait for it, or choose another --run_dir."
+        ) from None
+    try:
+        check_available(path)
+        if (path / "config.yaml").exists():
+            _check_same_fit(path, config, fingerprint)
+        else:
+            write_json(path / "run.json", {"format_version": FORMAT_VERSION, "fingerprint": fingerprint})
+            write_text(path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+        yield
+    finally:
+        lock.release()
+
+
+def save_run(run: StoredRun) -> None:
+    fitted = run.fitted
+    tensors = {
+        "weights": dict(fitted.model.state_dict()),
+        "history": fitted.history.to_dict(),
+        "calibration": vars(fitted.calibration),
+        "example": run.example,
+    }
+    with atomic(run.path / WEIGHTS) as scratch:
+        torch.save(tensors, scratch)
+    header = {
+        "format_version": FORMAT_VERSION,
+        "steer_pl_version": __version__,
+        "fingerprint": run.fingerprint,
+        "blueprint": fitted.model.blueprint.to_dict(),
+        "split": {name: sessions.tolist() for name, sessions in vars(fitted.split).items()},
+        "description": fitted.description.to_dict(),
+    }
+    write_json(run.path / "run.json", header)
+    write_json(run.path / "metrics.json", run.metrics)
+
+
+def load_run(path: Path) -> StoredRun:
+    header = _read_header(path)
+    if not is_finished(path):
+        raise SteerError(
+            f"The fit in {path} did not finish. Resume it: steer-pl fit --config {path / 'config.yaml'} --run_dir {path}"
+        )
+    tensors = load_tensors(path / WEIGHTS)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            model = Steer(Blueprint.from_dict(header["blueprint"]))
+        model.load_state_dict(tensors["weights"])
+        fitted = Fitted(
+            model.eval().requires_grad_(False),
+            Description.from_dict(header["description"]),
+            Split(**{name: np.array(sessions, int) for name, sessions in header["split"].items()}),
+            Calibration(**tensors["calibration"]),
+            History.from_dict(tensors["history"]),
+        )
+        config, metrics = read_config(path), read_json(path / "metrics.json")
+        return StoredRun(path, fitted, config, metrics, header["fingerprint"], tensors["example"])
+    except (KeyError, TypeError, RuntimeError, AttributeError) as error:
+        raise SteerError(
+            f"{path / 'run.json'} and {WEIGHTS} do not belong together ({error!r}). Restore them."
+        ) from error
+
+
+def load_tensors(path: Path) -> dict[str, Any]:
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # a damaged archive can raise nearly anything
+        raise SteerError(
+            f"{path} is missing or damaged, or holds objects other than tensors, which are never loaded. "
+            "Restore it from a copy, or fit again."
+        ) from error
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        config = yaml.safe_load((path / "config.yaml").read_text(encoding="utf-8"))
+    except (OSError, ValueError, yaml.YAMLError):
+        config = None
+    if not isinstance(config, dict):
+        raise SteerError(
+            f"{path / 'config.yaml'} is missing or is not a plain YAML config. Restore it from a copy."
+        )
+    return config
+
+
+def flattened(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested sections as dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat
+
+
+def _read_header(path: Path) -> dict[str, Any]:
+    if not (path / "run.json").is_file():
+        raise SteerError(
+            f"{path} is not a run directory: it has no run.json. Give the folder that a fit printed."
+        )
+    header = read_json(path / "run.json")
+    version = header.get("format_version") if isinstance(header, dict) else None
+    if version != FORMAT_VERSION:
+        raise SteerError(
+            f"{path} has format version {version}, and this steer-pl reads {FORMAT_VERSION}. Upgrade steer-pl."
+        )
+    return header
+
+
+def _check_same_fit(path: Path, config: dict[str, Any], fingerprint: str) -> None:
+    if _read_header(path).get("fingerprint") != fingerprint:
+        raise SteerError(f"{path} holds an unfinished fit to other data. Choose another --run_dir.")
+    stored, wanted = flattened(read_config(path)), flattened(config)
+    places = (
+        "run_dir",
+        "tracking.",
+        "trainer.enable_progress_bar",
+        "data.init_args.path",
+        "data.init_args.cache_dir",
+    )
+    for key in wanted.keys() & stored.keys():
+        if stored[key] != wanted[key] and not key.startswith(places):
+            raise SteerError(
+                f"{path} holds an unfinished fit with {key} = {stored[key]}, not {wanted[key]}. "
+                "Resume it with the same settings, or choose another --run_dir."
+            )

@@ -1,0 +1,199 @@
+"""The scores in metrics.json. This is the only place where held-out sessions meet the ground truth."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from sklearn.linear_model import LinearRegression
+from sklearn.metrics import r2_score
+from torch import Tensor
+
+from steer_pl.data.description import Description
+from steer_pl.data.split import Sessions, Split
+from steer_pl.data.truth import GroundTruth
+from steer_pl.data.windows import MOST_TILES, WindowSource
+from steer_pl.metrics.connectivity import ChangeAgreement, NormAlignment, pearson
+from steer_pl.metrics.dsa import DynamicalSimilarity
+from steer_pl.metrics.explained_variance import ExplainedVariance
+from steer_pl.model.encoders import Embeddings
+from steer_pl.model.history import (
+    BAND,
+    Calibration,
+    History,
+    approaches,
+    forecast_along,
+    longest_lead,
+    sample_paths,
+)
+from steer_pl.model.steer import Steer
+
+_ENTRIES_PER_CHUNK = 1 << 18
+
+
+@dataclass
+class Fitted:
+    """A finished model, and what it made of the recorded sessions."""
+
+    model: Steer
+    description: Description
+    split: Split
+    calibration: Calibration
+    history: History
+
+    @cached_property
+    def drive(self) -> Float[Tensor, "sessions drive"]:
+        return self.model.law.recorded_drive(self.description)
+
+    @cached_property
+    def scales(self) -> Float[Tensor, "sessions rank"]:
+        return self.model.scales(self.history.pooled).detach()
+
+    @property
+    def has_law(self) -> bool:
+        return self.model.settings.law != "none"
+
+    def held_out(self) -> Iterator[tuple[int, Sessions]]:
+        """For each subject, the last session before its held-out ones, and those."""
+        for series in self.description.series:
+            is_held_out = np.isin(series, self.split.test)
+            if is_held_out.any():
+                yield int(series[~is_held_out][-1]), series[is_held_out]
+
+    def free_run(self, anchor: int, later: Sessions) -> Float[Tensor, "sessions rank"]:
+        """The scales that the law forecasts for the sessions after `anchor`, never re-anchored."""
+        return self.model.scales(
+            self.model.law.run(self.history.causal[anchor], self.drive[[anchor, *later[:-1]]])
+        )
+
+    def free_run_band(self, anchor: int, later: Sessions) -> Float[Tensor, "2 sessions rank"]:
+        paths = sample_paths(
+            self.model, self.calibration, self.history.causal[anchor], self.drive[[anchor, *later[:-1]]]
+        )
+        return paths.nanquantile(torch.tensor(BAND), dim=0)
+
+
+def in_chunks(sessions: Sessions, units: int) -> list[Sessions]:
+    """Few enough sessions at a time that their matrices stay small."""
+    return np.array_split(sessions, min(len(sessions), 1 + len(sessions) * units**2 // _ENTRIES_PER_CHUNK))
+
+
+@torch.no_grad()
+def explained_variances(
+    model: Steer,
+    source: WindowSource,
+    sessions: Sessions,
+    fixed: dict[str, Embeddings],
+    tiles: int = MOST_TILES,
+    recorded_units: bool = True,
+) -> dict[str, float]:
+    """EV of rollouts with cross-fitted scales, with each of the `fixed` embeddings, and of persistence."""
+    metrics = {
+        name: ExplainedVariance(source.recordings.channels) for name in ("inferred", *fixed, "persistence")
+    }
+    unit = 1 if recorded_units else model.standardiser.scale
+    for part, windows in source.chunks(sessions, tiles):
+        data, target = model.standardiser(windows), windows.activity[:, :, 1:]
+        predictions = {name: model.predict(data, model.scales(z[part])) for name, z in fixed.items()}
+        predictions |= {"inferred": model.cross_predict(data), "persistence": data.activity[:, :, :1]}
+        for name, predicted in predictions.items():
+            metrics[name].update(model.standardiser.restore(predicted) / unit, target / unit)
+    return {f"ev_{name}": float(metric.compute()) for name, metric in metrics.items()}
+
+
+@torch.no_grad()
+def score_held_out(fitted: Fitted, source: WindowSource, truth: GroundTruth) -> dict[str, float]:
+    model, history, test = fitted.model, fitted.history, fitted.split.test
+    lead = longest_lead(fitted.description, test)
+    paths = approaches(fitted.description, np.arange(len(history.alone)), lead)
+    ahead, frozen = history.causal.clone(), history.causal.clone()
+    ahead[paths[:, -1]] = forecast_along(model.law, history.causal, fitted.drive, paths)
+    for anchor, later in fitted.held_out():
+        frozen[later] = history.causal[anchor]
+    scores = explained_variances(model, source, test, {"forecast": ahead, "frozen": frozen})
+    scores |= {"forecast_lead": lead, "horizon": source.horizon}
+    if fitted.has_law:
+        inferred, forecast = model.scales(history.alone), model.scales(ahead)
+        for suffix, sessions in (("", test), ("_all_sessions", paths[:, -1])):
+            pairs = zip(inferred[sessions].T, forecast[sessions].T, strict=True)
+            scores[f"scale_correlation{suffix}"] = float(np.mean([pearson(*pair) for pair in pairs]))
+        bands = [
+            (fitted.free_run_band(anchor, later), fitted.scales[later]) for anchor, later in fitted.held_out()
+        ]
+        scores["band_coverage"] = float(
+            torch.cat([(low <= c) & (c <= high) for (low, high), c in bands]).float().mean()
+        )
+    if truth.connectivity is not None:
+        scores |= _score_connectivity(fitted, truth.connectivity)
+    if truth.parameters is not None:
+        scores |= _score_parameters(fitted, model.scales(ahead) if fitted.has_law else fitted.scales, truth)
+    return scores
+
+
+def _score_connectivity(fitted: Fitted, truth: Float[np.ndarray, "sessions units units"]) -> dict[str, float]:
+    model, split, units = fitted.model, fitted.split, truth.shape[1]
+
+    def true(sessions: Sessions | list[int]) -> Tensor:
+        return torch.tensor(truth[sessions], dtype=torch.float32)
+
+    def inferred(sessions: Sessions) -> Tensor:
+        return model.connectivity(fitted.scales[sessions])
+
+    alignment = NormAlignment()
+    for part in in_chunks(np.arange(len(truth)), units):
+        times, held_out = fitted.description.times[part], np.isin(part, split.test)
+        alignment.update(inferred(part), true(part), torch.from_numpy(times), torch.from_numpy(held_out))
+    scores = alignment.compute()
+    if model.state.units != units:
+        return scores
+
+    means = [
+        sum(f(part).double().sum(0) for part in in_chunks(split.seen, units)) / len(split.seen)
+        for f in (inferred, true)
+    ]
+    change, forecast = ChangeAgreement(), ChangeAgreement()
+    for part in in_chunks(split.test, units):
+        change.update(inferred(part) - means[0], true(part) - means[1])
+    scores["delta_w_correlation"] = (
+        change.compute()["correlation"] if model.settings.encoder != "none" else np.nan
+    )
+    if fitted.has_law:
+        for anchor, later in fitted.held_out():
+            scales = fitted.free_run(anchor, later)
+            start = model.connectivity(model.scales(fitted.history.causal[[anchor]]))
+            for part in in_chunks(np.arange(len(later)), units):
+                forecast.update(model.connectivity(scales[part]) - start, true(later[part]) - true([anchor]))
+        scores["forecast_skill"] = forecast.compute()["skill"]
+    return scores
+
+
+def _score_parameters(
+    fitted: Fitted, trajectory: Float[Tensor, "sessions rank"], truth: GroundTruth
+) -> dict[str, float]:
+    """DSA reads `trajectory`: as in the paper, the forecast scales of a model that has a law."""
+    seen, test, scales = fitted.split.seen, fitted.split.test, fitted.scales.double().numpy()
+    parameters = np.asarray(truth.parameters, float)
+    scores = {}
+    if len(fitted.description.series) == 1:
+        variants = {
+            "_inferred": (fitted.scales, test),
+            "_all_sessions": (trajectory, slice(None)),
+            "": (trajectory, test),
+        }
+        for suffix, (values, sessions) in variants.items():
+            similarity = DynamicalSimilarity(nulls=not suffix)
+            similarity.update(values[sessions], torch.tensor(parameters[sessions]))
+            scores |= {name + suffix: value for name, value in similarity.compute().items()}
+    if len(test) > 1 and np.isfinite(scales).all():
+        predicted = LinearRegression().fit(scales[seen], parameters[seen]).predict(scales[test])
+        fits = r2_score(parameters[test], predicted, multioutput="raw_values")
+        scores |= {
+            f"parameter_r2_{name}": float(r2) for name, r2 in zip(truth.parameter_names, fits, strict=True)
+        }
+        scores["parameter_r2"] = float(fits[0])
+    if fitted.model.settings.dynamics != "ridge":
+        correlations = [abs(pearson(c, parameter)) for c in scales.T for parameter in parameters.T]
+        scores["parameter_max_correlation"] = max((r for r in correlations if np.isfinite(r)), default=np.nan)
+    return scores

@@ -1,0 +1,84 @@
+"""Weights & Biases: online with a login, offline without one, and never a prompt or a hang."""
+
+import os
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from lightning.pytorch.loggers import WandbLogger
+
+_PATIENCE_SECONDS = 20
+_UPLOAD_SECONDS = 120
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """Where runs are logged, beside the CSV logs in the run directory.
+
+    Args:
+        mode: `auto` follows WANDB_MODE if it is set; else it goes online if you are logged in.
+        project: The W&B project.
+        entity: The W&B user or team. Null: your default.
+        group: Runs of one group are shown together.
+    """
+
+    mode: Literal["auto", "offline", "disabled"] = "auto"
+    project: str = "steer-pl"
+    entity: str | None = None
+    group: str | None = None
+
+
+@contextmanager
+def tracked(
+    tracking: Tracking, run_dir: Path, config: dict[str, Any], notes: list[str]
+) -> Iterator[WandbLogger | None]:
+    """Open a W&B run and always close it, or a second fit in this process would log into it."""
+    mode = os.environ.get("WANDB_MODE") if tracking.mode == "auto" else tracking.mode
+    if mode == "disabled":
+        yield None
+        return
+    import wandb
+
+    os.environ.setdefault("WANDB_SILENT", "true")
+
+    def start(online: bool) -> "wandb.Run":
+        settings = wandb.Settings(
+            silent=True,
+            console="off",
+            init_timeout=_PATIENCE_SECONDS,
+            finish_timeout=_UPLOAD_SECONDS,
+            disable_git=True,
+        )
+        return wandb.init(
+            dir=run_dir,
+            mode="online" if online else "offline",
+            name=run_dir.name,
+            project=tracking.project,
+            entity=tracking.entity,
+            group=tracking.group,
+            tags=["simulated"] if config["simulated"] else [],
+            config=config,
+            settings=settings,
+            reinit="create_new",
+        )
+
+    try:
+        run = start(mode not in ("offline", "dryrun") and bool(wandb.login(prompt=False, verify=False)))
+    except wandb.Error as error:
+        notes.append(f"W&B could not go online ({error}).")
+        run = start(online=False)
+    if run.offline:
+        notes.append(
+            f"W&B logged offline. To upload: wandb login && wandb sync {shlex.quote(str(Path(run.dir).parent))}"
+        )
+    else:
+        notes.append(f"W&B: {run.url}")
+    exit_code = 1
+    try:
+        yield WandbLogger(experiment=run)
+        exit_code = 0
+    finally:
+        run.finish(exit_code)
