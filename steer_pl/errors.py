@@ -1,7 +1,8 @@
 """What users are told when their input cannot be used, or a result needs care."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class SteerError(ValueError):
@@ -10,6 +11,17 @@ class SteerError(ValueError):
 
 class SteerWarning(UserWarning):
     """A result was produced, but there is a reason to doubt it."""
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put the file, or whatever else is being read, in front of any error about it."""
+    try:
+        yield
+    except SteerError as error:
+        raise SteerError(f"{place}: {error}") from error
+    except OSError as error:
+        raise SteerError(f"{place}: {error.strerror or error}. Check the path and its permissions.") from error
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -36,6 +36,13 @@ class Description:
         index = self.subject_index
         return [np.flatnonzero(index == subject) for subject in range(index.max() + 1)]
 
+    def shuffled_order(self, rng: np.random.Generator) -> Int[np.ndarray, "sessions"]:
+        """A permutation that keeps every session with its subject."""
+        order = np.arange(len(self.times))
+        for series in self.series:
+            order[series] = rng.permutation(series)
+        return order
+
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {"times": self.times.tolist(), "protocol": self.protocol.tolist()}
 

@@ -78,6 +78,7 @@ class Recordings:
         )
         sessions = int(segments[-1, 0]) + 1
         self._trials: Segments = segments
+        self._timed = times is not None
         self._segments, mean_stimulus = self._scan(sessions)
 
         stimulus_names = _names(stimulus_names, "stimulus_names", "stimulus", self._stimulus.shape[1])
@@ -145,9 +146,7 @@ class Recordings:
 
     def _shuffled(self, seed: int) -> "Recordings":
         """Each subject's sessions, with their protocols, dealt at random into the same time slots."""
-        rng, order = np.random.default_rng(seed), np.arange(self.sessions)
-        for series in self._description.series:
-            order[series] = rng.permutation(series)
+        order = self._description.shuffled_order(np.random.default_rng(seed))
         segments = self._segments.copy()
         segments[:, 0] = order.argsort()[segments[:, 0]]
         shuffled = copy.copy(self)
@@ -155,6 +154,13 @@ class Recordings:
         shuffled._segments = segments[segments[:, 0].argsort(kind="stable")]
         shuffled._description = replace(self._description, protocol=self._description.protocol[order])
         return shuffled
+
+    def _reordered(self, channels: list[int], stimuli: list[int], features: list[int]) -> "Recordings":
+        """The same numbers with their columns in another order. Names are left for the caller to set."""
+        reordered = copy.copy(self)
+        reordered._samples, reordered._stimulus = self._samples[:, channels], self._stimulus[:, stimuli]
+        reordered._description = replace(self._description, protocol=self._description.protocol[:, features])
+        return reordered
 
     def _passes(self) -> Iterator[slice]:
         step = max(1, _VALUES_PER_PASS // (self.channels + self.stimulus_channels))

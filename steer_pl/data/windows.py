@@ -39,7 +39,7 @@ class WindowSource:
             raise SteerError("Give a data.horizon of at least 1 and a data.stimulus_lag of at least 0.")
         self.recordings, self.stimulus_lag = recordings, stimulus_lag
         self.description = recordings._description
-        self._subject = self.description.subject_index
+        self.subject_index = self.description.subject_index
         owner, start, stop = recordings._segments.T
         self._start = start + max(0, stimulus_lag - 1)
         self._length = (stop - self._start).clip(0)
@@ -96,7 +96,7 @@ class WindowSource:
         return Windows(
             torch.from_numpy(activity.astype(np.float32, copy=False)),
             torch.from_numpy(stimulus.astype(np.float32, copy=False)),
-            torch.from_numpy(self._subject[sessions]),
+            torch.from_numpy(self.subject_index[sessions]),
         )
 
     def _tile_counts(self, horizon: int) -> Int[np.ndarray, "sessions"]:

@@ -150,6 +150,15 @@ class PolynomialLaw(Law):
         return embedding
 
 
+@torch.enable_grad()
+def jacobian(
+    law: Law, embedding: Float[Tensor, "points embedding"], drive: Float[Tensor, "points drive"]
+) -> Float[Tensor, "points embedding embedding"]:
+    """∂z^{k+1} / ∂z^k at each point."""
+    slopes = torch.autograd.functional.jacobian(lambda z: law(z, drive).sum(0), embedding)
+    return slopes.transpose(0, 1)
+
+
 def substeps(drive: Drive) -> Float[Tensor, "*batch 1"]:
     """A long gap is crossed in steps of about one typical interval, or Euler's method would overshoot."""
     return drive[..., -1:].detach().round().clamp(1, _MOST_SUBSTEPS)

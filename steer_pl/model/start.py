@@ -33,10 +33,15 @@ class Started(NamedTuple):
 
 
 class Starter:
-    """Builds started models from the given sessions, and from no others."""
+    """Builds started models from the given sessions, and from no others.
 
-    def __init__(self, blueprint: Blueprint, source: WindowSource, sessions: Sessions, seed: int) -> None:
-        self.source, self.sessions, self.seed = source, sessions, seed
+    With `like`, they share that model's scaling and state, so that their weights can be compared.
+    """
+
+    def __init__(
+        self, blueprint: Blueprint, source: WindowSource, sessions: Sessions, seed: int, like: Steer | None = None
+    ) -> None:
+        self.source, self.sessions, self.seed, self.like = source, sessions, seed, like
         spread = sessions[np.linspace(0, len(sessions) - 1, min(len(sessions), 400)).round().astype(int)]
         count = -(-_SAMPLE_STEPS // (source.horizon * len(spread)))
         self.sample: Windows = source.at(spread, np.random.default_rng(seed).random((len(spread), count)))
@@ -54,6 +59,8 @@ class Starter:
         settings = replace(settings, tau=settings.tau or float(self.standardiser.tau))
         model = Steer(replace(self.blueprint, settings=settings))
         model.standardiser.load_state_dict(self.standardiser.state_dict())
+        if self.like is not None:
+            model.standardiser, model.state = self.like.standardiser, self.like.state
         model.law.fit_scaling(self.source.description, self.sessions)
         if settings.state == "mlp":
             nn.init.xavier_uniform_(model.dynamics.input_weights)

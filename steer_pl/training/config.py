@@ -107,7 +107,7 @@ class FitConfig(LightningCLI):
             return f"A setting is not valid{where}: {' '.join(lines[:6])[:600]} See steer-pl fit --help."
         key = (unknown[1] or unknown[2]).lstrip("-").split("=")[0]
         known = [name for name in flattened(self.parser.get_defaults().as_dict()) if name != "config"]
-        known += [f"data.{name}" for name in _data_settings()]
+        known += [f"data.{name}" for name in data_settings()]
         if "." not in key:
             key = next(
                 (
@@ -122,7 +122,14 @@ class FitConfig(LightningCLI):
         return f"There is no setting {key!r}{where}. {suggest(key, known) if '.' in key else suggest(key, known[:4])}"
 
 
-def _data_settings() -> set[str]:
+def as_flags(settings: dict[str, Any]) -> list[str]:
+    def spelled(value: Any) -> str:
+        return str(value) if isinstance(value, str | Path) else json.dumps(value, default=lambda array: array.tolist())
+
+    return [f"--{key}={spelled(value)}" for key, value in settings.items()]
+
+
+def data_settings() -> set[str]:
     from jsonargparse import ArgumentParser
 
     names: set[str] = set()

@@ -79,12 +79,6 @@ def short(name: str) -> str:
     return name if len(name) <= 24 else f"{name[:23]}…"
 
 
-def unit_names(fitted: Fitted) -> list[str]:
-    if fitted.model.latent:
-        return [f"latent_{index + 1}" for index in range(fitted.model.state.units)]
-    return fitted.description.channel_names
-
-
 def time_label(description: Description) -> str:
     counted = all(
         np.array_equal(description.times[one], np.arange(1, len(one) + 1)) for one in description.series
@@ -202,7 +196,7 @@ def legend_below(figure: Figure, axes: Axes) -> None:
 @styled()
 @torch.no_grad()
 def connectivity_picture(fitted: Fitted) -> Figure:
-    model, names = fitted.model, unit_names(fitted)
+    model, names = fitted.model, fitted.unit_names
 
     def change(read: Any) -> Tensor:
         return mean_over(fitted, read, fitted.split.test) - mean_over(fitted, read, fitted.split.seen)

@@ -55,12 +55,18 @@ class Fitted:
     def has_law(self) -> bool:
         return self.model.settings.law != "none"
 
+    @property
+    def unit_names(self) -> list[str]:
+        if self.model.latent:
+            return [f"latent_{index + 1}" for index in range(self.model.state.units)]
+        return self.description.channel_names
+
     def held_out(self) -> Iterator[tuple[int, Sessions]]:
         """For each subject, the last session before its held-out ones, and those."""
         for series in self.description.series:
             is_held_out = np.isin(series, self.split.test)
             if is_held_out.any():
-                yield int(series[~is_held_out][-1]), series[is_held_out]
+                yield int(series[is_held_out.argmax() - 1]), series[is_held_out]
 
     def free_run(self, anchor: int, later: Sessions) -> Float[Tensor, "sessions rank"]:
         """The scales that the law forecasts for the sessions after `anchor`, never re-anchored."""

@@ -23,7 +23,7 @@ from steer_pl._files import read_json, write_csv, write_text
 from steer_pl.data.text import read_yaml
 from steer_pl.errors import SteerError, suggest
 from steer_pl.presets import find_config
-from steer_pl.training.config import FitConfig
+from steer_pl.training.config import FitConfig, as_flags
 from steer_pl.training.run_directory import flattened, is_finished
 from steer_pl.training.runner import run_fit
 
@@ -46,8 +46,7 @@ class Job:
         return f"{stem.strip('-')}-{digest}-seed{self.seed}"
 
     def arguments(self) -> list[str]:
-        flags = [f"--{k}={v if isinstance(v, str) else json.dumps(v)}" for k, v in self.settings.items()]
-        return ["--config", self.config, f"--seed_everything={self.seed}", *flags]
+        return ["--config", self.config, f"--seed_everything={self.seed}", *as_flags(self.settings)]
 
 
 @dataclass(frozen=True)

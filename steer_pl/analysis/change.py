@@ -1,0 +1,141 @@
+"""Did the weights change? A score test on rollout errors, against a null that is given every other excuse.
+
+The null keeps one set of motif scales per subject, but may bend them to the session's protocol (a model's
+misfit depends on the stimulus), and refits each channel's gain and offset in every session. The
+alternative adds a step in the scales for each block of sessions. Its gain is the product of the scores of
+two halves of the windows, so noise gives it a mean of zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from sklearn.decomposition import PCA
+from sklearn.preprocessing import PolynomialFeatures
+from torch import Tensor
+
+from steer_pl.analysis.claims import ALPHA, FEWEST_BLOCKS, Claim, held_out_blocks, mean_above, too_few
+from steer_pl.data.split import Sessions
+from steer_pl.data.windows import WindowSource
+from steer_pl.model.standardise import Standardised
+from steer_pl.model.steer import Steer
+from steer_pl.training.scoring import Fitted
+
+# No model is exact, so with enough data any test would find something. Smaller gains do not count.
+MARGIN = 2e-4
+_SHORTEST_BLOCK = 2
+_GAIN_ROUNDS = 4
+_MOST_DIRECTIONS = 8
+_WINDOWS = 8000
+
+
+class _Scores(NamedTuple):
+    """Of each half of each session: Jᵀr, JᵀJ and rᵀr, for residuals r and their slopes J in the scales."""
+
+    score: Float[Tensor, "sessions 2 directions"]
+    curvature: Float[Tensor, "sessions 2 directions directions"]
+    error: Float[Tensor, "sessions 2"]
+
+
+@torch.no_grad()
+def judge_change(fitted: Fitted, source: WindowSource) -> Claim:
+    blocks = held_out_blocks(fitted, _SHORTEST_BLOCK)
+    if fitted.model.settings.encoder == "none":
+        return Claim(None, reason="this model has no session-specific weights")
+    if len(blocks) < FEWEST_BLOCKS:
+        return too_few(blocks, _SHORTEST_BLOCK)
+    # The null is fitted to as many earlier sessions too, or a step at the split would pass for a constant.
+    pool, frozen = [], torch.zeros_like(fitted.scales)
+    for anchor, later in fitted.held_out():
+        series = next(one for one in fitted.description.series if anchor in one)
+        own = np.concatenate([series[series <= anchor][-max(2, len(later) // 2) :], later])
+        pool.append(own)
+        frozen[own] = fitted.scales[own].mean(0)
+    sessions, directions = np.concatenate(pool), _directions(fitted)
+    tiles = max(8, _WINDOWS // len(sessions))
+    parts = [
+        _score(fitted.model, fitted.model.standardiser(windows), frozen[part], directions)
+        for part, windows in source.chunks(sessions, tiles)
+    ]
+    scores = _Scores(*map(torch.cat, zip(*parts, strict=True)))
+    score = _beyond_null(scores, _null_terms(fitted, sessions))
+
+    gains, ridge = [], 1e-6 * scores.curvature.mean((0, 1)).trace() * torch.eye(len(directions)) + 1e-30
+    for block in blocks:
+        rows = np.flatnonzero(np.isin(sessions, block))
+        first, second = score[rows].sum(0)
+        gain = 4 * first @ torch.linalg.solve(scores.curvature[rows].sum((0, 1)) + ridge, second)
+        gains.append(float(gain / scores.error[rows].sum().clamp(min=1e-30)))
+    values = np.nan_to_num(gains)
+    # A few blocks may hold most of the change; the root keeps them from swamping the test's variance.
+    p_value = mean_above(np.sign(values - MARGIN) * np.abs(values - MARGIN) ** 0.5)[0]
+    _, effect, interval = mean_above(values)
+    return Claim(p_value <= ALPHA, p_value, effect, interval, details={"blocks": gains, "margin": MARGIN})
+
+
+def _directions(fitted: Fitted) -> Float[Tensor, "directions rank"]:
+    """Small steps along the ways in which the scales varied before the held-out sessions."""
+    scales = fitted.model.scales(fitted.history.alone[fitted.split.seen])
+    _, size, axes = torch.linalg.svd((scales - scales.mean(0)) / len(scales) ** 0.5, full_matrices=False)
+    return (0.1 * size.clamp(min=0.05 * float(size[0]))[:, None] * axes)[:_MOST_DIRECTIONS]
+
+
+def _score(
+    model: Steer, data: Standardised, scales: Float[Tensor, "sessions rank"], directions: Float[Tensor, "directions rank"]
+) -> _Scores:
+    """With y = gain · x + offset, the part of y that is not its own first sample decaying is linear in both."""
+    steps = torch.arange(1, data.inputs.shape[2] + 1)
+    decay = ((1 - model.dynamics.step()).clamp(min=0) ** steps)[:, None]
+    observed = data.observed[:, :, 1:] * data.observed[:, :, :1]
+    target = data.activity[:, :, 1:] - decay * data.activity[:, :, :1]
+    gain, offset = torch.ones_like(target[:, :1, :1]), torch.zeros_like(target[:, :1, :1])
+
+    def driven(shift: Tensor | float = 0.0) -> Float[Tensor, "sessions windows horizon channels"]:
+        start = (data.activity[:, :, :1] - offset) / gain
+        return model.predict(data._replace(activity=start), scales + shift) - decay * start
+
+    for _ in range(_GAIN_ROUNDS):
+        basis = torch.stack([driven(), (1 - decay).expand_as(target)], -1) * observed[..., None]
+        weights = _regress(basis, (target - basis[..., 0])[..., None] * observed[..., None])
+        gain, offset = (1 + weights[..., 0, 0]).clamp(0.3, 3)[:, None, None], weights[:, None, None, :, 1, 0]
+    base = driven()
+    basis = torch.stack([base, (1 - decay).expand_as(target)], -1) * observed[..., None]
+    columns = torch.stack([target - base, *(gain * (driven(step) - base) for step in directions)], -1) * observed[..., None]
+    products = []
+    for half in (slice(0, None, 2), slice(1, None, 2)):
+        rest = columns[:, half] - torch.einsum("swhcb,scbd->swhcd", basis[:, half], _regress(basis[:, half], columns[:, half]))
+        rest = rest.flatten(1, 3).double().nan_to_num(0, 0, 0)
+        products.append(rest.mT @ rest)
+    moments = torch.stack(products, 1)
+    return _Scores(moments[..., 1:, 0], moments[..., 1:, 1:], moments[..., 0, 0])
+
+
+def _regress(
+    basis: Float[Tensor, "sessions windows horizon channels 2"], columns: Float[Tensor, "sessions windows horizon channels n"]
+) -> Float[Tensor, "sessions channels 2 n"]:
+    basis, columns = (x.flatten(1, 2).transpose(1, 2).double().nan_to_num(0, 0, 0) for x in (basis, columns))
+    gram = basis.mT @ basis
+    gram = gram + torch.diag_embed(1e-7 * gram.diagonal(dim1=-2, dim2=-1) + 1e-9)
+    return torch.linalg.solve(gram, basis.mT @ columns).float()
+
+
+def _null_terms(fitted: Fitted, sessions: Sessions) -> Float[Tensor, "sessions terms"]:
+    """A constant per subject, and a polynomial in the protocol's leading components."""
+    subjects = fitted.description.subject_index[sessions]
+    terms = [(subjects[:, None] == np.unique(subjects)).astype(float)]
+    protocol = fitted.description.protocol[sessions] * fitted.model.law.protocol_gain.numpy()
+    if protocol.size and np.ptp(protocol, axis=0).any():
+        leading = PCA(min(2, *protocol.shape), svd_solver="full").fit_transform(protocol)
+        degree = 2 if len(sessions) >= 20 else 1
+        terms.append(PolynomialFeatures(degree, include_bias=False).fit_transform(leading / leading[:, 0].std()))
+    return torch.from_numpy(np.concatenate(terms, 1))
+
+
+def _beyond_null(scores: _Scores, terms: Float[Tensor, "sessions terms"]) -> Float[Tensor, "sessions 2 directions"]:
+    """Each half fits the null for itself, so that their noise stays independent."""
+    count = terms.shape[1] * scores.score.shape[-1]
+    normal = torch.einsum("si,sj,shab->hiajb", terms, terms, scores.curvature).reshape(2, count, count)
+    right = torch.einsum("si,sha->hia", terms, scores.score).reshape(2, count, 1)
+    weights = (torch.linalg.pinv(normal, rtol=1e-10, hermitian=True) @ right).view(2, terms.shape[1], -1)
+    return scores.score - torch.einsum("shab,si,hib->sha", scores.curvature, terms, weights)

@@ -1,0 +1,136 @@
+"""Whether to believe a run: three claims, the paper's shuffle of session order, and the motifs' reliability."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+
+from steer_pl.analysis.change import judge_change
+from steer_pl.analysis.claims import Claim
+from steer_pl.analysis.law_checks import LawChecks
+from steer_pl.data.truth import GroundTruth
+from steer_pl.data.windows import WindowSource
+from steer_pl.metrics.connectivity import ChangeAgreement, norms, pearson
+from steer_pl.metrics.dsa import SHORTEST, dsa
+from steer_pl.model.dynamics import LowRankDynamics
+from steer_pl.model.history import approaches, forecast_along, infer, longest_lead
+from steer_pl.model.start import Starter
+from steer_pl.training.scoring import Fitted, in_chunks
+
+CLAIMS = ("change", "predictable", "stimulus_driven")
+_SHUFFLES = 99
+_STATEMENTS = {
+    "change": (
+        "The weights changed: session-specific weights explain held-out activity better than frozen ones, "
+        "beyond noise, the stimulus and electrode drift",
+        "No change in the weights was shown beyond noise, the stimulus and electrode drift",
+        "the weights changed",
+    ),
+    "predictable": (
+        "The change is predictable: the law forecasts held-out sessions better than 'no change'",
+        "The law was not shown to forecast held-out sessions better than 'no change'",
+        "the change is predictable",
+    ),
+    "stimulus_driven": (
+        "The stimulus drives the change: the true protocol forecasts better than time-shifted ones",
+        "The true protocol was not shown to forecast better than time-shifted ones",
+        "the stimulus drives the change",
+    ),
+}
+
+
+def judge_claims(fitted: Fitted, source: WindowSource) -> dict[str, Claim]:
+    change, checks = judge_change(fitted, source), LawChecks(fitted)
+    return dict(zip(CLAIMS, (change, checks.predictable().given(change), checks.stimulus_driven().given(change)), strict=True))
+
+
+def gather_evidence(fitted: Fitted, source: WindowSource, truth: GroundTruth) -> dict[str, Any]:
+    """The content of evidence.json."""
+    claims = judge_claims(fitted, source)
+    return {name: claim.to_dict() | {"sentence": _sentence(name, claim)} for name, claim in claims.items()} | {
+        "motif_agreement": motif_agreement(fitted, source),
+        "evaluation_shuffle": evaluation_shuffle(fitted, truth),
+        "simulated": fitted.description.simulated,
+    }
+
+
+def _sentence(name: str, claim: Claim) -> str:
+    supported, unsupported, question = _STATEMENTS[name]
+    if claim.supported is None or claim.interval is None:
+        return f"The data cannot tell whether {question}: {claim.reason}."
+    low, high = (f"{100 * end:.2g}%" for end in claim.interval)
+    figures = f"{100 * (claim.effect or 0):.2g}% less error, 90% interval {low} to {high}, p = {claim.p_value:.2g}"
+    if "straight_line_effect" in claim.details:
+        figures += f"; a straight line gives {100 * claim.details['straight_line_effect']:.2g}%"
+    return f"{supported if claim.supported else unsupported}{', since ' * bool(claim.reason)}{claim.reason} ({figures})."
+
+
+@torch.no_grad()
+def motif_agreement(fitted: Fitted, source: WindowSource) -> dict[str, Any]:
+    """Refit the motifs to two random halves of the training sessions, and compare them.
+
+    Motifs can trade places or mix while ΔW stays the same, so the agreement of ΔW is the one to read first.
+    """
+    model, seen = fitted.model, fitted.split.seen
+    if model.settings.start != "closed_form" or len(seen) < 6:
+        return {"sentence": "Motif agreement needs a closed-form start and 6 training sessions; compare seeds instead."}
+    shuffled, factors, changes = np.random.default_rng(0).permutation(seen), [], []
+    probes = np.unique(np.linspace(0, len(fitted.scales) - 1, 40).astype(int))
+    for half in (shuffled[::2], shuffled[1::2]):
+        starter = Starter(model.blueprint, source, np.sort(half), 0, like=model)
+        refitted = starter.closed_form(model.settings).model
+        assert isinstance(refitted.dynamics, LowRankDynamics)
+        factors.append(refitted.dynamics.motifs.factors())
+        scales = refitted.scales(infer(refitted, source, probes)[0][probes])
+        changes.append((refitted.dynamics, scales - scales.mean(0)))
+    cosines = ((factors[0][0].T @ factors[1][0]) * (factors[0][1].T @ factors[1][1])).abs().numpy()
+    matched = np.sort(cosines[linear_sum_assignment(cosines, maximize=True)])[::-1]
+    agreement = ChangeAgreement()
+    for part in in_chunks(np.arange(len(probes)), model.state.units):
+        agreement.update(*(dynamics.weights(scales[part]) - dynamics.shared() for dynamics, scales in changes))
+    correlation = agreement.compute()["correlation"]
+    return {
+        "delta_w_correlation": correlation,
+        "motif_cosines": matched.tolist(),
+        "sentence": f"Between two halves of the training sessions, ΔW correlates {correlation:.2f}, and the "
+        f"matched motifs have cosines from {matched[-1]:.2f} to {matched[0]:.2f}.",
+    }
+
+
+@torch.no_grad()
+def evaluation_shuffle(fitted: Fitted, truth: GroundTruth) -> dict[str, dict[str, float]]:
+    """The paper's control: the same model on sessions in random order. It tells order from none, and no more."""
+    model, description, test = fitted.model, fitted.description, fitted.split.test
+    everything = np.arange(len(fitted.scales))
+    scales = model.scales(fitted.history.alone)
+    paths = approaches(description, everything, longest_lead(description, test))
+    sizes = []
+    if truth.connectivity is not None:
+        for read in (lambda part: model.connectivity(scales[part]), lambda part: torch.tensor(truth.connectivity[part])):  # type: ignore[index]
+            sizes.append(torch.cat([norms(read(part))[:, 0] for part in in_chunks(everything, model.state.units)]))
+
+    def scores(order: np.ndarray) -> dict[str, float]:
+        drive = model.law.recorded_drive(replace(description, protocol=description.protocol[order]))
+        ahead = model.scales(forecast_along(model.law, fitted.history.alone[order], drive, paths))
+        pairs = zip(ahead.T[:24], scales[order][paths[:, -1]].T, strict=False)
+        result = {"scale_correlation": float(np.mean([pearson(*pair) for pair in pairs]))}
+        if sizes:
+            result["w_norm_alignment"] = pearson(sizes[0][order], sizes[1])
+        if truth.parameters is not None and scales.shape[1] <= 24:
+            pairs = ((c, parameter) for c in scales[order].T for parameter in truth.parameters.T)  # type: ignore[assignment]
+            result["parameter_max_correlation"] = max(abs(pearson(*pair)) for pair in pairs)
+            if len(test) >= SHORTEST and scales.std(0).any():
+                result["dsa"] = dsa(scales[order][test].double().numpy(), truth.parameters[test])
+        return result
+
+    rng = np.random.default_rng(0)
+    shuffled = [scores(description.shuffled_order(rng)) for _ in range(_SHUFFLES)]
+    summary = {}
+    for name, value in scores(everything).items():
+        null = np.array([draw[name] for draw in shuffled])
+        worse = null > value if name == "dsa" else null < value
+        p_value = float(1 - worse.sum() / (_SHUFFLES + 1))
+        summary[name] = {"ordered": value, "shuffled_mean": null.mean(), "shuffled_sd": null.std(), "p_value": p_value}
+    return summary

@@ -1,0 +1,217 @@
+"""Protocol design: projected gradient descent through the law, on the mean over its bootstrap members."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from steer_pl.analysis.constraints import Constraints, Protocols
+from steer_pl.analysis.forecast import Forecast, excursion, motif_names
+from steer_pl.analysis.future import Future, never_varied, training_protocol
+from steer_pl.analysis.targets import Target
+from steer_pl.data.protocols import Protocol
+from steer_pl.errors import SteerError, SteerWarning, abridge
+from steer_pl.model.history import BAND
+from steer_pl.model.laws import PolynomialLaw
+
+MOST_SESSIONS = 1000
+REACHED = 0.75
+_MEMBERS = 16
+_CONSTANTS = 96
+_STARTS = 8
+_LAW_STEPS = 8000  # shared among the iterations, so that a long design takes little longer than a short one
+_SMOOTHNESS = 2e-3
+
+
+@dataclass(frozen=True)
+class Design:
+    """A designed protocol.
+
+    Attributes:
+        protocol: A row per future session, which `Run.forecast` takes.
+        forecast: Its predicted path, with bands.
+        comparison: For it, the best constant protocol and no stimulation: the dose, and the share of the
+            squared distance to the target that is predicted to close, with its 90% band.
+        constant: The best constant protocol under the same constraints.
+        target_scales: The motif scales nearest to the target.
+        reachable: Whether at least 75% of the squared distance is predicted to close.
+        warnings: Each is also raised as a SteerWarning.
+    """
+
+    protocol: pd.DataFrame
+    forecast: Forecast
+    comparison: pd.DataFrame
+    constant: pd.DataFrame
+    target_scales: pd.Series
+    reachable: bool
+    warnings: list[str]
+
+
+def make_constraints(
+    future: Future, sessions: int, low: Any, high: Any, budget: float | None, max_step: float | None, rest: Sequence[int]
+) -> Constraints:
+    fitted, names = future.fitted, future.fitted.description.protocol_names
+    _require_identified(future)
+    if not 1 <= sessions <= MOST_SESSIONS:
+        raise SteerError(f"sessions is {sessions}. Give 1 to {MOST_SESSIONS}.")
+    for name, value in (("budget", budget), ("max_step", max_step)):
+        if value is not None and not 0 <= value < math.inf:
+            raise SteerError(f"{name} is {value}. Give a number of at least 0.")
+    if any(not 1 <= session <= sessions for session in rest):
+        raise SteerError(f"rest has {list(rest)}. Number the future sessions from 1 to {sessions}.")
+    seen, bounds = training_protocol(fitted), []
+    for name, given, default in (("min", low, seen.min(0)), ("max", high, seen.max(0))):
+        values = default if given is None else np.array(given, float).ravel()
+        if len(values) not in (1, len(names)) or not np.isfinite(values).all():
+            raise SteerError(f"{name} is {given}. Give one number, or one for each of {abridge(names)}.")
+        bounds.append(torch.tensor(values).expand(sessions, len(names)).clone())
+    for feature in (bounds[0][0] > bounds[1][0]).nonzero()[:1, 0]:
+        raise SteerError(
+            f"{names[feature]} has a min of {bounds[0][0, feature]:g}, above its max of "
+            f"{bounds[1][0, feature]:g}. Give both; one that is left out is the training range's."
+        )
+    # What never varied has an unknown effect, so it stays as it was.
+    fixed = [name in never_varied(fitted) for name in names]
+    bounds[0][:, fixed] = bounds[1][:, fixed] = torch.from_numpy(seen.mean(0)).clamp(*bounds)[:, fixed]
+    for bound in bounds:
+        bound[[session - 1 for session in rest]] = 0
+    return Constraints(bounds[0], bounds[1], budget, max_step)
+
+
+def design(future: Future, target: Target, constraints: Constraints, max_excursion: float) -> Design:
+    if not max_excursion >= 0:
+        raise SteerError(f"max_excursion is {max_excursion}. Give a number of at least 0.")
+    constraints.repair(constraints.low)  # fails at once if nothing is allowed
+    search = _Search(future, target, constraints, max_excursion)
+    constant = constraints.repair(search.best_constant())
+    candidates = torch.stack([constant, *map(constraints.repair, search.descend_from(constant))])
+    protocol = candidates[search.rank(candidates)[0]]
+
+    names = future.fitted.description.protocol_names
+    forecast = Forecast(future, Protocol(protocol.numpy(), names))
+    compared = torch.stack([protocol, constant, torch.zeros_like(protocol)])
+    with torch.no_grad():
+        closed = 1 - target.left(future.scales(future.drive(compared))[:, -1] - future.start_scales)
+        members = 1 - target.left(search.paths(compared, None)[:, :, -1] - future.start_scales)
+    if not target.pull.any():  # the target is to stay put, and no distance is left if that is met
+        closed, members = closed + 1, members + 1
+    lower, upper = np.quantile(members.numpy(), BAND, axis=1)
+    comparison = pd.DataFrame(
+        {"dose": compared.abs().sum((1, 2)), "closed": closed, "closed_lower": lower, "closed_upper": upper},
+        pd.Index(["designed", "best constant", "no stimulation"], name="protocol"),
+    )
+    doubts = []
+    if closed[0] < REACHED:
+        most = 1 - float(target.left(target.best_change))
+        advice = "Allow more sessions, a larger dose or wider bounds, if the law can go there at all."
+        doubts.append(
+            f"The target is out of reach: the best protocol closes {closed[0]:.0%} of the squared distance. "
+            + (f"The motifs span only {most:.0%} of it." if 0 < most < REACHED else advice)
+        )
+    if search.overshoot(protocol[None]) > 0:
+        doubts.append(f"No allowed protocol keeps the circuit within max_excursion {max_excursion:g} of its recorded states.")
+    for message in doubts:
+        warnings.warn(message, SteerWarning, stacklevel=3)
+    return Design(
+        forecast.protocol,
+        forecast,
+        comparison,
+        pd.DataFrame(constant.numpy(), forecast.protocol.index, names),
+        pd.Series((future.start_scales + target.best_change).numpy(), motif_names(len(target.pull))),
+        bool(closed[0] >= REACHED),
+        [*doubts, *forecast.warnings],
+    )
+
+
+def _require_identified(future: Future) -> None:
+    law, names = future.fitted.model.law, future.fitted.description.protocol_names
+    if len(never_varied(future.fitted)) == len(names):
+        cause = "the protocol never varied in the training sessions" if names else "this run has no protocol"
+    elif isinstance(law, PolynomialLaw) and max(law.shape.degree, law.shape.coupling_degree) < 1:
+        cause = "no law with the protocol in it forecast better than one without"
+    else:
+        return
+    raise SteerError(f"The protocol's effect was not identified: {cause}. Record sessions under varied protocols, and fit again.")
+
+
+class _Search:
+    def __init__(self, future: Future, target: Target, constraints: Constraints, max_excursion: float) -> None:
+        self.future, self.target, self.constraints, self.max_excursion = future, target, constraints, max_excursion
+        self.width = (constraints.high - constraints.low).amax(0).clamp(min=1e-12)
+        self.iterations = min(200, max(30, _LAW_STEPS // len(constraints.low)))
+        self.generator = torch.Generator().manual_seed(0)
+
+    def paths(self, protocols: Protocols, members: int | None = _MEMBERS) -> Float[Tensor, "candidates members sessions rank"]:
+        law, drive = self.future.fitted.model.law, self.future.drive(protocols)[:, None]
+        if not isinstance(law, PolynomialLaw):
+            return self.future.scales(drive)
+        drawn = law.members[:members]
+        drawn = drawn - drawn.mean(0) + law.coefficients
+        return self.future.scales(drive.expand(-1, len(drawn), -1, -1), coefficients=drawn)
+
+    def cost(self, protocols: Protocols) -> Float[Tensor, "candidates"]:
+        paths = self.paths(protocols)
+        left = self.target.left(paths[:, :, -1] - self.future.start_scales).mean(1)
+        beyond = (excursion(self.future, paths.mean(1)) - (self.max_excursion - 0.02)).relu()
+        # Of protocols that do equally well the steadier wins, for it leans less on the law's details.
+        rough = (protocols.diff(dim=1) / self.width).square().sum(1).mean(1)
+        return (left + 30 * beyond.square().sum((1, 2)) + _SMOOTHNESS * rough).nan_to_num(1e30, 1e30)
+
+    @torch.no_grad()
+    def overshoot(self, protocols: Protocols) -> Float[Tensor, "candidates"]:
+        scales = self.future.scales(self.future.drive(protocols))
+        return (excursion(self.future, scales).amax((1, 2)) - self.max_excursion).relu()
+
+    @torch.no_grad()
+    def rank(self, protocols: Protocols) -> Tensor:
+        """Best first. Any that keeps within the excursion comes before all that do not."""
+        return (self.cost(protocols) + 1e6 * (self.overshoot(protocols) > 0)).argsort()
+
+    def best_constant(self) -> Float[Tensor, "sessions features"]:
+        low, high = self.constraints.low, self.constraints.high
+        active = ((low != 0) | (high != 0)).any(1, keepdim=True)
+
+        def levelled(protocols: Protocols) -> Protocols:
+            level = (protocols * active).sum(1, keepdim=True) / active.sum().clamp(min=1)
+            return self.constraints.project(level * active)
+
+        levels = torch.rand(_CONSTANTS, 1, low.shape[1], generator=self.generator, dtype=torch.float64)
+        tried = levelled(torch.lerp(low, high, (1.4 * levels - 0.2).clamp(0, 1)))
+        found = self._descend(tried[self.rank(tried)[:3]], levelled, self.iterations // 4)
+        return found[self.rank(found)[0]]
+
+    def descend_from(self, constant: Float[Tensor, "sessions features"]) -> Protocols:
+        """The best few ends of descents from it, and from protocols that begin late at random levels."""
+        low, high = self.constraints.low, self.constraints.high
+        sessions, features = low.shape
+        onsets = torch.rand(_CONSTANTS, 1, features, generator=self.generator) * sessions
+        levels = torch.rand(_CONSTANTS, 1, features, generator=self.generator).sqrt()
+        shares = (0.05 + 0.95 * levels * (torch.arange(sessions)[:, None] + 1 > onsets)).double()
+        tried = self.constraints.project(torch.lerp(low, high, shares))
+        starts = torch.cat([constant[None], tried[self.rank(tried)[: _STARTS - 1]]])
+        found = self._descend(starts, self.constraints.project, self.iterations)
+        return found[self.rank(found)[:3]]
+
+    @torch.enable_grad()
+    def _descend(self, protocols: Protocols, project: Callable[[Protocols], Protocols], iterations: int) -> Protocols:
+        """Steps along the normalised momentum that shrink on a cosine. Returns each start's best iterate."""
+        best, least = protocols.clone(), torch.full((len(protocols),), math.inf, dtype=torch.float64)
+        momentum = torch.zeros_like(protocols)
+        for iteration in range(iterations):
+            protocols.requires_grad_()
+            cost = self.cost(protocols)
+            (slope,) = torch.autograd.grad(cost.sum(), protocols)
+            protocols, better = protocols.detach(), cost.detach() < least
+            best[better], least[better] = protocols[better], cost.detach()[better]
+            momentum = 0.7 * momentum + slope.nan_to_num(0, 0, 0)
+            size = momentum.square().mean((1, 2), keepdim=True).sqrt() + 1e-12
+            rate = 0.03 * (1 + math.cos(math.pi * iteration / iterations))
+            protocols = project(protocols - rate * self.width.mean() * momentum / size)
+        return best

@@ -1,0 +1,144 @@
+"""What a protocol would do: the law iterated from the last recorded session."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from steer_pl.analysis.future import Future, never_varied, training_protocol
+from steer_pl.data.protocols import Protocol
+from steer_pl.errors import SteerError, SteerWarning, abridge
+from steer_pl.model.history import BAND, sample_paths
+from steer_pl.model.laws import jacobian
+from steer_pl.model.standardise import Standardised
+
+_RANGE_SLACK = 0.02
+_GROWTH_FEARED = 3.0
+_ACTIVITY_MEMBERS = 40
+
+
+def motif_names(rank: int) -> list[str]:
+    return [f"motif_{index + 1}" for index in range(rank)]
+
+
+class Forecast:
+    """Entry j of every table and array is the circuit after future session j. Bands are 90%.
+
+    Attributes:
+        motif_scales: A row per future session.
+        lower, upper: The band of `motif_scales`.
+        protocol: The protocol that was applied.
+        warnings: Reasons to doubt the forecast. Each is also raised as a SteerWarning.
+    """
+
+    @torch.no_grad()
+    def __init__(self, future: Future, protocol: Protocol) -> None:
+        self._future, self._model = future, future.fitted.model
+        drive = future.drive(torch.from_numpy(protocol.values), protocol.times)
+        self._scales = future.scales(drive)
+        self._paths = sample_paths(self._model, future.fitted.calibration, future.start, drive)[:, 1:]
+        index = pd.RangeIndex(1, len(protocol.values) + 1, name="future_session")
+        self.motif_scales, self.lower, self.upper = (
+            pd.DataFrame(values.double().numpy(), index, motif_names(values.shape[1]))
+            for values in (self._scales, *_band(self._paths))
+        )
+        self.protocol = pd.DataFrame(protocol.values, index, protocol.names)
+        self.warnings = [*_doubts_about_protocol(future, protocol), *self._doubts_about_law(drive)]
+        for message in self.warnings:
+            warnings.warn(message, SteerWarning, stacklevel=4)
+
+    @torch.no_grad()
+    def connectivity(self) -> Float[np.ndarray, "sessions units units"]:
+        """[post, pre], in the units of `Run.connectivity`."""
+        return self._model.connectivity(self._scales).numpy()
+
+    @torch.no_grad()
+    def connectivity_band(self) -> Float[np.ndarray, "2 sessions units units"]:
+        """The lower and upper ends. They cover the scales' uncertainty, and take the motifs as known."""
+        return torch.stack([_band(self._model.connectivity(draws)) for draws in self._paths.unbind(1)], 1).numpy()
+
+    def activity(self, stimulus: Any) -> Float[np.ndarray, "sessions time channels"]:
+        """The noise-free response to one (time, stimulus channels) stimulus, starting from the mean activity."""
+        return self._respond(stimulus, self._scales).numpy()
+
+    def activity_band(self, stimulus: Any) -> Float[np.ndarray, "2 sessions time channels"]:
+        draws = self._paths[:: len(self._paths) // _ACTIVITY_MEMBERS].unbind(1)
+        return torch.stack([_band(self._respond(stimulus, scales)) for scales in draws], 1).numpy()
+
+    @torch.no_grad()
+    def _respond(self, stimulus: Any, scales: Float[Tensor, "sessions rank"]) -> Float[Tensor, "sessions time channels"]:
+        model, description = self._model, self._future.fitted.description
+        names = description.stimulus_names
+        if isinstance(stimulus, pd.DataFrame) and set(names) <= set(stimulus):
+            stimulus = stimulus[names]
+        values = np.array(stimulus, np.float32)
+        if values.ndim != 2 or values.shape[1] != len(names) or not len(values) or not np.isfinite(values).all():
+            raise SteerError(
+                f"The stimulus has shape {values.shape} or missing values. Give a row per sample, and a "
+                f"finite number for each of {len(names)} channels: {abridge(names)}."
+            )
+        inputs = model.standardiser.read_stimulus(torch.from_numpy(values)).expand(len(scales), 1, -1, -1)
+        start = torch.zeros(len(scales), 1, 1, model.blueprint.channels)
+        subject = torch.full((len(scales),), description.subject_index[self._future.series[0]])
+        return model.standardiser.restore(model.predict(Standardised(start, start + 1, inputs, subject), scales))[:, 0]
+
+    def _doubts_about_law(self, drive: Float[Tensor, "steps drive"]) -> list[str]:
+        law, start = self._model.law, self._future.start
+        path = law.run(start, drive)
+        if not path.isfinite().all():
+            return ["The law is unstable under this protocol: the forecast diverges. Forecast fewer sessions."]
+        rates = torch.linalg.eigvals(jacobian(law, path[:-1], drive[1:])).abs().amax(1).log()
+        doubts = []
+        if rates.mean() > 0.01 or rates.sum() > np.log(_GROWTH_FEARED):
+            doubts.append(
+                f"The law is unstable under this protocol: an error grows {float(rates.sum().exp()):.3g}-fold "
+                "over the forecast, so trust its first sessions only."
+            )
+        beyond = float(excursion(self._future, self._scales).max())
+        if beyond > 1:
+            doubts.append(
+                f"The forecast leaves the motif scales that were recorded by {beyond:.1f} times their range. "
+                "No data show that the law holds there."
+            )
+        return doubts
+
+
+def excursion(future: Future, scales: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch rank"]:
+    """How far scales lie outside those of the recorded sessions, in units of their range."""
+    recorded = torch.cat([future.fitted.scales, future.start_scales[None]])
+    low, high = recorded.amin(0), recorded.amax(0)
+    return torch.maximum(low - scales, scales - high).relu() / (high - low).clamp(min=1e-12)
+
+
+def _band(draws: Float[Tensor, "members *shape"]) -> Float[Tensor, "2 *shape"]:
+    return torch.from_numpy(np.quantile(draws.nan_to_num(0, 1e30, -1e30).numpy(), BAND, axis=0)).float()
+
+
+def _doubts_about_protocol(future: Future, protocol: Protocol) -> list[str]:
+    seen, values, constant = training_protocol(future.fitted), protocol.values, never_varied(future.fitted)
+    doubts = []
+    if constant:
+        doubts.append(
+            f"{abridge(constant)} never varied in the training sessions, so the protocol's effect is unknown. "
+            "The forecast ignores it, and continues the drift that was seen."
+        )
+    low, high = seen.min(0), seen.max(0)
+    slack = _RANGE_SLACK * (high - low) + 1e-6 * np.abs(high)
+    outside = np.flatnonzero(((values < low - slack) | (values > high + slack)).any(0))
+    if outside.size:
+        ranges = (f"{protocol.names[i]} ({low[i]:.3g} to {high[i]:.3g})" for i in outside)
+        doubts.append(f"The protocol is outside the training range of {abridge(ranges, 4)}: this is extrapolation.")
+    varied = [name not in constant for name in protocol.names]
+    if any(varied):
+        seen, values = ((x[:, varied] - seen[:, varied].mean(0)) / seen[:, varied].std(0) for x in (seen, values))
+        variance, axes = np.linalg.eigh(seen.T @ seen / len(seen))
+        if (np.abs(values @ axes[:, variance < 1e-4]) > 0.1).any():
+            doubts.append(
+                "Some features only ever varied together in the training sessions, and this protocol parts "
+                "them. Their separate effects are unknown."
+            )
+    return doubts

@@ -1,0 +1,73 @@
+"""What a design aims at, as a squared distance that is quadratic in the change of the motif scales."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from steer_pl.analysis.future import Future
+from steer_pl.errors import SteerError, naming, suggest
+from steer_pl.model.dynamics import LowRankDynamics
+
+
+class Target(NamedTuple):
+    """The distance left by a change d, as a share of that at the start, is 1 - 2 d·pull + dᵀ gram d."""
+
+    gram: Float[Tensor, "rank rank"]
+    pull: Float[Tensor, "rank"]
+
+    def left(self, change: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch"]:
+        change = change.double()
+        return 1 + (change * (change @ self.gram - 2 * self.pull)).sum(-1)
+
+    @property
+    def best_change(self) -> Float[Tensor, "rank"]:
+        return torch.linalg.pinv(self.gram, hermitian=True) @ self.pull
+
+
+def make_target(future: Future, wanted: Any, back_to: Any) -> Target:
+    """From an (N, N) change of connectivity, a vector of motif scales, or a recorded session's name."""
+    fitted, dynamics = future.fitted, future.fitted.model.dynamics
+    if (wanted is None) == (back_to is None):
+        raise SteerError("Give one target: a change of connectivity, motif scales, or a session to go back to.")
+    if not isinstance(dynamics, LowRankDynamics) or dynamics.signs is not None:
+        raise SteerError("Design needs W to be linear in the motif scales. Fit STEER without a Dale mask.")
+    post, pre = (factor.detach().double() for factor in dynamics.motifs.factors())
+    if back_to is not None:
+        names = [fitted.description.session_names[session] for session in future.series]
+        if str(back_to) not in names:
+            raise SteerError(f"There is no session {back_to!r} to go back to. {suggest(str(back_to), names)}")
+        wanted = fitted.scales[future.series[names.index(str(back_to))]].numpy()
+    with naming(wanted if isinstance(wanted, str | Path) else "The target"):
+        values, units = _as_array(wanted), dynamics.units
+        if values.shape == (dynamics.rank,):
+            gram, change = (post.T @ post) * (pre.T @ pre), values - future.start_scales
+            pull, distance = gram @ change, change @ gram @ change
+        elif values.shape == (units, units):
+            scale = fitted.model.unit_scale()[:, None]
+            post, pre = post * scale, pre[:units] / scale
+            gram, pull, distance = (post.T @ post) * (pre.T @ pre), (post * (values @ pre)).sum(0), values.square().sum()
+        else:
+            raise SteerError(
+                f"it has shape {tuple(values.shape)}. Give the change of connectivity as ({units}, {units}), "
+                f"or motif scales as ({dynamics.rank},)."
+            )
+        if distance == 0:  # stay put: distances are measured against the spread of the recorded sessions
+            spread = (fitted.scales - future.start_scales).double()
+            return Target(gram / ((spread @ gram) * spread).sum(1).mean().clamp(min=1e-30), pull)
+    return Target(gram / distance, pull / distance)
+
+
+def _as_array(wanted: Any) -> Float[Tensor, "..."]:
+    try:
+        if isinstance(wanted, str | Path):
+            wanted = np.lib.format.open_memmap(wanted, mode="r")
+        values = np.asarray(wanted).astype(float, casting="same_kind")
+    except (ValueError, TypeError, EOFError) as error:
+        raise SteerError("it is not a plain array of real numbers. Save one with numpy.save.") from error
+    if not np.isfinite(values).all():
+        raise SteerError("it has missing or infinite values. Give 0 where nothing should change.")
+    return torch.from_numpy(values)

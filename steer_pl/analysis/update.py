@@ -1,0 +1,78 @@
+"""New sessions' states, inferred with the model as it is."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from steer_pl.data.description import Description
+from steer_pl.data.recordings import Recordings
+from steer_pl.data.windows import WindowSource
+from steer_pl.errors import SteerError, abridge, suggest
+from steer_pl.model.encoders import Evidence
+from steer_pl.model.history import infer, track
+from steer_pl.training.scoring import Fitted
+
+
+@torch.no_grad()
+def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stimulus_lag: int) -> Fitted:
+    old, model = fitted.description, fitted.model
+    recordings = _like(recordings, old)
+    source = WindowSource(recordings, horizon, stimulus_lag)
+    description = _joined(old, recordings, float(model.law.typical_interval))
+    source.subject_index = description.subject_index[len(old.times) :]
+    alone, evidence = infer(model, source, np.arange(recordings.sessions))
+    if evidence is not None and fitted.history.evidence is not None:
+        evidence = Evidence(*(torch.cat(pair) for pair in zip(fitted.history.evidence, evidence, strict=True)))
+    alone = torch.cat([fitted.history.alone, alone])
+    history = track(model.law, description, fitted.split.seen, alone, evidence, fitted.calibration)
+    return Fitted(model, description, fitted.split, fitted.calibration, history)
+
+
+def _like(recordings: Recordings, old: Description) -> Recordings:
+    """With the run's channels, stimuli and features in the run's order. Unnamed ones go by position."""
+    new, orders = recordings._description, []
+    for kind in ("channel", "stimulus", "protocol"):
+        known, given = getattr(old, f"{kind}_names"), getattr(new, f"{kind}_names")
+        unnamed = all(name in (f"{kind}_{i + 1}", f"stimulus_{i + 1}") for i, name in enumerate(given))
+        if sorted(known) == sorted(given):
+            orders.append([given.index(name) for name in known])
+        elif unnamed and len(known) == len(given):
+            orders.append(list(range(len(known))))
+        else:
+            raise SteerError(
+                f"The new sessions have {len(given)} {kind} columns ({abridge(given)}), but the run has "
+                f"{len(known)} ({abridge(known)}). Give the same ones, with NaN for a missing channel."
+            )
+    return recordings._reordered(*orders)
+
+
+def _joined(old: Description, recordings: Recordings, typical_interval: float) -> Description:
+    new, known = recordings._description, old.subject_names
+    subjects = [known[0]] * len(new.times) if len(known) == 1 and not any(new.subjects) else new.subjects
+    numbered = new.session_names == [str(index + 1) for index in range(len(subjects))]
+    times, names = new.times.copy(), list(new.session_names)
+    for subject in dict.fromkeys(subjects):
+        if subject not in known:
+            raise SteerError(f"The run has no subject {subject!r}. {suggest(subject, known)}")
+        earlier, own = old.series[known.index(subject)], np.flatnonzero(np.array(subjects) == subject)
+        last = old.times[earlier[-1]]
+        if not recordings._timed:
+            times[own] = last + typical_interval * np.arange(1, len(own) + 1)
+        elif times[own[0]] <= last:
+            raise SteerError(
+                f"Session {names[own[0]]} has time {times[own[0]]:g}, but the run's last is {last:g}. "
+                "Give the new sessions only, with later times."
+            )
+        for count, session in enumerate(own if numbered else (), len(earlier) + 1):
+            names[session] = str(count)
+    groups = dict(zip(old.subjects, old.groups, strict=True))
+    return replace(
+        old,
+        session_names=old.session_names + names,
+        subjects=old.subjects + subjects,
+        groups=old.groups + [groups[subject] for subject in subjects],
+        times=np.concatenate([old.times, times]),
+        protocol=np.concatenate([old.protocol, new.protocol]),
+        simulated=old.simulated or new.simulated,
+    )

@@ -1,0 +1,196 @@
+"""The Python interface: `fit`, `load` and the `Run` that they return."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from jaxtyping import Float
+
+from steer_pl.analysis.design import Design, design, make_constraints
+from steer_pl.analysis.explain import Explanation, explain
+from steer_pl.analysis.forecast import Forecast, motif_names
+from steer_pl.analysis.future import Future, require_law, subject_sessions
+from steer_pl.analysis.targets import make_target
+from steer_pl.analysis.update import with_new_sessions
+from steer_pl.data.protocols import as_protocol
+from steer_pl.data.recordings import Recordings
+from steer_pl.errors import SteerError
+from steer_pl.model.settings import ModelSettings
+from steer_pl.training.run_directory import StoredRun, load_run
+
+_TRAINER_SETTINGS = ("max_epochs", "max_steps", "accelerator", "enable_progress_bar")
+
+
+def fit(
+    recordings: Recordings | str | Path,
+    *,
+    config: str | Path = "recordings",
+    run_dir: str | Path | None = None,
+    seed: int = 0,
+    **settings: Any,
+) -> "Run":
+    """Fit a model as `steer-pl fit` does, and save it as a run directory.
+
+    Args:
+        recordings: In memory, or a file, folder or manifest.
+        config: A preset or a config file, for the model and trainer.
+        run_dir: Defaults to a new folder under checkpoints/.
+        settings: A key of the `model` or `data` section (`rank=3`, `horizon=10`), `max_epochs`, or
+            any key in full: `**{"tracking.mode": "disabled"}`.
+    """
+    from steer_pl.datasets import Recorded
+    from steer_pl.training.config import FitConfig, as_flags
+    from steer_pl.training.runner import run_fit
+
+    if not isinstance(recordings, Recordings | str | Path):
+        raise SteerError("fit takes Recordings or a path. Wrap arrays as steer_pl.Recordings(activity).")
+    given = {_full_key(key): value for key, value in settings.items()} | {"seed_everything": seed}
+    if run_dir is not None:
+        given["run_dir"] = run_dir
+    if not isinstance(recordings, Recordings):
+        given["data.path"] = recordings
+    parsed = FitConfig(["--config", str(config), "--data", "steer_pl.datasets.Recorded", *as_flags(given)])
+    if isinstance(recordings, Recordings) and isinstance(parsed.datamodule, Recorded):
+        parsed.datamodule.in_memory = recordings
+    notes: list[str] = []
+    path = run_fit(parsed, notes)
+    if path is None:
+        raise SystemExit  # a further process of a distributed fit, whose work is done
+    if not parsed.model.quiet:
+        print(*notes, sep="\n")
+    return load(path)
+
+
+def load(run_dir: str | Path) -> "Run":
+    """Open a finished run. It needs neither the data nor a GPU."""
+    return Run(load_run(Path(run_dir)))
+
+
+class Run:
+    """A fitted model. Make one with `fit` or `load`."""
+
+    def __init__(self, stored: StoredRun) -> None:
+        self._stored = stored
+
+    def __repr__(self) -> str:
+        labels = "".join(f", {label}" for label in ("simulated", "latent") if self.metrics[label])
+        sessions, rank = self._stored.fitted.scales.shape
+        return f"Run({str(self.path)!r}, {sessions} sessions, rank {rank}{labels})"
+
+    @property
+    def path(self) -> Path:
+        return self._stored.path
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """As in metrics.json. A score that is undefined is None."""
+        return dict(self._stored.metrics)
+
+    @property
+    def config(self) -> dict[str, Any]:
+        return json.loads(json.dumps(self._stored.config))
+
+    @property
+    def unit_names(self) -> list[str]:
+        """The names along each axis of `connectivity`: channels, or latent units."""
+        return list(self._stored.fitted.unit_names)
+
+    @property
+    def motif_scales(self) -> pd.DataFrame:
+        """A row per recorded session, indexed by its name and, if there are several, its subject."""
+        description, scales = self._stored.fitted.description, self._stored.fitted.scales
+        index = pd.Index(description.session_names, name="session")
+        if len(description.series) > 1:
+            index = pd.MultiIndex.from_arrays([description.subjects, index], names=["subject", "session"])
+        return pd.DataFrame(scales.double().numpy(), index, motif_names(scales.shape[1]))
+
+    def connectivity(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units units"]:
+        """[post, pre], in recorded units unless `metrics["latent"]`. `sessions` indexes from 0."""
+        return self._read(self._stored.fitted.model.connectivity, sessions)
+
+    def input_weights(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units stimuli"]:
+        return self._read(self._stored.fitted.model.input_weights, sessions)
+
+    def excitability(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units"]:
+        return self._read(self._stored.fitted.model.excitability, sessions)
+
+    def forecast(self, protocol: Any, *, subject: str | None = None) -> Forecast:
+        """Iterate the law from the last recorded session.
+
+        `protocol` has a row per future session: a DataFrame, an array or a CSV's path. For a run that has
+        no protocol, it is the number of sessions.
+        """
+        future = self._future(subject)
+        return Forecast(future, as_protocol(protocol, future.fitted.description.protocol_names))
+
+    def explain(self) -> Explanation:
+        return explain(self._stored.fitted)
+
+    def design(
+        self,
+        target: Any = None,
+        sessions: int = 20,
+        *,
+        back_to: str | int | None = None,
+        min: Any = None,
+        max: Any = None,
+        budget: float | None = None,
+        max_step: float | None = None,
+        rest: Sequence[int] = (),
+        max_excursion: float = 0.5,
+        subject: str | None = None,
+    ) -> Design:
+        """Find the protocol that brings the circuit nearest to a target after `sessions` more.
+
+        Args:
+            target: The wanted (N, N) change from the last recorded session, or the wanted motif scales.
+            back_to: Instead of a target, the name of a recorded session to return to.
+            min, max: One bound, or one per feature. They default to the training range.
+            budget: The most that all entries' magnitudes may sum to.
+            max_step: The greatest change of a feature from one future session to the next.
+            rest: Future sessions, from 1, without stimulation.
+            max_excursion: How far a scale may leave its recorded range, as a share of that range.
+        """
+        future = self._future(subject)
+        constraints = make_constraints(future, sessions, min, max, budget, max_step, rest)
+        return design(future, make_target(future, target, back_to), constraints, max_excursion)
+
+    def update(self, recordings: Recordings) -> "Run":
+        """Append new sessions and infer their state, without retraining. Returns this run.
+
+        Forecasts and designs then start from the new last session. The run directory is not changed.
+        """
+        if not isinstance(recordings, Recordings):
+            raise SteerError("update takes the new sessions as steer_pl.Recordings.")
+        stored = self._stored
+        horizon, lag = stored.metrics["test/horizon"], stored.config["data"]["init_args"]["stimulus_lag"]
+        self._stored = replace(stored, fitted=with_new_sessions(stored.fitted, recordings, horizon, lag))
+        return self
+
+    def _future(self, subject: str | None) -> Future:
+        fitted = self._stored.fitted
+        require_law(fitted)
+        return Future(fitted, subject_sessions(fitted, subject))
+
+    @torch.no_grad()
+    def _read(self, read: Any, sessions: Any) -> np.ndarray:
+        scales = self._stored.fitted.scales
+        chosen = np.arange(len(scales))[sessions]
+        values = read(scales[np.atleast_1d(chosen)]).numpy()
+        return values if np.ndim(chosen) else values[0]
+
+
+def _full_key(key: str) -> str:
+    from steer_pl.training.config import data_settings
+
+    if "." in key or key == "label":
+        return key
+    if key in _TRAINER_SETTINGS:
+        return f"trainer.{key}"
+    is_model = key in {field.name for field in fields(ModelSettings)}
+    return f"data.{key}" if not is_model and key in data_settings() else f"model.{key}"
