@@ -31,9 +31,9 @@ def atomic(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def require_new(path: Path, option: str = "--out") -> None:
-    if path.exists() and (not path.is_dir() or any(path.iterdir())):
-        raise SteerError(f"{path} already exists and is never overwritten. Remove it or change {option}.")
+def require_new(path: Path, folder: bool = False) -> None:
+    if path.exists() and not (folder and path.is_dir() and not any(path.iterdir())):
+        raise SteerError(f"{path} already exists and is never overwritten. Remove it or change --out.")
 
 
 def write_text(path: Path, text: str) -> None:

@@ -82,7 +82,10 @@ def _directions(fitted: Fitted) -> Float[Tensor, "directions rank"]:
 
 
 def _score(
-    model: Steer, data: Standardised, scales: Float[Tensor, "sessions rank"], directions: Float[Tensor, "directions rank"]
+    model: Steer,
+    data: Standardised,
+    scales: Float[Tensor, "sessions rank"],
+    directions: Float[Tensor, "directions rank"],
 ) -> _Scores:
     """With y = gain · x + offset, the part of y that is not its own first sample decaying is linear in both."""
     steps = torch.arange(1, data.inputs.shape[2] + 1)
@@ -101,10 +104,15 @@ def _score(
         gain, offset = (1 + weights[..., 0, 0]).clamp(0.3, 3)[:, None, None], weights[:, None, None, :, 1, 0]
     base = driven()
     basis = torch.stack([base, (1 - decay).expand_as(target)], -1) * observed[..., None]
-    columns = torch.stack([target - base, *(gain * (driven(step) - base) for step in directions)], -1) * observed[..., None]
+    columns = (
+        torch.stack([target - base, *(gain * (driven(step) - base) for step in directions)], -1)
+        * observed[..., None]
+    )
     products = []
     for half in (slice(0, None, 2), slice(1, None, 2)):
-        rest = columns[:, half] - torch.einsum("swhcb,scbd->swhcd", basis[:, half], _regress(basis[:, half], columns[:, half]))
+        rest = columns[:, half] - torch.einsum(
+            "swhcb,scbd->swhcd", basis[:, half], _regress(basis[:, half], columns[:, half])
+        )
         rest = rest.flatten(1, 3).double().nan_to_num(0, 0, 0)
         products.append(rest.mT @ rest)
     moments = torch.stack(products, 1)
@@ -112,7 +120,8 @@ def _score(
 
 
 def _regress(
-    basis: Float[Tensor, "sessions windows horizon channels 2"], columns: Float[Tensor, "sessions windows horizon channels n"]
+    basis: Float[Tensor, "sessions windows horizon channels 2"],
+    columns: Float[Tensor, "sessions windows horizon channels n"],
 ) -> Float[Tensor, "sessions channels 2 n"]:
     basis, columns = (x.flatten(1, 2).transpose(1, 2).double().nan_to_num(0, 0, 0) for x in (basis, columns))
     gram = basis.mT @ basis
@@ -128,11 +137,15 @@ def _null_terms(fitted: Fitted, sessions: Sessions) -> Float[Tensor, "sessions t
     if protocol.size and np.ptp(protocol, axis=0).any():
         leading = PCA(min(2, *protocol.shape), svd_solver="full").fit_transform(protocol)
         degree = 2 if len(sessions) >= 20 else 1
-        terms.append(PolynomialFeatures(degree, include_bias=False).fit_transform(leading / leading[:, 0].std()))
+        terms.append(
+            PolynomialFeatures(degree, include_bias=False).fit_transform(leading / leading[:, 0].std())
+        )
     return torch.from_numpy(np.concatenate(terms, 1))
 
 
-def _beyond_null(scores: _Scores, terms: Float[Tensor, "sessions terms"]) -> Float[Tensor, "sessions 2 directions"]:
+def _beyond_null(
+    scores: _Scores, terms: Float[Tensor, "sessions terms"]
+) -> Float[Tensor, "sessions 2 directions"]:
     """Each half fits the null for itself, so that their noise stays independent."""
     count = terms.shape[1] * scores.score.shape[-1]
     normal = torch.einsum("si,sj,shab->hiajb", terms, terms, scores.curvature).reshape(2, count, count)

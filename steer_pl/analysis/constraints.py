@@ -29,7 +29,11 @@ class Constraints:
         """Near the nearest allowed protocols, by Dykstra's alternation. Exact without `max_step`."""
         if self.max_step is None:
             return self._within_bounds_and_budget(protocols)
-        parts = (lambda x: self._within_step(x, 0), lambda x: self._within_step(x, 1), self._within_bounds_and_budget)
+        parts = (
+            lambda x: self._within_step(x, 0),
+            lambda x: self._within_step(x, 1),
+            self._within_bounds_and_budget,
+        )
         removed = [torch.zeros_like(protocols) for _ in parts]
         for _ in range(_ALTERNATIONS):
             for index, part in enumerate(parts):
@@ -53,8 +57,13 @@ class Constraints:
             step = sparse.eye(size - features, size, features) - sparse.eye(size - features, size)
             rows += [[step, None, None], [-step, None, None]]
             limits += [np.full(size - features, self.max_step * (1 - 1e-6))] * 2
-        bounds = [*zip(self.low.flatten().tolist(), self.high.flatten().tolist(), strict=True), *[(0, None)] * 2 * size]
-        result = linprog(np.repeat([0.0, 1.0, 0.0], size), sparse.bmat(rows), np.concatenate(limits), bounds=bounds)
+        bounds = [
+            *zip(self.low.flatten().tolist(), self.high.flatten().tolist(), strict=True),
+            *[(0, None)] * 2 * size,
+        ]
+        result = linprog(
+            np.repeat([0.0, 1.0, 0.0], size), sparse.bmat(rows), np.concatenate(limits), bounds=bounds
+        )
         if not result.success:
             raise SteerError(
                 "No protocol meets the bounds, the budget, the greatest step and the rest sessions at once. "
@@ -74,7 +83,9 @@ class Constraints:
         amount, width = torch.zeros_like(size[:, :1, :1]), size.amax((1, 2), keepdim=True)
         for _ in range(4):
             tried = amount + width * torch.linspace(0, 1, 17)[:, None, None, None]
-            over = (sign * (size - tried).relu()).clamp(self.low, self.high).abs().sum((2, 3), keepdim=True) > self.budget
+            over = (sign * (size - tried).relu()).clamp(self.low, self.high).abs().sum(
+                (2, 3), keepdim=True
+            ) > self.budget
             width = width / 16 * over[0]
             amount = amount + width * (over.sum(0) - 1)
         return (sign * (size - amount - width).relu()).clamp(self.low, self.high)

@@ -55,7 +55,13 @@ class Design:
 
 
 def make_constraints(
-    future: Future, sessions: int, low: Any, high: Any, budget: float | None, max_step: float | None, rest: Sequence[int]
+    future: Future,
+    sessions: int,
+    low: Any,
+    high: Any,
+    budget: float | None,
+    max_step: float | None,
+    rest: Sequence[int],
 ) -> Constraints:
     fitted, names = future.fitted, future.fitted.description.protocol_names
     _require_identified(future)
@@ -116,7 +122,9 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
             + (f"The motifs span only {most:.0%} of it." if 0 < most < REACHED else advice)
         )
     if search.overshoot(protocol[None]) > 0:
-        doubts.append(f"No allowed protocol keeps the circuit within max_excursion {max_excursion:g} of its recorded states.")
+        doubts.append(
+            f"No allowed protocol keeps the circuit within max_excursion {max_excursion:g} of its recorded states."
+        )
     for message in doubts:
         warnings.warn(message, SteerWarning, stacklevel=3)
     return Design(
@@ -138,17 +146,28 @@ def _require_identified(future: Future) -> None:
         cause = "no law with the protocol in it forecast better than one without"
     else:
         return
-    raise SteerError(f"The protocol's effect was not identified: {cause}. Record sessions under varied protocols, and fit again.")
+    raise SteerError(
+        f"The protocol's effect was not identified: {cause}. Record sessions under varied protocols, and fit again."
+    )
 
 
 class _Search:
-    def __init__(self, future: Future, target: Target, constraints: Constraints, max_excursion: float) -> None:
-        self.future, self.target, self.constraints, self.max_excursion = future, target, constraints, max_excursion
+    def __init__(
+        self, future: Future, target: Target, constraints: Constraints, max_excursion: float
+    ) -> None:
+        self.future, self.target, self.constraints, self.max_excursion = (
+            future,
+            target,
+            constraints,
+            max_excursion,
+        )
         self.width = (constraints.high - constraints.low).amax(0).clamp(min=1e-12)
         self.iterations = min(200, max(30, _LAW_STEPS // len(constraints.low)))
         self.generator = torch.Generator().manual_seed(0)
 
-    def paths(self, protocols: Protocols, members: int | None = _MEMBERS) -> Float[Tensor, "candidates members sessions rank"]:
+    def paths(
+        self, protocols: Protocols, members: int | None = _MEMBERS
+    ) -> Float[Tensor, "candidates members sessions rank"]:
         law, drive = self.future.fitted.model.law, self.future.drive(protocols)[:, None]
         if not isinstance(law, PolynomialLaw):
             return self.future.scales(drive)
@@ -200,7 +219,9 @@ class _Search:
         return found[self.rank(found)[:3]]
 
     @torch.enable_grad()
-    def _descend(self, protocols: Protocols, project: Callable[[Protocols], Protocols], iterations: int) -> Protocols:
+    def _descend(
+        self, protocols: Protocols, project: Callable[[Protocols], Protocols], iterations: int
+    ) -> Protocols:
         """Steps along the normalised momentum that shrink on a cosine. Returns each start's best iterate."""
         best, least = protocols.clone(), torch.full((len(protocols),), math.inf, dtype=torch.float64)
         momentum = torch.zeros_like(protocols)

@@ -52,7 +52,9 @@ class Future:
         return self.fitted.model.scales(self.start)
 
     def drive(
-        self, protocol: Float[Tensor, "*batch sessions features"], times: Float[np.ndarray, "sessions"] | None = None
+        self,
+        protocol: Float[Tensor, "*batch sessions features"],
+        times: Float[np.ndarray, "sessions"] | None = None,
     ) -> Float[Tensor, "*batch sessions+1 drive"]:
         """The last recorded session's row, whose effect is still to come, and then the protocol's.
 
@@ -67,7 +69,11 @@ class Future:
         rows = torch.cat([given.expand(*protocol.shape[:-2], 1, -1), protocol], -2)
         return law.drive(rows, intervals, self.fitted.drive[last, law.features : -1])
 
-    def scales(self, drive: Float[Tensor, "*batch sessions+1 drive"], **options: Tensor) -> Float[Tensor, "*batch sessions rank"]:
+    def scales(
+        self, drive: Float[Tensor, "*batch sessions+1 drive"], **options: Tensor
+    ) -> Float[Tensor, "*batch sessions rank"]:
         """The scales after each future session."""
         model = self.fitted.model
-        return model.scales(model.law.run(self.start.expand(*drive.shape[:-2], -1), drive, **options))[..., 1:, :]
+        return model.scales(model.law.run(self.start.expand(*drive.shape[:-2], -1), drive, **options))[
+            ..., 1:, :
+        ]

@@ -32,7 +32,9 @@ def make_target(future: Future, wanted: Any, back_to: Any) -> Target:
     """From an (N, N) change of connectivity, a vector of motif scales, or a recorded session's name."""
     fitted, dynamics = future.fitted, future.fitted.model.dynamics
     if (wanted is None) == (back_to is None):
-        raise SteerError("Give one target: a change of connectivity, motif scales, or a session to go back to.")
+        raise SteerError(
+            "Give one target: a change of connectivity, motif scales, or a session to go back to."
+        )
     if not isinstance(dynamics, LowRankDynamics) or dynamics.signs is not None:
         raise SteerError("Design needs W to be linear in the motif scales. Fit STEER without a Dale mask.")
     post, pre = (factor.detach().double() for factor in dynamics.motifs.factors())
@@ -49,7 +51,11 @@ def make_target(future: Future, wanted: Any, back_to: Any) -> Target:
         elif values.shape == (units, units):
             scale = fitted.model.unit_scale()[:, None]
             post, pre = post * scale, pre[:units] / scale
-            gram, pull, distance = (post.T @ post) * (pre.T @ pre), (post * (values @ pre)).sum(0), values.square().sum()
+            gram, pull, distance = (
+                (post.T @ post) * (pre.T @ pre),
+                (post * (values @ pre)).sum(0),
+                values.square().sum(),
+            )
         else:
             raise SteerError(
                 f"it has shape {tuple(values.shape)}. Give the change of connectivity as ({units}, {units}), "

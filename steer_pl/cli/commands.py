@@ -1,22 +1,39 @@
 """One function per command. Each imports what it needs, since PyTorch and Lightning are slow to load."""
 
+import warnings
 from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from steer_pl._files import require_new
-from steer_pl.cli.printing import print_choices, print_scores
-from steer_pl.errors import SteerError
+from steer_pl._files import read_json, require_new, to_json, write_json, write_text
+from steer_pl.cli.printing import (
+    print_comparison,
+    print_design,
+    print_forecast,
+    print_scores,
+    print_shuffles,
+    print_summary,
+)
+from steer_pl.errors import SteerError, SteerWarning
+
+if TYPE_CHECKING:
+    from steer_pl.training.run_directory import StoredRun
+
+EVIDENCE = "evidence.json"
 
 
 def fit(options: Namespace) -> None:
     from steer_pl.training.config import FitConfig
     from steer_pl.training.run_directory import load_run
     from steer_pl.training.runner import run_fit
+    from steer_pl.training.selection import choices
 
     notes: list[str] = []
     run_dir = run_fit(FitConfig(options.settings), notes)
     if run_dir is not None:
         run = load_run(run_dir)
-        print_choices(run)
+        if chosen := choices(run.config["model"], run.fitted.model):
+            print(f"Chosen on validation sessions: {chosen}")
         print_scores(run.metrics)
         print(*notes, f"Run: {run_dir}", sep="\n")
 
@@ -48,3 +65,187 @@ def simulate(options: Namespace) -> None:
     recordings, truth = data.read()
     write_npz(options.out, recordings, truth)
     print(f"Wrote {recordings} to {options.out}")
+
+
+def inspect(options: Namespace) -> None:
+    from steer_pl.data.summary import summarise
+    from steer_pl.datasets import Recorded
+    from steer_pl.training.config import FitConfig
+
+    data = FitConfig(
+        ["--config", options.config, f"--data.path={options.path}", *options.settings]
+    ).datamodule
+    with warnings.catch_warnings(record=True) as caught:
+        summary = summarise(data)
+    summary["warnings"] += [str(one.message) for one in caught if one.category is SteerWarning]
+    if isinstance(data, Recorded):
+        summary |= {"layout": data.found.layouts, "spikes": data.found.spikes}
+    if options.json:
+        print(to_json(summary))
+    else:
+        print_summary(summary)
+
+
+def controls(options: Namespace) -> None:
+    from steer_pl.analysis.controls import CLAIMS
+    from steer_pl.training.run_directory import load_run
+
+    run = load_run(options.run)
+    evidence = _write_evidence(run, options.data_path, options.retrain)
+    print(
+        *["The data are simulated."] * evidence["simulated"],
+        *(evidence[name]["sentence"] for name in CLAIMS),
+        sep="\n",
+    )
+    print(f"\n{evidence['motif_agreement']['sentence']}")
+    print_shuffles(evidence, run.metrics)
+    print(f"Wrote {run.path / EVIDENCE} and figures/evidence.png")
+
+
+def _write_evidence(run: "StoredRun", data_path: str | None, retrain: bool = False) -> dict[str, Any]:
+    from steer_pl.analysis.controls import gather_evidence
+    from steer_pl.report.plots import evidence_picture
+    from steer_pl.training.pictures import save_figure
+    from steer_pl.training.reopen import refit_shuffled, reopen_data
+
+    data = reopen_data(run, data_path)
+    evidence = gather_evidence(run.fitted, data.source, data.contents[1])
+    if retrain or (run.path / "shuffled" / "metrics.json").exists():
+        evidence["training_shuffle"] = refit_shuffled(run, data_path, run.path / "shuffled")
+    write_json(run.path / EVIDENCE, evidence)
+    save_figure(evidence_picture(evidence, run.fitted), run.path / "figures" / "evidence.png")
+    return evidence
+
+
+def explain(options: Namespace) -> None:
+    from steer_pl.api import load
+
+    print(load(options.run).explain())
+
+
+def forecast(options: Namespace) -> None:
+    require_new(options.out, folder=True)
+    from steer_pl.api import load
+    from steer_pl.data.protocols import read_protocol
+    from steer_pl.data.tables import Dialect
+    from steer_pl.report.outputs import save_forecast
+
+    run = load(options.run)
+    description = run._stored.fitted.description
+    dialect = Dialect(options.separator, options.decimal, options.encoding, options.day_first, "--")
+    protocol = options.protocol and read_protocol(options.protocol, description.protocol_names, dialect)
+    stimulus = (
+        options.stimulus and read_protocol(options.stimulus, description.stimulus_names, dialect).values
+    )
+    result = run.forecast(protocol or options.sessions, subject=options.subject)
+    save_forecast(result, options.out, stimulus)
+    print_forecast(result, run.metrics)
+    print(f"Wrote {options.out}")
+
+
+def design(options: Namespace) -> None:
+    from steer_pl.api import load
+    from steer_pl.report.outputs import design_files, save_design
+
+    for path in design_files(options.out):
+        require_new(path)
+    run = load(options.run)
+    names = ("back_to", "min", "max", "budget", "max_step", "rest", "max_excursion", "subject")
+    result = run.design(options.target, options.sessions, **{name: getattr(options, name) for name in names})
+    save_design(result, options.out)
+    print_design(result, run.metrics)
+    print(f"Wrote {options.out}, and beside it the predicted path, a plot and a summary.")
+
+
+def report(options: Namespace) -> None:
+    if options.out:
+        require_new(options.out)
+    from steer_pl.report.page import report_page
+    from steer_pl.training.run_directory import load_run
+
+    run, evidence = load_run(options.run), None
+    if (run.path / EVIDENCE).exists():
+        evidence = read_json(run.path / EVIDENCE)
+    else:
+        try:
+            evidence = _write_evidence(run, options.data_path)
+        except (SteerError, PermissionError) as error:
+            warnings.warn(f"The report has no verdict. {error}", SteerWarning, stacklevel=1)
+    out = options.out or run.path / "report.html"
+    write_text(out, report_page(run, evidence))
+    print(f"Wrote {out}")
+
+
+def cohort(options: Namespace) -> None:
+    if options.out:
+        require_new(options.out, folder=True)
+    from steer_pl.analysis.cohort import analyse_cohort
+    from steer_pl.report.outputs import save_cohort
+    from steer_pl.training.reopen import reopen_data
+    from steer_pl.training.run_directory import load_run
+
+    run = load_run(options.run)
+    result = analyse_cohort(run.fitted, reopen_data(run, options.data_path).source, options.until)
+    out = options.out or run.path / "cohort"
+    save_cohort(result, out)
+    print(
+        *["The data are simulated."] * result.summary["simulated"],
+        *result.summary["sentences"],
+        f"Wrote {out}",
+        sep="\n",
+    )
+
+
+def compare(options: Namespace) -> None:
+    if options.out:
+        require_new(options.out, folder=True)
+    from steer_pl.analysis.compare import compare as compare_runs
+    from steer_pl.report.outputs import save_comparison
+    from steer_pl.training.run_directory import finished_runs, load_run, new_directory
+
+    result = compare_runs([load_run(path) for given in options.runs for path in finished_runs(given)])
+    out = options.out or new_directory("comparison")
+    save_comparison(result, out)
+    print_comparison(result)
+    print(f"Wrote {out}")
+
+
+def sweep(options: Namespace) -> None:
+    from steer_pl.presets import find_config
+    from steer_pl.training.sweep import read_sweep, run_sweep
+
+    plan = read_sweep(find_config(options.file))
+    out = options.out or Path("checkpoints") / f"sweep-{Path(plan.name).name}"
+    failed = (run_sweep(plan, out)["status"] != "finished").sum()
+    print(f"Wrote {out / 'results.csv'}")
+    if failed:
+        raise SteerError(
+            f"{failed} of {len(plan.jobs)} runs failed. Their causes are in the table and in {out / 'logs'}."
+        )
+
+
+def download(options: Namespace) -> None:
+    from steer_pl.datasets import pd_dbs_download
+
+    if options.local:
+        pd_dbs_download.index_local_copy(options.out)
+    else:
+        pd_dbs_download.download(
+            options.out, options.url or pd_dbs_download.URL, options.include, options.dry_run
+        )
+
+
+def dashboard(options: Namespace) -> None:
+    from steer_pl.report.dashboard import build_workspace, describe, save_workspace
+
+    if options.dry_run:
+        print(describe(build_workspace(options.entity or "you", options.project)))
+    else:
+        print(save_workspace(options.entity, options.project))
+
+
+def reproduce(options: Namespace) -> None:
+    from steer_pl.reproduction.command import reproduce as reproduce_figures
+
+    runs = options.runs or Path("checkpoints") / ("reproduction-quick" if options.quick else "reproduction")
+    reproduce_figures(options.out, runs, options.quick, options.cultures, options.rats)

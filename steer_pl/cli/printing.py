@@ -2,15 +2,19 @@
 
 from typing import TYPE_CHECKING, Any
 
-from steer_pl.metrics.headlines import headlines, shown
+from steer_pl.errors import abridge
+from steer_pl.metrics.headlines import SHORT_NAMES, headlines, shown
 
 if TYPE_CHECKING:
-    from steer_pl.training.run_directory import StoredRun
+    from steer_pl.analysis.compare import Comparison
+    from steer_pl.analysis.design import Design
+    from steer_pl.analysis.forecast import Forecast
+
+_SESSIONS_SHOWN = 24
 
 
 def print_scores(metrics: dict[str, Any], everything: bool = False) -> None:
-    labels = ["simulated data"] * metrics["simulated"] + ["latent connectivity"] * metrics["latent"]
-    print(f"\nScores{' (' + '; '.join(labels) + ')' if labels else ''}")
+    print(f"\nScores{_labels(metrics)}")
     if everything:
         rows = [(key, shown(value), "") for key, value in metrics.items() if "/" in key]
     else:
@@ -20,11 +24,82 @@ def print_scores(metrics: dict[str, Any], everything: bool = False) -> None:
     print()
 
 
-def print_choices(run: "StoredRun") -> None:
-    from steer_pl.training.selection import choices
+def print_summary(summary: dict[str, Any]) -> None:
+    rate, split, sessions = summary["sample_rate"], summary["split"], summary["session_table"]
+    facts = {
+        "read": abridge(summary.get("layout", []), 3) + " (simulated data)" * summary["simulated"],
+        "sessions": f"{summary['sessions']}"
+        + f", of {summary['subjects']} subjects" * (summary["subjects"] > 1),
+        "channels": f"{summary['channels']}: {abridge(summary['channel_names'])}",
+        "samples": f"{summary['samples']}"
+        + (f" at {rate:g} Hz" if rate else "")
+        + f", in {summary['units']}" * bool(summary["units"]),
+        "spikes": summary.get("spikes"),
+        "stimulus": abridge(summary["stimulus_names"]) or "none",
+        "protocol": abridge(summary["protocol_names"]) or "none",
+        "split": split
+        and "{train} to train, {validation} to validate, {test} held out; horizon {horizon}".format(**split),
+    }
+    print(*(f"{name:10}{fact}" for name, fact in facts.items() if fact), "", sep="\n")
+    shown_rows = sessions if len(sessions) <= _SESSIONS_SHOWN else [*sessions[:8], None, *sessions[-3:]]
+    for row in shown_rows:
+        if row is None:
+            print("  ...")
+        else:
+            name = " ".join(
+                filter(None, (row["subject"], row["group"] and f"[{row['group']}]", row["session"]))
+            )
+            protocol = abridge((f"{value:.3g}" for value in row["protocol"]), 4)
+            sizes = f"{row['samples']:>8} samples in {row['stretches']:<3}"
+            print(f"  {name:28} time {row['time']:<8.6g}{sizes}" + f" protocol {protocol}" * bool(protocol))
+    print(*(f"\nwarning: {warning}" for warning in summary["warnings"]), sep="")
 
-    chosen = choices(run.config["model"], run.fitted.model)
-    if chosen:
-        print(
-            "Chosen on validation sessions:", ", ".join(f"{name} {value}" for name, value in chosen.items())
+
+def print_shuffles(evidence: dict[str, Any], metrics: dict[str, Any]) -> None:
+    print("\nSessions in order, and shuffled:")
+    for name, row in evidence["evaluation_shuffle"].items():
+        null = f"{shown(row['shuffled_mean'])} ± {shown(row['shuffled_sd'])}"
+        print(f"  {SHORT_NAMES[f'test/{name}']:36} {shown(row['ordered']):>8}  {null}")
+    if "training_shuffle" in evidence:
+        print("Trained in order, and shuffled:")
+        for key in (key for key in SHORT_NAMES if key in metrics):
+            print(
+                f"  {SHORT_NAMES[key]:36} {shown(metrics[key]):>8}  {shown(evidence['training_shuffle'].get(key))}"
+            )
+
+
+def print_forecast(forecast: "Forecast", metrics: dict[str, Any]) -> None:
+    print(
+        f"Motif scales after future session {len(forecast.protocol)}, with their 90% band{_labels(metrics)}"
+    )
+    for motif in forecast.motif_scales:
+        middle, low, high = (
+            table[motif].iloc[-1] for table in (forecast.motif_scales, forecast.lower, forecast.upper)
         )
+        print(f"  {motif:10} {middle:>10.4g}  {low:.4g} to {high:.4g}")
+
+
+def print_design(design: "Design", metrics: dict[str, Any]) -> None:
+    print(f"Predicted share of the squared distance to the target that closes{_labels(metrics)}")
+    for row in design.comparison.itertuples():
+        print(
+            f"  {row.Index:16} {row.closed:>6.0%}  (90% band {row.closed_lower:.0%} to {row.closed_upper:.0%}), dose {row.dose:.4g}"
+        )
+
+
+def print_comparison(comparison: "Comparison") -> None:
+    print("Mean ± sd over seeds" + " (simulated data)" * comparison.simulated)
+    print(comparison.summary().set_index("model").rename(columns=SHORT_NAMES).T.to_string())
+    differing = comparison.tests[comparison.tests["p_value"] <= 0.05]
+    print(
+        f"\nWelch's t-test over seeds: {len(differing)} of {len(comparison.tests)} differences have p ≤ 0.05, uncorrected."
+    )
+    for row in differing.head(12).itertuples():
+        print(
+            f"  {SHORT_NAMES[row.metric]}: {row.first} - {row.second} = {row.difference:+.3g}, p = {row.p_value:.2g}"
+        )
+
+
+def _labels(metrics: dict[str, Any]) -> str:
+    labels = ["simulated data"] * metrics["simulated"] + ["latent connectivity"] * metrics["latent"]
+    return f" ({'; '.join(labels)})" if labels else ""

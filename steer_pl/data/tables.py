@@ -37,7 +37,7 @@ class Dialect:
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     day_first: bool | None = None
-    flag: str = "--data."
+    flag: str = "--data.read."
 
 
 @dataclass(frozen=True)
@@ -211,7 +211,9 @@ def _rows(text: str, separator: str, strict: bool = False) -> list[tuple[int, li
 def _separator(text: str, wanted: set[str], dialect: Dialect) -> str:
     start = "\n".join(text[: 1 << 22].split("\n", 3 * _LINES_INSPECTED)[: 3 * _LINES_INSPECTED])
     split = {separator: [row for _, row in _rows(start, separator)] for separator in _SEPARATORS}
-    hits = {separator: max((_hits(row, wanted) for row in rows), default=0) for separator, rows in split.items()}
+    hits = {
+        separator: max((_hits(row, wanted) for row in rows), default=0) for separator, rows in split.items()
+    }
     most = max(hits.values())
     for separator, rows in split.items():
         if most and hits[separator] == most:

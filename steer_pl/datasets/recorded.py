@@ -1,10 +1,12 @@
 """The DataModule for a user's own files."""
 
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from steer_pl.data.module import SessionData
-from steer_pl.data.npz import read_npz
+from steer_pl.data.readers.assemble import Found, read_recordings
+from steer_pl.data.readers.settings import Reading
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError
@@ -15,19 +17,23 @@ class Recorded(SessionData):
 
     Args:
         path: A file, a folder or a manifest.
+        read: How to read them.
     """
 
-    def __init__(self, path: str | None = None, **data: Any) -> None:
+    def __init__(self, path: str | None = None, read: Reading = Reading(), **data: Any) -> None:  # noqa: B008 - frozen
         super().__init__(**data)
-        self.path = path
+        self.path, self.reading = path, read
         self.in_memory: Recordings | None = None
 
-    def read(self) -> tuple[Recordings, GroundTruth]:
+    @cached_property
+    def found(self) -> Found:
         if self.in_memory is not None:
-            return self.in_memory, GroundTruth()
+            return Found(self.in_memory)
         if self.path is None:
-            raise SteerError("No recordings were named. Give --data.path.")
-        try:
-            return read_npz(Path(self.path), self.cache_dir)
-        except SteerError as error:
-            raise SteerError(f"{self.path}: {error}") from error
+            raise SteerError(
+                "No recordings were named. Give --data.path, or first a benchmark: --config bcm."
+            )
+        return read_recordings(Path(self.path), self.reading, self.cache_dir)
+
+    def read(self) -> tuple[Recordings, GroundTruth]:
+        return self.found.recordings, self.found.truth

@@ -21,6 +21,19 @@ _HEADLINES: dict[str, tuple[str, dict[str, str | float]]] = {
     "test/band_coverage": ("Held-out scales within the forecast's band", {"nominal": 0.9}),
 }
 
+SHORT_NAMES = {
+    "test/ev_inferred": "EV, inferred",
+    "test/ev_forecast": "EV, forecast",
+    "test/w_norm_alignment": "‖W‖₂ alignment",
+    "test/dsa": "DSA (lower is better)",
+    "test/delta_w_correlation": "ΔW correlation",
+    "test/forecast_skill": "forecast skill",
+    "test/scale_correlation": "r of c and its forecast",
+    "test/parameter_max_correlation": "greatest r of c and a true parameter",
+    "fit/parameters": "parameters",
+    "fit/seconds": "seconds to fit",
+}
+
 
 class Headline(NamedTuple):
     key: str

@@ -7,7 +7,7 @@ and plain alternation crawls.
 Noise in b_r along directions that activity hardly visits costs no prediction, so validation cannot see
 it, yet it can swamp ΔW. Each b_r therefore has a Gaussian prior with variance s λ^γ along a direction
 that the features visit with power λ. s and γ maximise the marginal likelihood: γ = 0 suits a change
-that ignores the activity, and γ ≥ 1 a Hebbian one.
+that ignores the activity, and γ ≥ 1 a Hebbian one. A small γ needs clear evidence.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,8 @@ from torch import Tensor
 
 _SMOOTH_PROFILES = 16
 _EXPONENTS = torch.tensor([0.0, 0.5, 1.0, 1.5, 2.0], dtype=torch.float64)
+# In deviance. Scales are fitted to the same noise, which lends a small γ more support than it has.
+_EXPONENT_COST = 15 * (2 - _EXPONENTS)
 _SIGNAL_TO_NOISE = torch.logspace(-1, 15, 49, dtype=torch.float64)
 
 
@@ -125,6 +127,7 @@ class Factoriser:
                 own = right - (system @ pre.flatten()).view_as(right) + curvature * pre
                 strength = own.square() / (curvature * self.noise)
                 cost = (ratio.log1p() + strength[:, None] / (1 + ratio)).sum(-1)
+                cost = cost + _EXPONENT_COST.repeat(len(_SIGNAL_TO_NOISE))
                 variance = candidates[torch.arange(len(right)), cost.argmin(1)]
         return pre
 

@@ -127,9 +127,10 @@ def sample_paths(
     paths = model.scales(model.law.run(start.expand(MEMBERS, -1), drive.expand(MEMBERS, -1, -1), **options))
     error = calibration.forecast_error
     leads = torch.arange(1, len(drive) + 1)
-    # Past the longest run that was checked, errors grow as a random walk's unless the law forgets.
-    forgets = isinstance(model.law, PolynomialLaw) and model.law.shape.leak * len(error) > 1
-    growth = (leads / len(error)).clamp(min=1) ** (0 if forgets else 0.5)
+    # Past the longest run that was checked, errors grow as a wrong drift's would, unless the law forgets.
+    shape = model.blueprint.law_shape
+    forgets = shape.coupling_degree < 0 and shape.leak * len(error) > 1
+    growth = (leads / len(error)).clamp(min=1) ** (0 if forgets else 1)
     error = error[leads.clamp(max=len(error)) - 1] * growth[:, None, None]
     draws = torch.randn(MEMBERS // 2, error.shape[-1], generator=torch.Generator().manual_seed(0))
     draws = torch.cat([draws, -draws]) / draws.square().mean(0).sqrt()

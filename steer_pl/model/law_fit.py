@@ -24,6 +24,8 @@ _LONGEST_RUN = 120
 _MOST_COEFFICIENTS = 700
 _LEAKS = (0.0, 0.003, 0.01, 0.02, 0.035, 0.06, 0.1, 0.2, 0.4)
 _REQUIRED_GAIN = 0.03
+_FORWARD_SHARE = 0.65
+_STEPS_PER_COUPLED_MOTIF = 20
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,21 @@ class LawFit:
         return free_run(self.law, self.data, self.drive, coefficients=fitted[runs.fold])
 
     @torch.no_grad()
+    def forward_error(self) -> float:
+        """Fit the earlier pieces and run freely through the rest, as a forecast of the future must."""
+        (before, after), pieces = self.data.steps, self.data.pieces
+        known = max(1, round(_FORWARD_SHARE * len(pieces)))
+        coefficients, error = self.solve(np.arange(len(pieces))[None] < known)[0], 0.0
+        rest = np.arange(pieces[known - 1][-1] + 1, len(before))
+        for steps in (
+            np.split(rest, np.flatnonzero(before[rest[1:]] != after[rest[:-1]]) + 1) if rest.size else ()
+        ):
+            start, targets = self.data.smoothed[before[steps[0]]].float(), after[steps]
+            path = self.law.run(start, self.drive[before[steps]], coefficients=coefficients)
+            error += float(misfit(Evidence(*(part[targets] for part in self.data.evidence)), path).sum())
+        return error if np.isfinite(error) else np.inf
+
+    @torch.no_grad()
     def assign(self, rng: np.random.Generator | None = None) -> None:
         """Set the law's coefficients and, given `rng`, its members by a Bayesian block bootstrap."""
         pieces = len(self.data.pieces)
@@ -156,13 +173,15 @@ def choose_shape(
     floor = misfit(targets, data.smoothed[runs.sessions[:, 1:]])
     errors: dict[LawShape, float] = {}
 
+    def fitted(shape: LawShape) -> LawFit:
+        return LawFit(PolynomialLaw(features, size, shape), data, drives[shape.memory])
+
     def error(shape: LawShape) -> float:
         if shape not in errors:
             terms = count_terms(features, size, shape)
             errors[shape] = np.inf
             if terms * size <= _MOST_COEFFICIENTS and terms <= max(1, len(data.steps[0]) / 2):
-                fit = LawFit(PolynomialLaw(features, size, shape), data, drives[shape.memory])
-                excess = (misfit(targets, fit.out_of_fold()) - floor)[runs.real].mean()
+                excess = (misfit(targets, fitted(shape).out_of_fold()) - floor)[runs.real].mean()
                 # The noise of one session is added, so that gains far below it count for nothing.
                 errors[shape] = float(excess.nan_to_num(np.inf, np.inf).clamp(min=0)) + 0.1 * size
         return errors[shape]
@@ -183,10 +202,16 @@ def choose_shape(
         best = better(best, tuned(shape, "ridge", (1e-5, 1e-3, 1e-1)))
     if best.degree > 0:
         best = better(best, tuned(best, "memory", tuple(drives)))
-    for coupling in range(min(2, max(0, best.degree)) + 1):
+    can_couple = size <= max(4, len(data.steps[0]) / _STEPS_PER_COUPLED_MOTIF)
+    for coupling in range(min(2, max(0, best.degree)) + 1 if can_couple else 0):
         shape = replace(best, degree=max(0, best.degree), coupling_degree=coupling)
         shape = tuned(shape, "leak", (best.leak, 0.02, 0.1, 0.4))
-        best = better(best, tuned(shape, "ridge", (1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)))
+        shape = better(best, tuned(shape, "ridge", (1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)))
+        # Feedback can mimic any smooth path between known sessions, and then run wild beyond them.
+        if shape != best and fitted(shape).forward_error() <= min(
+            fitted(rival).forward_error() for rival in (best, LawShape())
+        ):
+            best = shape
     if best.degree > 0:
         best = better(best, tuned(best, "memory", tuple(drives)))
     return tuned(best, "leak", (best.leak, 0.8 * best.leak, 1.2 * best.leak))

@@ -92,8 +92,9 @@ class ModelSettings:
         conflicts = {
             "model.tau is below one sample, where Euler steps overshoot. Give at least 1.": (self.tau or 1)
             < 1,
-            "A closed-form start needs a known state and motifs. With model.state mlp or a baseline, "
-            "set model.start to random.": closed_form and (self.state == "mlp" or self.dynamics != "steer"),
+            "A closed-form start needs a known state and weights. With model.state mlp, the PLRNN or MD-SSM, "
+            "set model.start to random.": closed_form
+            and (self.state == "mlp" or self.dynamics in ("plrnn", "mdssm")),
             "The PLRNN and MD-SSM need a learned encoder. Set model.encoder to mlp or gru.": (
                 self.dynamics in ("plrnn", "mdssm") and self.encoder not in ("mlp", "gru")
             ),

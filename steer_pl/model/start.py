@@ -22,6 +22,7 @@ from steer_pl.model.steer import Steer
 _SAMPLE_STEPS = 16_000
 _MOST_STEPS = 120_000
 _MOST_BLOCKS = 60
+_POOLED_RIDGE = 1e-4
 _MOST_DIRECTIONS = 64
 
 
@@ -39,7 +40,12 @@ class Starter:
     """
 
     def __init__(
-        self, blueprint: Blueprint, source: WindowSource, sessions: Sessions, seed: int, like: Steer | None = None
+        self,
+        blueprint: Blueprint,
+        source: WindowSource,
+        sessions: Sessions,
+        seed: int,
+        like: Steer | None = None,
     ) -> None:
         self.source, self.sessions, self.seed, self.like = source, sessions, seed, like
         spread = sessions[np.linspace(0, len(sessions) - 1, min(len(sessions), 400)).round().astype(int)]
@@ -72,6 +78,13 @@ class Starter:
     def closed_form(
         self, settings: ModelSettings, warm: Factors | None = None, iterations: int = 8
     ) -> Started:
+        if settings.dynamics == "ridge":  # it shrinks towards the weights of a static network
+            static = self.closed_form(
+                replace(settings, dynamics="steer", ridge=_POOLED_RIDGE), warm, iterations
+            )
+            model = self.blank(settings)
+            model.dynamics.load_state_dict(static.model.dynamics.state_dict(), strict=False)
+            return static._replace(model=model)
         model = self.blank(settings)
         dynamics = model.dynamics
         assert isinstance(dynamics, LowRankDynamics) and model.readout is not None

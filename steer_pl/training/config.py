@@ -90,9 +90,13 @@ class FitConfig(LightningCLI):
         """Every setting as plain data, with paths made absolute so that the run can find its data later."""
         config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
         arguments = config["data"]["init_args"]
-        for key in ("path", "cache_dir"):
-            if arguments.get(key):
-                arguments[key] = str(Path(arguments[key]).absolute())
+        for section, key in (
+            (arguments, "path"),
+            (arguments, "cache_dir"),
+            (arguments.get("read", {}), "protocol"),
+        ):
+            if section.get(key):
+                section[key] = str(Path(section[key]).absolute())
         return config
 
     def _explained(self, message: str) -> str:
@@ -124,7 +128,11 @@ class FitConfig(LightningCLI):
 
 def as_flags(settings: dict[str, Any]) -> list[str]:
     def spelled(value: Any) -> str:
-        return str(value) if isinstance(value, str | Path) else json.dumps(value, default=lambda array: array.tolist())
+        return (
+            str(value)
+            if isinstance(value, str | Path)
+            else json.dumps(value, default=lambda array: array.tolist())
+        )
 
     return [f"--{key}={spelled(value)}" for key, value in settings.items()]
 

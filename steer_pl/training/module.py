@@ -21,6 +21,7 @@ from steer_pl.training.scoring import Fitted, explained_variances, score_held_ou
 from steer_pl.training.starting import start_model
 
 _FAST_STAGE = 0.7
+_SLOW_WARM_UP = 0.6
 _FORCING = (0.2, 0.02)
 _VALIDATION_SESSIONS, _VALIDATION_TILES = 96, 48
 
@@ -81,6 +82,8 @@ class SteerModule(LightningModule):
         with torch.nn.utils.parametrize.cached():
             terms = losses(self.model, *batch, self.drive, self.stage == "joint", forcing)
         slow = self.settings.lambda_slow * terms.slow + self.settings.lambda_smooth * terms.smooth
+        if self.settings.start == "random":  # at full weight from the first step, it is met by a constant z
+            slow = slow * min(1, self.progress / _SLOW_WARM_UP) ** 3
         total = terms.fast + terms.structure + slow * (self.stage != "fast")
         if not total < 1e8:
             raise SteerError(

@@ -4,9 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from steer_pl.data.module import SessionData
+from steer_pl.data.readers.settings import Reading
 from steer_pl.datasets import DATASETS
 from steer_pl.errors import SteerError
-from steer_pl.training.run_directory import OWN_RECORDINGS, StoredRun
+from steer_pl.training.config import FitConfig, as_flags
+from steer_pl.training.run_directory import OWN_RECORDINGS, StoredRun, flattened, is_finished, load_run
+from steer_pl.training.runner import run_fit
 
 
 def data_settings(run: StoredRun, path: str | Path | None = None) -> tuple[str, dict[str, Any]]:
@@ -25,7 +28,7 @@ def data_settings(run: StoredRun, path: str | Path | None = None) -> tuple[str, 
             )
         arguments["path"] = str(path)
     elif (run.path / OWN_RECORDINGS).is_file():
-        arguments["path"] = str(run.path / OWN_RECORDINGS)
+        arguments |= {"path": str(run.path / OWN_RECORDINGS), "read": {}}
     if not Path(arguments["cache_dir"]).is_dir():
         arguments["cache_dir"] = "data"
     if arguments.get("path") and not Path(arguments["path"]).exists():
@@ -37,6 +40,8 @@ def data_settings(run: StoredRun, path: str | Path | None = None) -> tuple[str, 
 
 def reopen_data(run: StoredRun, path: str | Path | None = None) -> SessionData:
     name, arguments = data_settings(run, path)
+    if "read" in arguments:
+        arguments["read"] = Reading(**arguments["read"])
     data = DATASETS[name](**arguments)
     if data.contents[0]._fingerprint != run.fingerprint:
         place = arguments.get("path") or f"The simulation cached in {arguments['cache_dir']}"
@@ -44,3 +49,22 @@ def reopen_data(run: StoredRun, path: str | Path | None = None) -> SessionData:
             f"{place} differs from the data that {run.path} was fitted to. Give the original as --data.path."
         )
     return data
+
+
+def refit_shuffled(run: StoredRun, path: str | Path | None, run_dir: Path) -> dict[str, Any]:
+    """The scores of the same model trained on the sessions in random order. A finished fit is reused."""
+    if not is_finished(run_dir):
+        name, arguments = data_settings(run, path)
+        # The rest of a stored trainer section could name any class, so it is left behind.
+        trainer = {
+            key: run.config["trainer"][key] for key in ("max_epochs", "max_steps", "gradient_clip_val")
+        }
+        settings = {
+            "data": {"class_path": f"steer_pl.datasets.{name}", "init_args": arguments | {"shuffle_seed": 0}},
+            "label": f"{run.config['label']}, shuffled",
+            "run_dir": run_dir,
+        } | flattened(
+            {"trainer": trainer} | {key: run.config[key] for key in ("model", "tracking", "seed_everything")}
+        )
+        run_fit(FitConfig(as_flags(settings)), [])
+    return load_run(run_dir).metrics

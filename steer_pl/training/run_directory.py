@@ -65,6 +65,12 @@ def is_finished(path: Path) -> bool:
     return (path / "metrics.json").is_file()
 
 
+def finished_runs(path: Path) -> list[Path]:
+    """The finished runs in a sweep's folder, or else `path` itself."""
+    inside = [] if (path / "run.json").exists() else sorted(one.parent for one in path.glob("*/metrics.json"))
+    return inside or [path]
+
+
 def check_available(path: Path) -> None:
     """Refuse a finished run, and anything that is neither empty nor an unfinished run."""
     if is_finished(path):

@@ -27,11 +27,11 @@ FIRST_GUESS: dict[str, Any] = {
     "stimulus_products": False,
     "span": 1,
     "ridge": 1e-4,
-    "shrinkage": 10.0,
+    "shrinkage": 1.0,
 }
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16)
 _RIDGES = (1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
-_SHRINKAGES = (1.0, 10.0, 100.0, 1000.0)
+_SHRINKAGES = (1.0, 10.0, 100.0)
 _SPANS = (1, 4, 10)
 _SATURATIONS = (0.02, 0.15, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0)
 _VALIDATION_STEPS = 20_000
@@ -54,18 +54,19 @@ def with_first_guesses(settings: ModelSettings) -> ModelSettings:
     return replace(settings, **{name: FIRST_GUESS[name] for name in open_settings(settings)})
 
 
-def choices(given: dict[str, Any], model: Steer) -> dict[str, Any]:
+def choices(given: dict[str, Any], model: Steer) -> str:
     """What was chosen for the settings that a config left null."""
     chosen = {name: getattr(model.settings, name) for name in FIRST_GUESS if given.get(name) is None}
     if model.settings.form == "rate":
         chosen.pop("saturation", None)
     if model.settings.start != "closed_form":
-        return {}
+        return ""
     if model.settings.law == "polynomial":
         chosen |= {f"law {name}": value for name, value in vars(model.blueprint.law_shape).items()}
-    return {
-        name: float(f"{value:.3g}") if isinstance(value, float) else value for name, value in chosen.items()
-    }
+    return ", ".join(
+        f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in chosen.items()
+    )
 
 
 def choose_settings(
@@ -90,9 +91,9 @@ def choose_settings(
         search.tune_saturation(finely=True)
         search.choose_rank()
         # A change in the inputs can pass for a recurrent one, and the reverse, so these need clear evidence.
-        search.attempt({"plastic_bias": True}, margin=2, gain=0.003)
+        search.attempt({"plastic_bias": True}, margin=2, gain=0.003, clear=True)
         if has_stimulus:
-            search.attempt({"plastic_inputs": True}, margin=2, gain=0.003)
+            search.attempt({"plastic_inputs": True}, margin=2, gain=0.003, clear=True)
         if search.best.settings == before.settings:
             break
     return search.best.settings
@@ -109,11 +110,16 @@ class _Search:
         self.trials: dict[str, _Trial] = {}
         self.best = self._fit(with_first_guesses(settings), None)
 
-    def attempt(self, changes: dict[str, Any], margin: float = 1.0, gain: float = 1e-4) -> bool:
+    def attempt(
+        self, changes: dict[str, Any], margin: float = 1.0, gain: float = 1e-4, clear: bool = False
+    ) -> bool:
+        """With `clear`, the training sessions must gain more than each motif could by chance, too."""
         if any(name not in self.open for name in changes):
             return False
         trial = self._fit(replace(self.best.settings, **changes), self.best.factors)
         won = _beats(trial, self.best, margin, gain)
+        if clear:
+            won &= self.best.deviance - trial.deviance > trial.factors.post.shape[1] * trial.chance_gain
         if won:
             self.best = trial
         return won

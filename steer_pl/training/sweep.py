@@ -10,6 +10,7 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 from multiprocessing.connection import wait
 from pathlib import Path
@@ -27,7 +28,7 @@ from steer_pl.training.config import FitConfig, as_flags
 from steer_pl.training.run_directory import flattened, is_finished
 from steer_pl.training.runner import run_fit
 
-_BLOCK_KEYS = ("config", "seeds", "grid", "settings")
+_BLOCK_KEYS = ("config", "overlays", "seeds", "grid", "settings")
 _KEYS = (*_BLOCK_KEYS, "blocks", "name", "executor", "workers", "slurm")
 _MOST_JOBS = 10_000
 
@@ -37,16 +38,25 @@ class Job:
     config: str
     seed: int
     settings: dict[str, Any] = field(default_factory=dict)
+    overlay: str | None = None  # a second config, such as a baseline, laid over the first
 
     @property
+    def configs(self) -> list[str]:
+        return [self.config, *([self.overlay] if self.overlay else [])]
+
+    @cached_property
     def name(self) -> str:
-        content = [read_yaml(find_config(self.config)), self.settings]
+        content = [*(read_yaml(find_config(config)) for config in self.configs), self.settings]
         digest = hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:8]
-        stem = re.sub(r"\W+", "-", "-".join(Path(self.config).with_suffix("").parts[-2:]), flags=re.ASCII)
+        stem = re.sub(r"\W+", "-", "-".join(Path(config).stem for config in self.configs), flags=re.ASCII)
         return f"{stem.strip('-')}-{digest}-seed{self.seed}"
 
     def arguments(self) -> list[str]:
-        return ["--config", self.config, f"--seed_everything={self.seed}", *as_flags(self.settings)]
+        return [
+            *(f"--config={config}" for config in self.configs),
+            f"--seed_everything={self.seed}",
+            *as_flags(self.settings),
+        ]
 
 
 @dataclass(frozen=True)
@@ -97,7 +107,7 @@ def run_sweep(sweep: Sweep, out: Path, say: Callable[[str], object] = print) -> 
 
 def _jobs(content: dict[str, Any], block: dict[str, Any], folder: Path) -> Iterator[Job]:
     _check_keys(block, _BLOCK_KEYS)
-    configs, seeds = (_listed(block.get(key, content.get(key))) for key in ("config", "seeds"))
+    configs, overlays, seeds = (_listed(block.get(key, content.get(key))) for key in _BLOCK_KEYS[:3])
     grid, settings = (_section(content, key) | _section(block, key) for key in ("grid", "settings"))
     if not configs:
         raise SteerError("there is no config. Name a preset or a config file.")
@@ -107,18 +117,23 @@ def _jobs(content: dict[str, Any], block: dict[str, Any], folder: Path) -> Itera
         raise SteerError("a sweep sets run_dir and seed_everything itself. Use --out and seeds.")
     axes = [
         configs,
+        overlays or [None],
         *([None] if values is None else _listed(values) for values in grid.values()),
         seeds or [0],
     ]
     if not all(axes):
         raise SteerError("a list in grid is empty. Give it a value, or remove it.")
-    for count, (config, *values, seed) in enumerate(product(*axes)):
+    for count, (config, overlay, *values, seed) in enumerate(product(*axes)):
         if count == _MOST_JOBS:
             raise SteerError(f"the grid has more than {_MOST_JOBS} runs. Split it.")
-        beside = folder / str(config)
-        yield Job(
-            str(beside if beside.is_file() else config), seed, settings | dict(zip(grid, values, strict=True))
-        )
+        chosen = settings | dict(zip(grid, values, strict=True))
+        yield Job(_located(config, folder), seed, chosen, overlay and _located(overlay, folder))
+
+
+def _located(config: Any, folder: Path) -> str:
+    """A file beside the sweep's comes before one in the working folder, and before a preset."""
+    beside = folder / str(config)
+    return str(beside if beside.is_file() else config)
 
 
 def _check_keys(section: dict[str, Any], known: tuple[str, ...]) -> None:
@@ -212,7 +227,7 @@ def _last_words(job: Job, out: Path) -> str:
 
 
 def _row(job: Job, out: Path) -> dict[str, Any]:
-    row = {"run": job.name, "config": job.config, "seed": job.seed, **job.settings}
+    row = {"run": job.name, "config": " + ".join(job.configs), "seed": job.seed, **job.settings}
     if is_finished(out / job.name):
         return row | {"status": "finished"} | read_json(out / job.name / "metrics.json")
     return row | {"status": "failed", "error": _last_words(job, out)}

@@ -1,0 +1,182 @@
+"""Grouped subjects: whether motif scales follow functional connectivity, and whether groups change unequally."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from jaxtyping import Float
+from scipy import stats
+
+from steer_pl.analysis.alignment import (
+    Rows,
+    distance_agreement,
+    left_out_skill,
+    principal_path,
+    procrustes,
+    step_cosines,
+)
+from steer_pl.analysis.claims import ALPHA
+from steer_pl.data.windows import WindowSource
+from steer_pl.errors import SteerError, suggest
+from steer_pl.training.scoring import Fitted
+
+_SHUFFLES = 499
+
+
+@dataclass(frozen=True)
+class Cohort:
+    trajectories: pd.DataFrame  # a row per session: FC and aligned scales in three dimensions
+    steps: pd.DataFrame  # a row per step between sessions: cosines and magnitudes
+    group_tests: pd.DataFrame
+    summary: dict[str, Any]
+
+
+def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = None) -> Cohort:
+    """Groups are compared on the step that ends at session `until`; by default, the last."""
+    description = fitted.description
+    series = [one for one in description.series if len(one) >= 3]
+    if len(series) < 2:
+        raise SteerError(
+            "A cohort needs at least 2 subjects of 3 sessions each. Give the manifest subject and group columns."
+        )
+    scales, edges = _scales_and_connectivity(fitted, source)
+    # An edge counts for a subject if both its channels were there in all of that subject's sessions.
+    own_edges = [edges[one][:, np.isfinite(edges[one]).all(0)] for one in series]
+    for one, rows in zip(series, own_edges, strict=True):
+        if not rows.size:
+            raise SteerError(
+                f"Subject {description.subjects[one[0]]} has no two channels that vary in all its sessions. Leave it out."
+            )
+    rng, trajectories, steps, nulls = np.random.default_rng(0), [], [], []
+    for one, rows in zip(series, own_edges, strict=True):
+        names = np.array(description.session_names)[one]
+        labels = {"subject": description.subjects[one[0]], "group": description.groups[one[0]] or "all"}
+        fc, path = principal_path(rows), principal_path(scales[one], z_scored=True)
+        transform = procrustes(path, fc)
+        shuffled = [rng.permutation(path) for _ in range(_SHUFFLES)]
+        refitted = np.array([step_cosines(draw @ procrustes(draw, fc), fc) for draw in shuffled])
+        nulls.append(refitted.mean(1))
+        coordinates = {
+            f"{kind}_{axis + 1}": x[:, axis]
+            for kind, x in (("fc", fc), ("c", path @ transform))
+            for axis in range(3)
+        }
+        trajectories.append(pd.DataFrame(labels | {"session": names} | coordinates))
+        sizes = {"delta_fc": fc, "delta_c_aligned": path @ transform, "delta_c": scales[one]}
+        columns = {
+            "from": names[:-1],
+            "to": names[1:],
+            "cosine": step_cosines(path @ transform, fc),
+            "cosine_paper_shuffle": np.mean([step_cosines(draw @ transform, fc) for draw in shuffled], 0),
+            "cosine_valid_null": refitted.mean(0),
+        }
+        steps.append(
+            pd.DataFrame(
+                labels | columns | {k: np.linalg.norm(np.diff(x, axis=0), axis=1) for k, x in sizes.items()}
+            )
+        )
+    table = pd.concat(steps, ignore_index=True)
+    means = table.groupby("subject")[["cosine", "cosine_paper_shuffle", "cosine_valid_null"]].mean().mean()
+    summary: dict[str, Any] = means.to_dict() | {
+        "cosine_p_value": _p_value(means["cosine"], np.mean(nulls, 0))
+    }
+    common = np.isfinite(edges[np.concatenate(series)]).all(0)
+    summary |= judge_alignment(
+        [scales[one] for one in series], own_edges, [edges[one][:, common] for one in series]
+    )
+    if until is not None and until not in set(table["to"]):
+        raise SteerError(f"No step ends at session {until!r}. {suggest(until, table['to'].unique())}")
+    summary["until"] = until or table.groupby("subject")["to"].last().mode()[0]
+    tests = _group_tests(table, summary["until"])
+    summary |= {
+        "subjects": len(series),
+        "simulated": description.simulated,
+        "sentences": _sentences(summary, tests),
+    }
+    return Cohort(pd.concat(trajectories, ignore_index=True), table, tests, summary)
+
+
+def judge_alignment(scales: list[Rows], own_edges: list[Rows], common_edges: list[Rows]) -> dict[str, Any]:
+    """Each statistic against sessions permuted within subjects, with a Bonferroni correction for having two."""
+    statistics: dict[str, tuple[Callable[[list[Rows], list[Rows]], float], list[Rows]]] = {
+        "distance_agreement": (distance_agreement, own_edges)
+    }
+    if common_edges[0].size and len(scales) >= 3:
+        stacked = np.concatenate([rows - rows.mean(0) for rows in common_edges])
+        axes = np.linalg.svd(stacked, full_matrices=False)[2]  # as many as there are sessions lose nothing
+        statistics["left_out_skill"] = left_out_skill, [rows @ axes.T for rows in common_edges]
+    rng, result = np.random.default_rng(0), {}
+    for name, (statistic, connectivity) in statistics.items():
+        null = [statistic([rng.permutation(rows) for rows in scales], connectivity) for _ in range(_SHUFFLES)]
+        result[name] = statistic(scales, connectivity)
+        result[f"{name}_p_value"] = _p_value(result[name], np.array(null))
+    p_value = min(1.0, len(statistics) * min(result[f"{name}_p_value"] for name in statistics))
+    return result | {"aligned": p_value <= ALPHA, "p_value": p_value}
+
+
+def _p_value(observed: float, null: Float[np.ndarray, "draws"]) -> float:
+    return float((1 + (null >= observed - 1e-12).sum()) / (1 + len(null)))
+
+
+@torch.no_grad()
+def _scales_and_connectivity(fitted: Fitted, source: WindowSource) -> tuple[Rows, Rows]:
+    """From separate halves of each session, since sampling noise that they shared would pass for alignment."""
+    model, scales, edges = fitted.model, [], []
+    for session in range(len(fitted.scales)):
+        windows = source.tiles(np.array([session]))
+        half = windows.activity.shape[1] // 2
+        scales.append(
+            model.scales(model.embed(model.standardiser(windows).part(slice(0, half))))[0].double().numpy()
+        )
+        correlation = pd.DataFrame(windows.activity[0, half:].flatten(0, 1).numpy()).corr().to_numpy()
+        edges.append(np.arctanh(correlation[np.triu_indices(len(correlation), 1)].clip(-0.9999, 0.9999)))
+    return np.array(scales), np.array(edges)
+
+
+def _group_tests(steps: pd.DataFrame, until: str) -> pd.DataFrame:
+    """Welch's t-test for each pair of groups, with Holm's correction over the pairs."""
+    groups = {name: rows for name, rows in steps[steps["to"] == until].groupby("group") if len(rows) > 1}
+    columns = ["measure", "until", "first", "second", "first_mean", "second_mean", "t", "p_value"]
+    rows = [
+        (
+            measure,
+            until,
+            a,
+            b,
+            groups[a][measure].mean(),
+            groups[b][measure].mean(),
+            *stats.ttest_ind(groups[a][measure], groups[b][measure], equal_var=False),
+        )
+        for measure in ("delta_c", "delta_c_aligned", "delta_fc")
+        for a, b in combinations(groups, 2)
+    ]
+    tests = pd.DataFrame(rows, columns=columns)
+
+    def holm(p_values: pd.Series) -> pd.Series:
+        return (p_values.sort_values() * np.arange(len(p_values), 0, -1)).cummax().clip(upper=1)
+
+    return tests.assign(p_value_holm=tests.groupby("measure")["p_value"].transform(holm))
+
+
+def _sentences(summary: dict[str, Any], tests: pd.DataFrame) -> list[str]:
+    skill = (
+        f", R² {summary['left_out_skill']:.2f} for a left-out subject" if "left_out_skill" in summary else ""
+    )
+    verdict = "follow" if summary["aligned"] else "were not shown to follow"
+    sentences = [
+        f"The motif scales {verdict} functional connectivity (distances correlate "
+        f"{summary['distance_agreement']:.2f}{skill}; p = {summary['p_value']:.2g}).",
+        f"The paper's cosine is {summary['cosine']:.2f}. Its shuffle gives {summary['cosine_paper_shuffle']:.2f}, but the "
+        f"valid null, refitted in each shuffle, gives {summary['cosine_valid_null']:.2f} (p = {summary['cosine_p_value']:.2g}).",
+    ]
+    for row in tests[tests["measure"] == "delta_c"].itertuples():
+        differs = "differs" if row.p_value_holm <= ALPHA else "was not shown to differ"
+        sentences.append(
+            f"Unaligned ‖Δc‖ up to {row.until} {differs} between {row.first} ({row.first_mean:.3g}) and "
+            f"{row.second} ({row.second_mean:.3g}); corrected p = {row.p_value_holm:.2g}."
+        )
+    return sentences

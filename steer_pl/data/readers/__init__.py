@@ -1,0 +1,1 @@
+"""From labs' files to Recordings: each format gives clips, which are then put on a grid and joined. Private."""

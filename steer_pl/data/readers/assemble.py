@@ -1,0 +1,247 @@
+"""A file, a folder or a manifest to Recordings, with channels matched by name across sessions."""
+
+import os
+import re
+import warnings
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from steer_pl.data import npz
+from steer_pl.data.protocols import read_protocol
+from steer_pl.data.readers.clips import MOST_CHANNELS, Clip, Contents, allocate, numbered
+from steer_pl.data.readers.formats import read_file
+from steer_pl.data.readers.manifest import Session, is_manifest, read_manifest, sessions_in_folder
+from steer_pl.data.readers.preprocess import Span, cut_into_sessions, prepare
+from steer_pl.data.readers.settings import Reading
+from steer_pl.data.recordings import Flat, Recordings, segments_of
+from steer_pl.data.truth import GroundTruth
+from steer_pl.errors import SteerError, SteerWarning, abridge, naming
+
+_ROWS_PER_COPY = 1 << 16
+_WHOLE: list[Span] = [(np.nan, np.nan)]
+
+
+@dataclass
+class Found:
+    recordings: Recordings
+    truth: GroundTruth = field(default_factory=GroundTruth)
+    layouts: list[str] = field(default_factory=list)
+    spikes: int | None = None
+
+
+def read_recordings(path: Path, reading: Reading, cache_dir: Path) -> Found:
+    with naming(path):
+        if not path.exists():
+            raise SteerError("there is no such file or folder. Check the path.")
+        if (
+            reading == Reading()
+            and path.suffix.lower() == ".npz"
+            and "activity" in npz.NpzFile(path, cache_dir).members
+        ):
+            return Found(*npz.read_npz(path, cache_dir), ["activity as (sessions, [trials,] time, channels)"])
+        gathering = _Gathering(reading, cache_dir)
+        if path.is_dir():
+            gathering.add_sessions(sessions_in_folder(path, reading))
+        elif is_manifest(path):
+            gathering.add_sessions(read_manifest(path, reading))
+        else:
+            gathering.add_file(path)
+        return gathering.found()
+
+
+class _Gathering:
+    def __init__(self, reading: Reading, cache_dir: Path) -> None:
+        self.reading, self.cache_dir = reading, cache_dir
+        self.sessions: list[Session] = []
+        self.clips: list[Clip] = []
+        self.labels: list[Contents] = []  # what each file said beside its samples
+        self.spikes = self.held_bytes = 0
+
+    def add_file(self, path: Path) -> None:
+        contents = read_file(path, self.reading, self.cache_dir, one_session=False)
+        self.clips = self._prepared(contents, _WHOLE)
+        if self.reading.session_samples:
+            self.clips = cut_into_sessions(self.clips, self.reading.session_samples)
+        if not self.clips:
+            raise SteerError(
+                "it holds no samples, or fewer than data.read.session_samples. Check the file and the settings."
+            )
+        self.sessions = [Session(str(index + 1)) for index in range(self.clips[-1].session + 1)]
+
+    def add_sessions(self, sessions: list[Session]) -> None:
+        if self.reading.session_samples:
+            raise SteerError(
+                "data.read.session_samples cuts a single file. Here each file or row is a session; unset it."
+            )
+        self.sessions = sessions
+        for index, session in enumerate(sessions):
+            clips, units = [], {}
+            for file, spans in session.files.items():
+                with naming(file):
+                    contents = read_file(file, self.reading, self.cache_dir, one_session=True)
+                    if list(contents.spikes) == [file.stem]:
+                        units[file] = contents
+                    else:
+                        clips += self._prepared(contents, spans)
+            with naming(f"session {session.name}"):
+                if units:
+                    clips += self._prepared(*_as_one_population(units, session))
+                if not clips:
+                    raise SteerError(
+                        "it has no samples between its start and stop. Give them in seconds, on the file's clock."
+                    )
+            self.clips += [self._spilled(replace(clip, session=index)) for clip in clips]
+
+    def found(self) -> Found:
+        clips, sessions = self.clips, self.sessions
+        rates = [clip.rate for clip in clips if clip.rate]
+        if rates and max(rates) > 1.01 * min(rates):
+            raise SteerError(
+                f"its rates run from {min(rates):g} to {max(rates):g} Hz. Set --data.read.resample to one rate."
+            )
+        segments = segments_of([clip.session for clip in clips], [len(clip.samples) for clip in clips])
+        samples, names = self._joined([(clip.samples, clip.names) for clip in clips], "channel", np.nan)
+        stimuli = [
+            (clip.samples[:, :0] if clip.stimulus is None else clip.stimulus, clip.stimulus_names)
+            for clip in clips
+        ]
+        stimulus, stimulus_names = self._joined(stimuli, "stimulus", 0)
+        recordings = Recordings(
+            Flat(samples, segments),
+            Flat(stimulus, segments),
+            session_names=[session.name for session in sessions],
+            subjects=[session.subject for session in sessions],
+            groups=[session.group for session in sessions],
+            channel_names=names,
+            stimulus_names=stimulus_names,
+            sample_rate=float(np.median(rates)) if rates else None,
+            units="spikes per bin" if self.spikes else self.labels[0].units,
+            simulated=any(one.simulated for one in (*sessions, *self.labels)),
+            **self._protocol_and_times(),
+        )
+        return Found(
+            recordings,
+            layouts=list(dict.fromkeys(label.layout for label in self.labels)),
+            spikes=self.spikes or None,
+        )
+
+    def _prepared(self, contents: Contents, spans: list[Span]) -> list[Clip]:
+        self.labels.append(
+            Contents(
+                layout=contents.layout,
+                units=contents.units,
+                protocol=contents.protocol,
+                simulated=contents.simulated,
+            )
+        )
+        clips = prepare(contents, self.reading, spans)
+        if contents.spikes:
+            self.spikes += sum(int(clip.samples.sum(dtype=float)) for clip in clips)
+        return clips
+
+    def _spilled(self, clip: Clip) -> Clip:
+        """Past a limit, samples wait on disk until all channels are known."""
+        self.held_bytes += clip.samples.nbytes
+        if self.held_bytes <= npz.MAPPED_ABOVE_BYTES:
+            return replace(clip, samples=np.array(clip.samples, np.float32))
+        if len(getattr(self, "spare", ())) < clip.samples.size:
+            self.spare = allocate((max(clip.samples.size, npz.MAPPED_ABOVE_BYTES // 4 + 1),), self.cache_dir)
+        stored, self.spare = (
+            self.spare[: clip.samples.size].reshape(clip.samples.shape),
+            self.spare[clip.samples.size :],
+        )
+        stored[:] = clip.samples
+        return replace(clip, samples=stored)
+
+    def _joined(
+        self, parts: list[tuple[np.ndarray, list[str]]], kind: str, absent: float
+    ) -> tuple[np.ndarray, list[str]]:
+        spellings: dict[str, str] = {}
+        for _, own in parts:
+            if len({_key(name) for name in own}) < len(own):
+                raise SteerError(
+                    f"two {kind} names differ only in letter case or leading zeros: {abridge(own)}. Rename one."
+                )
+            spellings |= {_key(name): name for name in own if _key(name) not in spellings}
+        if len(spellings) > MOST_CHANNELS:
+            raise SteerError(
+                f"its sessions name {len(spellings)} {kind}s in all. Name each alike in every session."
+            )
+        column = {key: index for index, key in enumerate(spellings)}
+        self._check_matching([own for _, own in parts], kind)
+        joined, row = allocate((sum(len(values) for values, _ in parts), len(column)), self.cache_dir), 0
+        for values, own in parts:
+            for start in range(0, len(values), _ROWS_PER_COPY):
+                block = values[start : start + _ROWS_PER_COPY]
+                joined[row : row + len(block)] = absent
+                joined[row : row + len(block), [column[_key(name)] for name in own]] = block
+                row += len(block)
+        return joined, list(spellings.values())
+
+    def _check_matching(self, names: list[list[str]], kind: str) -> None:
+        first: dict[str, tuple[str, list[str]]] = {}
+        for clip, own in zip(self.clips, names, strict=True):
+            session = self.sessions[clip.session]
+            name, earlier = first.setdefault(session.subject, (session.name, own))
+            about = f"session {session.name} has the {kind}s {abridge(own, 4)}, and session {name} has {abridge(earlier, 4)}"
+            if (
+                own
+                and earlier
+                and len(own) != len(earlier)
+                and all(one == numbered(kind, len(one)) for one in (own, earlier))
+            ):
+                raise SteerError(
+                    f"{about}. Without names they cannot be matched. Name them, or fill the missing with NaN."
+                )
+            if kind == "channel" and not {*map(_key, own)} & {*map(_key, earlier)}:
+                raise SteerError(f"{about}. Channels are matched by name, so name them alike.")
+            if kind == "stimulus" and bool(own) != bool(earlier):
+                warnings.warn(
+                    "Some sessions have no stimulus; it is taken as zero there.", SteerWarning, stacklevel=1
+                )
+                return
+
+    def _protocol_and_times(self) -> dict[str, Any]:
+        sessions, stored = self.sessions, [label.protocol for label in self.labels]
+        times = None if np.isnan(sessions[0].time) else [session.time for session in sessions]
+        if self.reading.protocol:
+            protocol = read_protocol(Path(self.reading.protocol), None, self.reading.dialect)
+            return {
+                "protocol": protocol.values,
+                "protocol_names": protocol.names,
+                "times": times or protocol.times,
+            }
+        if sessions[0].protocol:
+            values = [list(session.protocol.values()) for session in sessions]
+            return {"protocol": values, "protocol_names": list(sessions[0].protocol), "times": times}
+        if all(one is not None and one.shape == stored[0].shape for one in stored):  # type: ignore[union-attr]
+            return {"protocol": np.concatenate(stored), "times": times}  # type: ignore[arg-type]
+        return {"times": times}
+
+
+def _key(name: str) -> str:
+    """FP01 is FP001 and fp1: exports differ in their digits and letter case."""
+    return re.sub(r"(?<![\d.])0+(?=\d)", "", name.casefold())
+
+
+def _as_one_population(units: dict[Path, Contents], session: Session) -> tuple[Contents, list[Span]]:
+    """Files of one unit each. A unit is named by the words in which its file's name differs from the others'."""
+    words = [re.split(r"[_\s.-]+", file.stem) for file in units]
+    head, tail = (len(os.path.commonprefix([one[::step] for one in words])) for step in (1, -1))
+    names = (
+        ["_".join(one[head : len(one) - tail]) or one[-1] for one in words] if len(units) > 1 else ["unit"]
+    )
+    spans = [session.files[file] for file in units]
+    if len(set(names)) < len(names) or any(
+        not np.array_equal(one, spans[0], equal_nan=True) for one in spans
+    ):
+        raise SteerError(
+            "its files of spike times need names of their own, and all the same starts and stops."
+        )
+    spikes = {
+        name: contents.spikes[file.stem] for name, (file, contents) in zip(names, units.items(), strict=True)
+    }
+    return Contents(spikes=spikes, layout="spike times, a file per unit"), spans[0]

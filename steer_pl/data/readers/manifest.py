@@ -1,0 +1,165 @@
+"""Which files make which session: from a manifest, or from a folder in natural order."""
+
+import glob
+import math
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from steer_pl.data.readers.clips import natural_key
+from steer_pl.data.readers.formats import SUFFIXES, TABLE_SUFFIXES
+from steer_pl.data.readers.preprocess import Span
+from steer_pl.data.readers.settings import Reading
+from steer_pl.data.tables import Table, plain, read_table
+from steer_pl.errors import SteerError, abridge, suggest
+
+COLUMNS = ("session", "file", "subject", "group", "time", "start", "stop", "state", "simulated")
+_NOT_RECORDINGS = re.compile(r"readme|licen[cs]e|manifest|protocol|notes?$|^[.~]", re.I)
+
+
+@dataclass
+class Session:
+    name: str
+    subject: str = ""
+    group: str = ""
+    time: float = math.nan
+    protocol: dict[str, float] = field(default_factory=dict)
+    files: dict[Path, list[Span]] = field(default_factory=dict)
+    simulated: bool = False
+
+
+def is_manifest(path: Path) -> bool:
+    """A table with a `file` column. Only its start is read, so a large recording costs nothing."""
+    if path.suffix.lower() not in TABLE_SUFFIXES:
+        return False
+    with path.open("rb") as stream:
+        start = stream.read(1 << 14).replace(b"\0", b"").replace(b"\xc2\xa0", b" ").replace(b"\xa0", b" ")
+    start = start.lstrip(b"\xef\xbb\xbf\xff\xfe")
+    return bool(re.search(rb"(?im)(^|[\r,;\t|])[ \"']*file[ \"']*($|[\r,;\t|])|\bsession +file\b", start))
+
+
+def sessions_in_folder(folder: Path, reading: Reading) -> list[Session]:
+    """A session per file, or per subfolder. A manifest.csv in the folder takes precedence."""
+    if (folder / "manifest.csv").is_file():
+        return read_manifest(folder / "manifest.csv", reading)
+
+    def recordings(place: Path) -> list[Path]:
+        files = [file for file in place.iterdir() if file.suffix.lower() in SUFFIXES and file.is_file()]
+        protocol = Path(reading.protocol or "").resolve()
+        files = [
+            file for file in files if not _NOT_RECORDINGS.match(file.stem) and file.resolve() != protocol
+        ]
+        kinds = {file.suffix.lower() for file in files}
+        if len(kinds) > 1:
+            raise SteerError(
+                f"it mixes {abridge(sorted(kinds))} files. Keep one kind in it, or list them in a manifest."
+            )
+        return sorted(files, key=lambda file: natural_key(file.stem))
+
+    groups = {file.stem: [file] for file in recordings(folder)}
+    if not groups:
+        inner = sorted(
+            (one for one in folder.iterdir() if one.is_dir() and one.name[0] != "."), key=natural_key
+        )
+        groups = {one.name: files for one in inner if (files := recordings(one))}
+    if not groups:
+        raise SteerError(f"it holds no recordings. They end in {', '.join(SUFFIXES)}.")
+    return [
+        Session(name, files={file: [(math.nan, math.nan)] for file in files})
+        for name, files in groups.items()
+    ]
+
+
+def read_manifest(path: Path, reading: Reading) -> list[Session]:
+    """Rows of one subject and session are its trials or units. Sessions go by time, else as they are listed."""
+    table = read_table(path, reading.dialect, COLUMNS)
+    rows = len(table.cells)
+    for required in ("session", "file", *(["state"] if reading.state else [])):
+        if table.find(required) is None:
+            raise SteerError(f"the manifest has no {required!r} column, only {abridge(table.names)}. Add it.")
+    text = {name: [""] * rows if (i := table.find(name)) is None else table.text(i) for name in COLUMNS}
+    start, stop = (
+        np.full(rows, np.nan) if (i := table.find(name)) is None else table.numbers(i)
+        for name in ("start", "stop")
+    )
+    times = (
+        np.full(rows, np.nan)
+        if (i := table.find("time")) is None or not any(text["time"])
+        else table.times(i)[0]
+    )
+    features = {
+        name[9:]: table.numbers(i)
+        for i, name in enumerate(table.names)
+        if plain(name).startswith("protocol_")
+    }
+    spelling: dict[str, str] = {}
+    sessions: dict[tuple[str, str], Session] = {}
+    for row in _kept_rows(table, text["state"], reading.state):
+        line = f"line {table.lines[row]}"
+        if not text["session"][row] or not text["file"][row]:
+            raise SteerError(f"{line} lacks its session or its file. Fill them in, or remove the line.")
+        if start[row] >= stop[row]:
+            raise SteerError(
+                f"{line} starts at {start[row]:g} and stops at {stop[row]:g}. Give seconds, start first."
+            )
+        subject, name, group = (
+            spelling.setdefault(text[k][row].casefold(), text[k][row])
+            for k in ("subject", "session", "group")
+        )
+        session = sessions.setdefault((subject, name), Session(name, subject, group))
+        session.time = float(np.fmin(session.time, times[row]))
+        session.simulated |= text["simulated"][row].lower() in ("1", "true", "yes")
+        for feature, values in features.items():
+            if not np.isnan(values[row]) and session.protocol.setdefault(feature, values[row]) != values[row]:
+                raise SteerError(
+                    f"{line} gives session {name} a second value of protocol_{feature}. Give it one."
+                )
+        for file in _files(path.parent, text["file"][row], line):
+            spans = session.files.setdefault(file, [])
+            if any(np.array_equal(span, (start[row], stop[row]), equal_nan=True) for span in spans):
+                raise SteerError(
+                    f"{line} repeats an earlier one. Remove it, or give it another start and stop."
+                )
+            spans.append((start[row], stop[row]))
+    return _in_order(list(sessions.values()), list(features), timed=not np.isnan(times).all())
+
+
+def _kept_rows(table: Table, states: list[str], wanted: str | None) -> list[int]:
+    rows = [row for row, state in enumerate(states) if wanted is None or plain(state) == plain(wanted)]
+    if not rows:
+        raise SteerError(f"no row has the state {wanted!r}. {suggest(wanted or '', sorted(set(states)))}")
+    return rows
+
+
+def _files(folder: Path, name: str, line: str) -> list[Path]:
+    path = folder / name.replace("\\", "/")
+    found = (
+        [path]
+        if path.is_file()
+        else sorted(map(Path, glob.glob(name.replace("\\", "/"), root_dir=folder)), key=natural_key)
+    )
+    if not found:
+        raise SteerError(f"{line} names {name}, which is not there. Paths are relative to the manifest.")
+    return [path] if path.is_file() else [folder / one for one in found]
+
+
+def _in_order(sessions: list[Session], features: list[str], timed: bool) -> list[Session]:
+    for session in sessions:
+        lacking = [f"protocol_{name}" for name in features if name not in session.protocol]
+        for name in ["time"] * (timed and math.isnan(session.time)) + lacking:
+            raise SteerError(f"session {session.name} has no {name}. Fill it in for every session.")
+        session.protocol = {name: session.protocol[name] for name in features}
+    subjects = list(dict.fromkeys(session.subject for session in sessions))
+    for subject in subjects:
+        groups = {session.group for session in sessions if session.subject == subject}
+        if subject and len(groups) > 1:
+            raise SteerError(
+                f"subject {subject} is in the groups {abridge(sorted(groups))}. Give each subject its own name."
+            )
+    counted = all(session.name.isdecimal() for session in sessions)
+    return sorted(
+        sessions,
+        key=lambda s: (subjects.index(s.subject), s.time if timed else int(s.name) if counted else 0),
+    )

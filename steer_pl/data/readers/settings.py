@@ -1,0 +1,85 @@
+"""What a file may leave open."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from steer_pl.data.tables import Dialect
+from steer_pl.errors import SteerError
+
+AXES = ("sessions", "trials", "time", "channels")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read recordings. Null means: find it in the file.
+
+    Args:
+        activity: The variable that holds the activity, such as data/1/lfp. * matches several.
+        stimulus: The variable, or else the channels, that hold the stimulus. * matches several.
+        channels: The channels to keep. * matches several.
+        axes: The array's axes in order, from sessions, trials, time and channels: channels,time.
+        signal: Which to read from a file that has both.
+        session_samples: Cut one long recording into sessions of this many samples.
+        sample_rate: In Hz, if the file does not say.
+        band: Filter to this low and high frequency in Hz. A low of 0 gives a low-pass.
+        notch: Remove this frequency in Hz, such as the mains', and its harmonics.
+        resample: Resample to this rate in Hz.
+        bin_seconds: Width of the bins in which spikes are counted.
+        spike_clock: Ticks per second of spike times; 1 if they are in seconds.
+        trial_period: Seconds from the start of a trial to that of the next, in one long recording.
+        trial_length: Seconds of each trial that were recorded. Null: the whole period.
+        state: Keep only the rows of a manifest that have this state.
+        protocol: A table with a row per session and a column per feature.
+        separator: Between the cells of a table: a character, tab or space.
+        decimal: The decimal mark of a table.
+        encoding: Of a table that is neither Unicode nor Windows-1252.
+        day_first: Whether 01/02/2024 is the first of February.
+    """
+
+    activity: str | None = None
+    stimulus: str | list[str] | None = None
+    channels: str | list[str] | None = None
+    axes: str | None = None
+    signal: Literal["continuous", "spikes"] | None = None
+    session_samples: int | None = None
+    sample_rate: float | None = None
+    band: list[float] | None = None
+    notch: float | None = None
+    resample: float | None = None
+    bin_seconds: float = 0.05
+    spike_clock: float = 1.0
+    trial_period: float | None = None
+    trial_length: float | None = None
+    state: str | None = None
+    protocol: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    day_first: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, int | float) and not isinstance(value, bool) and not 0 < value < math.inf:
+                raise SteerError(f"data.read.{name} is {value}. Give a number above 0.")
+        if self.band is not None and not (len(self.band) == 2 and 0 <= self.band[0] < self.band[1]):
+            raise SteerError(
+                f"data.read.band is {self.band}. Give a low and a higher frequency, such as [2,50]."
+            )
+        if self.trial_length and not self.trial_length <= (self.trial_period or 0):
+            raise SteerError(
+                "data.read.trial_length needs a data.read.trial_period that is at least as long."
+            )
+        axes = self.axis_names
+        if axes and ("time" not in axes or len(set(axes) & set(AXES)) < len(axes)):
+            raise SteerError(
+                f"data.read.axes is {self.axes!r}. Name each axis once, time among them, from {', '.join(AXES)}."
+            )
+
+    @property
+    def axis_names(self) -> list[str]:
+        return (self.axes or "").lower().replace(",", " ").split()
+
+    @property
+    def dialect(self) -> Dialect:
+        return Dialect(self.separator, self.decimal, self.encoding, self.day_first)

@@ -1,0 +1,74 @@
+"""What was understood of some recordings, for `steer-pl inspect`."""
+
+from typing import Any
+
+import numpy as np
+
+from steer_pl.data.module import SessionData
+from steer_pl.errors import SteerError, abridge
+
+
+def summarise(data: SessionData) -> dict[str, Any]:
+    recordings = data.contents[0]
+    description, (owners, starts, stops) = recordings._description, recordings._segments.T
+    samples = np.bincount(owners, stops - starts, recordings.sessions).astype(int)
+    stretches = np.bincount(owners, minlength=recordings.sessions)
+    missing, low, high = (
+        np.zeros(recordings.channels),
+        np.full(recordings.channels, np.nan),
+        np.full(recordings.channels, np.nan),
+    )
+    for rows in recordings._passes():
+        values = recordings._samples[rows].astype(np.float32, copy=False)
+        missing += np.isnan(values).sum(0)
+        low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
+    names, doubts = np.array(description.channel_names), []
+    if missing.any():
+        share = missing.sum() / recordings._samples.size
+        doubts.append(
+            f"{100 * share:.3g}% of the values are missing and are masked, in {abridge(names[missing > 0])}."
+        )
+    if not (high > low).all():
+        doubts.append(f"These channels never vary: {abridge(names[~(high > low)])}.")
+    if recordings.channels > np.median(stops - starts if len(stops) else 0):
+        doubts.append(
+            "There are more channels than samples in a stretch. Check that the axes are right (--data.read.axes)."
+        )
+    if not description.protocol_names:
+        doubts.append("There is no stimulus or protocol, so the law can only describe drift.")
+    elif not (description.protocol.std(0) > 1e-4 * np.abs(description.protocol).max(0)).any():
+        doubts.append("The protocol never varies, so its effect cannot be identified.")
+    split = None
+    try:
+        split = {name: len(sessions) for name, sessions in vars(data.split).items()} | {
+            "horizon": data.source.horizon
+        }
+    except SteerError as error:
+        doubts.append(f"This cannot be fitted as it is. {error}")
+    columns = (
+        description.session_names,
+        description.subjects,
+        description.groups,
+        description.times.tolist(),
+        samples.tolist(),
+        stretches.tolist(),
+        description.protocol.tolist(),
+    )
+    keys = ("session", "subject", "group", "time", "samples", "stretches", "protocol")
+    return {
+        "sessions": recordings.sessions,
+        "channels": recordings.channels,
+        "stimulus_channels": recordings.stimulus_channels,
+        "subjects": len(description.series),
+        "samples": int(samples.sum()),
+        "sample_rate": description.sample_rate,
+        "units": description.units,
+        "simulated": description.simulated,
+        "channel_names": description.channel_names,
+        "stimulus_names": description.stimulus_names,
+        "protocol_names": description.protocol_names,
+        "session_table": [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)],
+        "split": split,
+        "fingerprint": recordings._fingerprint,
+        "warnings": doubts,
+    }

@@ -1,0 +1,268 @@
+"""The figures of forecasts, designs, controls, comparisons and cohorts."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from steer_pl.analysis.cohort import Cohort
+from steer_pl.analysis.compare import FLOORS, Comparison
+from steer_pl.analysis.controls import CLAIMS
+from steer_pl.analysis.forecast import Forecast
+from steer_pl.metrics.headlines import SHORT_NAMES
+from steer_pl.training.pictures import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    MOST_MOTIFS,
+    VERMILION,
+    draw_matrix,
+    legend_below,
+    name_ticks,
+    panels,
+    short,
+    styled,
+    titled,
+)
+from steer_pl.training.scoring import Fitted
+
+VERDICTS = {True: "supported", False: "not supported", None: "cannot tell"}
+
+
+@styled()
+@torch.no_grad()
+def forecast_picture(forecast: Forecast, title: str = "Forecast", target: pd.Series | None = None) -> Figure:
+    fitted, series = forecast._future.fitted, forecast._future.series
+    motifs, ahead = forecast.motif_scales.columns[:MOST_MOTIFS], forecast.motif_scales.index.to_numpy()
+    figure, grid = panels(titled(title, fitted.description, fitted.model.latent), len(motifs) + 2)
+    recent = series[-max(20, 2 * len(ahead)) :]
+    past = np.arange(1 - len(recent), 1)
+    for index, (motif, axes) in enumerate(zip(motifs, grid, strict=False)):
+        axes.plot(past, fitted.scales[recent, index], color=BLUE, label="recorded")
+        axes.plot(
+            ahead,
+            forecast.motif_scales[motif],
+            ".-" if len(ahead) < 5 else "-",
+            color=VERMILION,
+            label="forecast, 90% band",
+        )
+        axes.fill_between(
+            ahead, forecast.lower[motif], forecast.upper[motif], color=VERMILION, alpha=0.18, linewidth=0
+        )
+        if target is not None:
+            axes.plot(ahead[-1], target[motif], "*", color=GREEN, markersize=11, label="target")
+        axes.set(title=motif.replace("_", " "), xlabel="sessions after the last recorded", ylabel="scale c")
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    for index, name in enumerate(forecast.protocol.columns[: len(COLOURS)]):
+        grid[-2].step(
+            ahead,
+            forecast.protocol[name],
+            where="mid",
+            label=f" {short(name)}",
+            linestyle=("-", "--")[index % 2],
+        )
+    grid[-2].set(
+        title="protocol" if len(forecast.protocol.columns) else "no protocol", xlabel="future session"
+    )
+    grid[-2].xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    if len(forecast.protocol.columns):
+        grid[-2].legend()
+    start, end = fitted.model.connectivity(torch.stack([forecast._future.start_scales, forecast._scales[-1]]))
+    draw_matrix(grid[-1], end - start, "ΔW by the last future session", fitted.unit_names)
+    legend_below(figure, grid[0])
+    return figure
+
+
+@styled()
+def activity_picture(forecast: Forecast, activity: np.ndarray, band: np.ndarray) -> Figure:
+    description = forecast._future.fitted.description
+    channels = np.ptp(activity, axis=0).sum(0).argsort()[::-1][:3]
+    figure, grid = panels(
+        titled("Forecast response, on the channels that change most", description), len(channels)
+    )
+    time = np.arange(1, activity.shape[1] + 1) / (description.sample_rate or 1)
+    for channel, axes in zip(channels, grid, strict=True):
+        for session, colour in ((0, BLUE), (len(activity) - 1, VERMILION)):
+            axes.plot(
+                time, activity[session, :, channel], color=colour, label=f"after future session {session + 1}"
+            )
+            axes.fill_between(time, *band[:, session, :, channel], color=colour, alpha=0.18, linewidth=0)
+        axes.set(title=short(description.channel_names[channel]), ylabel=description.units or "activity")
+        axes.set_xlabel("seconds" if description.sample_rate else "samples")
+    legend_below(figure, grid[0])
+    return figure
+
+
+@styled()
+@torch.no_grad()
+def motifs_picture(fitted: Fitted) -> Figure:
+    model, rank = fitted.model, min(MOST_MOTIFS, fitted.scales.shape[1])
+    figure, grid = panels(
+        titled("Motifs: the change in W per unit of scale", fitted.description, model.latent),
+        rank,
+        size=(3.6, 3),
+    )
+    middle = fitted.scales.mean(0, keepdim=True)
+    for motif, axes in enumerate(grid):
+        step = torch.zeros_like(middle)
+        step[0, motif] = 0.01
+        change = (model.connectivity(middle + step) - model.connectivity(middle))[0] / 0.01
+        draw_matrix(axes, change, f"motif {motif + 1}", fitted.unit_names)
+    return figure
+
+
+@styled()
+def evidence_picture(evidence: dict[str, Any], fitted: Fitted) -> Figure:
+    figure, grid = panels(titled("Controls", fitted.description), 4, 2, (4.4, 2.7))
+    against = ("frozen weights", "'no change'", "shifted protocols")
+    for name, rival, axes in zip(CLAIMS, against, grid, strict=False):
+        claim = evidence[name]
+        axes.set_title(f"{name}: {VERDICTS[claim['supported']]}")
+        if not claim.get("blocks"):
+            axes.text(0.5, 0.5, _wrapped(claim["reason"]), ha="center", va="center", transform=axes.transAxes)
+            axes.set_axis_off()
+            continue
+        blocks = 100 * np.array(claim["blocks"], float)
+        axes.bar(np.arange(1, len(blocks) + 1), blocks, color=BLUE)
+        axes.axhline(
+            100 * claim["effect"], color=VERMILION, label=f"effect, 90% interval; p = {claim['p_value']:.2g}"
+        )
+        axes.axhspan(*100 * np.array(claim["interval"], float), color=VERMILION, alpha=0.15, linewidth=0)
+        if "straight_line_effect" in claim:
+            axes.axhline(
+                100 * claim["straight_line_effect"], color=GREEN, linestyle="--", label="straight line"
+            )
+        axes.axhline(0, color="black", linewidth=0.8)
+        axes.set(xlabel="block of held-out sessions", ylabel=f"% less error than\n{rival}")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.margins(y=0.3)
+        axes.legend(loc="upper left")
+    shuffle = pd.DataFrame(evidence["evaluation_shuffle"]).T.astype(float)
+    places = np.arange(len(shuffle))
+    grid[3].bar(places - 0.2, shuffle["ordered"], 0.4, color=BLUE, label="in order")
+    grid[3].bar(
+        places + 0.2,
+        shuffle["shuffled_mean"],
+        0.4,
+        yerr=shuffle["shuffled_sd"],
+        color=GREY,
+        label="shuffled ± sd",
+    )
+    grid[3].set_xticks(
+        places, [_wrapped(SHORT_NAMES[f"test/{name}"], 14) for name in shuffle.index], fontsize=7
+    )
+    grid[3].set_title("the paper's shuffle of session order")
+    grid[3].margins(y=0.3)
+    grid[3].legend(ncols=2, loc="upper left")
+    return figure
+
+
+def draw_scores(axes: Axes, runs: pd.DataFrame, key: str, floor: float | None = None) -> None:
+    """Each model's seeds as dots, over their mean ± sd."""
+    groups = runs.groupby("model", sort=False)[key]
+    for place, (_, values) in enumerate(groups):
+        if values.notna().any():
+            axes.errorbar(
+                values.mean(),
+                place,
+                xerr=np.nan_to_num(values.std()),
+                fmt="D",
+                color=BLUE,
+                capsize=3,
+                markersize=4,
+            )
+            axes.plot(values, [place + 0.2] * len(values), ".", color=GREY, markersize=4)
+    if floor is not None and np.isfinite(floor):
+        axes.axvline(floor, color=VERMILION, linestyle=":", label="floor")
+    axes.set_yticks(range(groups.ngroups), [_wrapped(str(name), 26) for name, _ in groups], fontsize=8)
+    axes.set(title=SHORT_NAMES.get(key, key), ylim=(groups.ngroups - 0.4, -0.6))
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.grid(axis="y", alpha=0.2)
+
+
+@styled()
+def comparison_picture(comparison: Comparison) -> Figure:
+    keys, runs = [key for key in comparison.metrics if key.startswith("test/")], comparison.runs
+    title = (
+        "Held-out scores, mean ± sd over seeds; dotted: the floor"
+        + " (simulated data)" * comparison.simulated
+    )
+    figure, grid = panels(title, len(keys), size=(4, 1.2 + 0.35 * runs["model"].nunique()))
+    for key, axes in zip(keys, grid, strict=True):
+        draw_scores(
+            axes, runs, key, runs[FLOORS[key]].mean() if key in FLOORS else None if "/ev_" in key else 0
+        )
+    return figure
+
+
+@styled()
+def cohort_picture(cohort: Cohort) -> Figure:
+    groups = list(dict.fromkeys(cohort.steps["group"]))
+    title = "Cohort (latent scales" + "; simulated data" * cohort.summary["simulated"] + ")"
+    figure, grid = panels(title, min(3, len(groups)) + 3, size=(3.7, 3))
+    for group, axes in zip(groups[:3], grid, strict=False):
+        rows = cohort.trajectories[cohort.trajectories["group"] == group]
+        rows = rows[rows["subject"] == rows["subject"].iloc[0]]
+        axes.plot(rows["fc_1"], rows["fc_2"], "o-", color=BLUE, label="FC")
+        axes.plot(rows["c_1"], rows["c_2"], "s--", color=VERMILION, label="aligned c")
+        for row in rows.head(8).itertuples():
+            axes.annotate(
+                short(row.session),
+                (row.fc_1, row.fc_2),
+                xytext=(4, 4),
+                textcoords="offset points",
+                fontsize=7,
+            )
+        axes.set(
+            title=f"{short(group)}: subject {short(rows['subject'].iloc[0])}", xlabel="PC 1", ylabel="PC 2"
+        )
+        axes.margins(0.15)
+        axes.legend()
+    subjects = (
+        cohort.steps.groupby(["group", "subject"], sort=False)
+        .mean(numeric_only=True)
+        .groupby("group", sort=False)
+    )
+    bars = {"cosine": "data", "cosine_valid_null": "valid null", "cosine_paper_shuffle": "paper's shuffle"}
+    for index, (column, label) in enumerate(bars.items()):
+        places = np.arange(len(groups)) + 0.27 * (index - 1)
+        grid[-3].bar(
+            places,
+            subjects[column].mean(),
+            0.27,
+            yerr=subjects[column].sem().fillna(0),
+            label=label,
+            color=(BLUE, GREEN, GREY)[index],
+        )
+    grid[-3].set(title="Δc-ΔFC cosine, mean ± sem", ylim=(0, 1.25))
+    grid[-3].legend(ncols=3, loc="upper center", fontsize=7, columnspacing=0.8, handlelength=1)
+    compared = cohort.steps[cohort.steps["to"] == cohort.summary["until"]]
+    for axes, column, label in (
+        (grid[-2], "delta_c_aligned", "aligned, scaled by FC"),
+        (grid[-1], "delta_c", "unaligned"),
+    ):
+        for place, group in enumerate(groups):
+            values = compared.loc[compared["group"] == group, column]
+            axes.bar(
+                place,
+                values.mean(),
+                0.6,
+                yerr=np.nan_to_num(values.sem()),
+                color=COLOURS[place % len(COLOURS)],
+                alpha=0.6,
+            )
+            axes.plot(place + np.linspace(-0.15, 0.15, len(values)), values, ".", color="black")
+        axes.set_title(f"‖Δc‖ up to {short(cohort.summary['until'])}, {label}")
+    for axes in grid[-3:]:
+        name_ticks(axes.xaxis, groups, 12)
+    return figure
+
+
+def _wrapped(text: str, width: int = 40) -> str:
+    return textwrap.fill(text, width)
