@@ -22,6 +22,7 @@ _MOST_TERMS = 7
 _MOST_CANDIDATES = 3000
 _ENOUGH_AGREEMENT = 0.995
 _LEADING = 4
+_POWERS = {1: "", 2: "²", 3: "³"}
 
 
 class Equation(NamedTuple):
@@ -101,7 +102,7 @@ def _equations(fitted: Fitted) -> list[Equation]:
     protocol = [(names[i], drive[:, i].numpy() / gain[i]) for i in varied]
     others = [(f"c{i + 1}", column) for i, column in enumerate(scales.T)]
     if law.memory:
-        others += [(f"past({names[i]})", drive[:, law.features + i].numpy() / gain[i]) for i in varied]
+        others += [(f"past({names[i]}{_POWERS[law.memory_power]})", drive[:, law.features + i].numpy() / gain[i] ** law.memory_power) for i in varied]
     degree = max(law.shape.degree, law.shape.coupling_degree + 1) if isinstance(law, PolynomialLaw) else 1
     variables = [*protocol, *others]
     terms: list[tuple[int, ...]] = [(), *((i,) for i in range(len(variables)))]
@@ -114,7 +115,7 @@ def _equations(fitted: Fitted) -> list[Equation]:
     )
 
     def spelled(term: tuple[int, ...], weight: float) -> str:
-        factors = "·".join(variables[i][0] + " ²³"[power - 1].strip() for i, power in Counter(term).items())
+        factors = "·".join(variables[i][0] + _POWERS[power] for i, power in Counter(term).items())
         return f"{'-' if weight < 0 else '+'} {abs(weight):.3g} {factors}".strip()
 
     equations = []
@@ -162,7 +163,7 @@ def _sparse_fit(
 def _fixed_point(fitted: Fitted, label: str, protocol: Float[np.ndarray, "features"]) -> FixedPoint:
     law = fitted.model.law
     scaled = torch.from_numpy(protocol).float() * law.protocol_gain
-    drive = torch.cat([scaled, scaled, torch.ones(1)])[None]
+    drive = torch.cat([scaled, scaled**law.memory_power, torch.ones(1)])[None]
     middle = fitted.history.pooled[fitted.split.seen].mean(0)
 
     def step(embedding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ and plain alternation crawls.
 Noise in b_r along directions that activity hardly visits costs no prediction, so validation cannot see
 it, yet it can swamp ΔW. Each b_r therefore has a Gaussian prior with variance s λ^γ along a direction
 that the features visit with power λ. s and γ maximise the marginal likelihood: γ = 0 suits a change
-that ignores the activity, and γ ≥ 1 a Hebbian one. A small γ needs clear evidence.
+that ignores the activity, and γ ≥ 1 a Hebbian one.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from torch import Tensor
 
 _SMOOTH_PROFILES = 16
 _EXPONENTS = torch.tensor([0.0, 0.5, 1.0, 1.5, 2.0], dtype=torch.float64)
-# In deviance. Scales are fitted to the same noise, which lends a small γ more support than it has.
-_EXPONENT_COST = 15 * (2 - _EXPONENTS)
+_WELL_VISITED = 0.02  # of the greatest power
+_DOUBT = 4  # in deviance per direction
 _SIGNAL_TO_NOISE = torch.logspace(-1, 15, 49, dtype=torch.float64)
 
 
@@ -120,6 +120,7 @@ class Factoriser:
         candidates = shapes * (self.noise / curvature.amax(1))[:, None, None]
         ratio = candidates * (curvature / self.noise)[:, None]
         variance = right.square().sum(1, keepdim=True) / curvature.amax(1, keepdim=True) ** 2 * self.power
+        weak = (1 - self.power / _WELL_VISITED).relu()
         for choosing in (True, True, False):
             penalty = (self.noise / variance.clamp(min=1e-60)).flatten()
             pre = _solve(system + penalty.diag(), right.reshape(-1, 1)).view_as(right)
@@ -127,7 +128,9 @@ class Factoriser:
                 own = right - (system @ pre.flatten()).view_as(right) + curvature * pre
                 strength = own.square() / (curvature * self.noise)
                 cost = (ratio.log1p() + strength[:, None] / (1 + ratio)).sum(-1)
-                cost = cost + _EXPONENT_COST.repeat(len(_SIGNAL_TO_NOISE))
+                # Noise and slight misfits lend weak directions some support, so a b that lies there must show more.
+                size = ((own / curvature)[:, None] * ratio / (1 + ratio)).square()
+                cost = cost + _DOUBT * len(weak) * ((size @ weak) / (size.sum(-1) + 1e-300)).sqrt()
                 variance = candidates[torch.arange(len(right)), cost.argmin(1)]
         return pre
 

@@ -25,6 +25,7 @@ _MOST_COEFFICIENTS = 700
 _LEAKS = (0.0, 0.003, 0.01, 0.02, 0.035, 0.06, 0.1, 0.2, 0.4)
 _REQUIRED_GAIN = 0.03
 _FORWARD_SHARE = 0.65
+_RELEVANCE_ROUNDS = 6
 _STEPS_PER_COUPLED_MOTIF = 20
 
 
@@ -114,14 +115,18 @@ class LawFit:
         self.penalty = law.shape.ridge * diagonal.mean().nan_to_num() + 1e-12
 
     def solve(self, weights: Float[np.ndarray, "fits pieces"]) -> Float[Tensor, "fits terms embedding"]:
-        identity = torch.eye(self.right.shape[1], dtype=torch.float64)
-        solved = [
-            torch.linalg.solve(
-                (row @ self.normal.flatten(1)).view_as(identity) + self.penalty * identity, row @ self.right
-            )
-            for row in torch.from_numpy(weights).double()
-        ]
-        return torch.stack(solved).view(len(weights), *self.law.coefficients.shape).float()
+        """With `sparse`, each term's penalty is re-estimated from its size, so that idle terms drop out."""
+        (terms, size), rows = self.law.coefficients.shape, torch.from_numpy(weights).double()
+        solved = []
+        for row in rows:
+            normal, right = (row @ self.normal.flatten(1)).view_as(self.normal[0]), row @ self.right
+            penalty = self.penalty.expand(terms)
+            for _ in range(_RELEVANCE_ROUNDS * self.law.shape.sparse):
+                covariance = torch.linalg.inv(normal + penalty.repeat_interleave(size).diag())
+                determined = size - penalty * covariance.diagonal().view(terms, size).sum(1)
+                penalty = (determined.clamp(min=1e-6) / (covariance @ right).view(terms, size).square().sum(1).clamp(min=1e-30)).clamp(1e-3 * self.penalty, 1e9 * self.penalty)
+            solved.append(torch.linalg.solve(normal + penalty.repeat_interleave(size).diag(), right))
+        return torch.stack(solved).view(len(weights), terms, size).float()
 
     @torch.no_grad()
     def out_of_fold(self) -> Float[Tensor, "runs steps embedding"]:
@@ -162,11 +167,11 @@ def free_run(
 
 
 def choose_shape(
-    data: LawData, features: int, drives: dict[float, Float[Tensor, "sessions drive"]]
+    data: LawData, features: int, drives: dict[tuple[float, int], Float[Tensor, "sessions drive"]]
 ) -> LawShape:
     """The law whose out-of-fold free runs err least. More terms must earn their place.
 
-    `drives` has the drive for each memory to try, 0 among them.
+    `drives` has the drive for each memory and power to try, (0, 1) among them.
     """
     size, runs = data.smoothed.shape[1], data.free_runs
     targets = Evidence(*(part[runs.sessions[:, 1:]] for part in data.evidence))
@@ -174,7 +179,7 @@ def choose_shape(
     errors: dict[LawShape, float] = {}
 
     def fitted(shape: LawShape) -> LawFit:
-        return LawFit(PolynomialLaw(features, size, shape), data, drives[shape.memory])
+        return LawFit(PolynomialLaw(features, size, shape), data, drives[shape.memory, shape.memory_power])
 
     def error(shape: LawShape) -> float:
         if shape not in errors:
@@ -189,11 +194,16 @@ def choose_shape(
     def tuned(shape: LawShape, name: str, values: tuple[object, ...]) -> LawShape:
         return min((replace(shape, **{name: value}) for value in values), key=error)  # type: ignore[arg-type]
 
-    def better(best: LawShape, richer: LawShape) -> LawShape:
-        return richer if error(richer) < (1 - _REQUIRED_GAIN) * error(best) else best
+    def remembering(shape: LawShape) -> LawShape:
+        shape = min((replace(shape, memory=memory, memory_power=power) for memory, power in drives), key=error)
+        return tuned(tuned(shape, "ridge", (1e-5, 1e-3)), "leak", (shape.leak, 0.7 * shape.leak, 1.4 * shape.leak))
 
-    varied = bool(drives[0.0][data.steps[0], :features].any())
-    uneven = bool((drives[0.0][data.steps[0], -1] - 1).abs().max() > 0.05)
+    def better(best: LawShape, rival: LawShape) -> LawShape:
+        richer = count_terms(features, size, rival) >= count_terms(features, size, best)
+        return rival if error(rival) < (1 - _REQUIRED_GAIN * richer) * error(best) else best
+
+    varied = bool(drives[0.0, 1][data.steps[0], :features].any())
+    uneven = bool((drives[0.0, 1][data.steps[0], -1] - 1).abs().max() > 0.05)
     best = LawShape()
     for degree in range(4 if varied else 1):
         shape = tuned(LawShape(degree=degree), "leak", _LEAKS)
@@ -201,10 +211,14 @@ def choose_shape(
             shape = better(shape, tuned(replace(shape, dose_per_time=True), "leak", _LEAKS))
         best = better(best, tuned(shape, "ridge", (1e-5, 1e-3, 1e-1)))
     if best.degree > 0:
-        best = better(best, tuned(best, "memory", tuple(drives)))
+        best = better(best, remembering(best))
+    if varied and features <= 4:
+        best = better(best, remembering(replace(best, degree=3, sparse=True)))
     can_couple = size <= max(4, len(data.steps[0]) / _STEPS_PER_COUPLED_MOTIF)
-    for coupling in range(min(2, max(0, best.degree)) + 1 if can_couple else 0):
-        shape = replace(best, degree=max(0, best.degree), coupling_degree=coupling)
+    # Memory and high degrees can stand in for feedback, so feedback is tried without them too.
+    coupled = [LawShape(degree=degree, coupling_degree=0, dose_per_time=best.dose_per_time) for degree in range(min(1, max(0, best.degree)), max(0, best.degree) + 1)]
+    coupled += [replace(best, degree=max(0, best.degree), coupling_degree=c) for c in range(min(2, max(0, best.degree)) + 1)]
+    for shape in coupled if can_couple else ():
         shape = tuned(shape, "leak", (best.leak, 0.02, 0.1, 0.4))
         shape = better(best, tuned(shape, "ridge", (1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)))
         # Feedback can mimic any smooth path between known sessions, and then run wild beyond them.
@@ -213,5 +227,5 @@ def choose_shape(
         ):
             best = shape
     if best.degree > 0:
-        best = better(best, tuned(best, "memory", tuple(drives)))
+        best = better(best, remembering(best))
     return tuned(best, "leak", (best.leak, 0.8 * best.leak, 1.2 * best.leak))

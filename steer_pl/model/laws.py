@@ -29,9 +29,9 @@ class Law(nn.Module):
     protocol_gain: Float[Tensor, "features"]
     typical_interval: Float[Tensor, ""]
 
-    def __init__(self, features: int, memory: float = 0.0) -> None:
+    def __init__(self, features: int, memory: float = 0.0, memory_power: int = 1) -> None:
         super().__init__()
-        self.features, self.memory = features, memory
+        self.features, self.memory, self.memory_power = features, memory, memory_power
         self.register_buffer("protocol_gain", torch.zeros(features))
         self.register_buffer("typical_interval", torch.ones((), dtype=torch.float64))
 
@@ -69,7 +69,7 @@ class Law(nn.Module):
         traces = [torch.zeros_like(scaled[..., 0, :]) + (0 if trace is None else trace)]
         if self.memory:
             for row, interval in zip(scaled.unbind(-2)[:-1], intervals.tolist(), strict=False):
-                traces.append(torch.lerp(row, traces[-1], math.exp(-interval / self.memory)))
+                traces.append(torch.lerp(row**self.memory_power, traces[-1], math.exp(-interval / self.memory)))
         remembered = torch.stack(traces, -2).expand_as(scaled)
         return torch.cat(
             [scaled, remembered, intervals.to(scaled)[:, None].expand(*scaled.shape[:-1], 1)], -1
@@ -114,7 +114,7 @@ class PolynomialLaw(Law):
     members: Float[Tensor, "members terms embedding"]
 
     def __init__(self, features: int, size: int, shape: LawShape) -> None:
-        super().__init__(features, shape.memory)
+        super().__init__(features, shape.memory, shape.memory_power)
         self.shape = shape
         self.counts = _monomial_counts(features, shape)
         powers = np.zeros((1, features))

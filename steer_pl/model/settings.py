@@ -36,7 +36,7 @@ class ModelSettings:
         start: How the fast dynamics are initialised.
         span: Steps over which the Euler equation is summed for closed-form solves.
         ridge: Penalty on W_0 in the closed-form start, and on each session in the ridge baseline.
-        shrinkage: Strength of the motifs' prior in the closed-form start; 1 is what the noise implies.
+        shrinkage: Strength of the motifs' prior in the closed-form start; 1 follows from noise and rank.
         forecast_sessions: Sessions that the law predicts in training before it is re-anchored.
         lambda_slow: Weight of the law's consistency loss.
         lambda_smooth: Weight of the smoothness loss on motif scales.
@@ -125,8 +125,10 @@ class LawShape:
     degree: int = -1
     coupling_degree: int = -1
     memory: float = 0.0
+    memory_power: int = 1
     dose_per_time: bool = False
     ridge: float = 1e-5
+    sparse: bool = False
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ class Standardiser(nn.Module):
         spread = (rows - self.mean).square().nanmean(0).sqrt().nan_to_num()
         active = spread > 1e-6 * self.mean.abs()
         self._set_scale(spread, active, rows)
-        noise, persistence = _one_step_statistics(self(sample), active)
+        noise, persistence, self.cleanly_observed = _one_step_statistics(self(sample), active)
         self.tau.fill_(1 / min(1.0, max(0.005, 1 - persistence)))
         if by_noise and active.any():
             noise = noise.clamp(min=0.02)
@@ -136,8 +136,9 @@ class Standardiser(nn.Module):
         return activity
 
 
-def _one_step_statistics(sample: Standardised, active: Tensor) -> tuple[Float[Tensor, "channels"], float]:
+def _one_step_statistics(sample: Standardised, active: Tensor) -> tuple[Float[Tensor, "channels"], float, bool]:
     """Each channel's one-step noise, and the share of a perturbation that survives a step, 1 - 1/τ.
+    Last, whether observation noise is too small to show.
 
     The trace of the one-step map gives that share if self-connections average to zero. Observation noise
     shrinks the one- and two-step maps alike, so the ratio of their traces is used.
@@ -154,4 +155,6 @@ def _one_step_statistics(sample: Standardised, active: Tensor) -> tuple[Float[Te
     seen = sample.observed[..., 1 : count + 1, :].flatten(0, -2)
     noise = ((later[0] - regressors @ maps[0]).square() * seen).sum(0) / seen.sum(0).clamp(min=1)
     traces = maps[:, :channels].diagonal(dim1=1, dim2=2).sum(1) / active.sum().clamp(min=1)
-    return noise.sqrt(), float(traces[1] / traces[0] if steps == 2 and traces[0] > 0.1 else traces[0])
+    if steps < 2 or traces[0] <= 0.1:
+        return noise.sqrt(), float(traces[0]), False
+    return noise.sqrt(), float(traces[1] / traces[0]), bool(traces[0] ** 2 > 0.93 * traces[1])

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource, Windows
 from steer_pl.model.dynamics import LowRankDynamics
-from steer_pl.model.encoders import Solver, row_weights
+from steer_pl.model.encoders import LearnedEncoder, Solver, row_weights
 from steer_pl.model.factorise import Factoriser, Factors, Moments
 from steer_pl.model.rate_curve import curve_parameters, fit_rate_curve
 from steer_pl.model.settings import Blueprint, ModelSettings
@@ -22,6 +22,7 @@ from steer_pl.model.steer import Steer
 _SAMPLE_STEPS = 16_000
 _MOST_STEPS = 120_000
 _MOST_BLOCKS = 60
+_FIRST_SCALE = 0.3
 _POOLED_RIDGE = 1e-4
 _MOST_DIRECTIONS = 64
 
@@ -70,6 +71,7 @@ class Starter:
         model.law.fit_scaling(self.source.description, self.sessions)
         if settings.state == "mlp":
             nn.init.xavier_uniform_(model.dynamics.input_weights)
+            _start_as_assemblies(model)
         elif settings.dynamics != "plrnn":
             self._place_nonlinearity(model, free_tau)
         return model
@@ -106,7 +108,9 @@ class Starter:
         if not settings.shared_weights:
             ridge[recurrent] = 1e9
         reach = basis[dynamics.motifs.reach].abs().sum(0) > 0
-        solver = Factoriser(moments, ridge, reach, settings.shrinkage or 1, centred=settings.shared_weights)
+        # Past a few motifs, each further one is another chance to fit noise, which the prior cannot see.
+        shrinkage = (settings.shrinkage or 1) * max(1, dynamics.rank - 3)
+        solver = Factoriser(moments, ridge, reach, shrinkage, centred=settings.shared_weights)
         factors = solver.solve(dynamics.rank, warm, iterations)
 
         shared = factors.shared @ basis.T
@@ -189,6 +193,24 @@ class Starter:
         return torch.block_diag(
             *(torch.linalg.eigh((x.T @ x).double())[1][:, -_MOST_DIRECTIONS:] for x in parts)
         )
+
+
+def _start_as_assemblies(model: Steer) -> None:
+    """Each motif begins as weak self-excitation, of what a stimulus drives or else of a random pattern.
+
+    Latent weights have no sign of their own; from here, a response that grows is a W that grows.
+    """
+    if isinstance(model.dynamics, LowRankDynamics) and model.readout is not None:
+        post, pre = (factor.clone() for factor in model.dynamics.motifs.factors())
+        driven = min(model.blueprint.stimuli, model.dynamics.rank)
+        post[:, :driven] = model.dynamics.input_weights[:, :driven]
+        pre[: len(post)] = post
+        model.dynamics.motifs.assign(post, pre)
+        model.readout.bias.fill_(_FIRST_SCALE)
+        if isinstance(model.encoder, LearnedEncoder):  # all sessions start alike, and all motifs move together
+            model.encoder.output.weight.mul_(0.1)
+            model.encoder.output.bias.zero_()
+            model.readout.weight = nn.functional.normalize(model.readout.weight[:1] + 0.3 * model.readout.weight)
 
 
 def _spread(scales: Float[Tensor, "blocks rank"]) -> Float[Tensor, "rank rank"]:

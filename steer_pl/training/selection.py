@@ -20,6 +20,7 @@ from steer_pl.model.steer import Steer, squared_error
 FIRST_GUESS: dict[str, Any] = {
     "rank": 3,
     "form": "voltage",
+    "tau": None,  # estimated from the one- and two-step maps
     "saturation": 0.5,
     "centre": "zero",
     "plastic_inputs": False,
@@ -77,18 +78,19 @@ def choose_settings(
         return settings
     search = _Search(settings, starter, validation, tick)
     has_stimulus = starter.blueprint.stimuli > 0
-    search.tune_saturation(finely=False)
+    search.tune_nonlinearity(finely=False)
     if settings.state == "recording":
         search.attempt({"centre": "mean"}, margin=2)
-        search.attempt({"form": "rate"}, margin=2, gain=0.03)
+        search.attempt({"form": "rate"} | ({"tau": None} if settings.tau is None else {}), margin=2, gain=0.03)
     if has_stimulus:
         search.attempt({"stimulus_products": True}, margin=2, gain=0.01)
-    for _ in range(2):
+    for _ in range(3):
         before = search.best
         search.climb("span", [span for span in _SPANS if span <= starter.source.horizon])
         search.climb("ridge", _RIDGES)
         search.climb("shrinkage", _SHRINKAGES, margin=2, gain=0.005)
-        search.tune_saturation(finely=True)
+        search.tune_nonlinearity(finely=True)
+        search.drop_if_idle("stimulus_products", gain=0.01)
         search.choose_rank()
         # A change in the inputs can pass for a recurrent one, and the reverse, so these need clear evidence.
         search.attempt({"plastic_bias": True}, margin=2, gain=0.003, clear=True)
@@ -124,9 +126,9 @@ class _Search:
             self.best = trial
         return won
 
-    def climb(self, name: str, ladder: Sequence[Any], margin: float = 1.0, gain: float = 1e-4) -> None:
+    def climb(self, name: str, ladder: Sequence[Any], margin: float = 1.0, gain: float = 1e-4, value: Any = None) -> None:
         """Walk along a ladder of values, either way, for as long as that helps."""
-        value = getattr(self.best.settings, name)
+        value = value or getattr(self.best.settings, name)
         rung = int(np.argmin([abs(np.log(step / value)) for step in ladder])) if value else 0
         for direction in (1, -1):
             moved = False
@@ -137,15 +139,37 @@ class _Search:
             if moved:
                 return
 
-    def tune_saturation(self, finely: bool) -> None:
-        """Motifs are spent on any misfit of the nonlinearity, so it is worth getting right."""
-        if self.best.settings.form == "voltage":
-            self.climb("saturation", sorted({*_SATURATIONS, self.best.settings.saturation or 1}))
-            for ratio in (1.15, 1.05) if finely else ():
-                middle = self.best.settings.saturation or 1
-                self.climb(
-                    "saturation", [round(middle * ratio**power, 3) for power in (-1, 0, 1)], margin=0, gain=0
-                )
+    def tune_nonlinearity(self, finely: bool) -> None:
+        """Motifs are spent on any misfit of the leak or the saturation, so they are worth getting right."""
+        if self.best.settings.form != "voltage":
+            return
+        self.climb("saturation", sorted({*_SATURATIONS, self.best.settings.saturation or 1}), margin=2, gain=0.002)
+        for ratio in (1.15, 1.05) if finely else (1.15,):
+            # A linear circuit cannot tell its leak from self-connections, so τ moves on clear evidence only.
+            if self.best.settings.state == "recording":
+                tau = self.best.settings.tau or float(self.starter.standardiser.tau)
+                self.climb("tau", [round(tau * ratio**power, 3) for power in range(-4, 5) if tau * ratio**power >= 1], 3, 0.004, tau)
+            if finely:
+                self._settle_saturation(ratio)
+
+    def _settle_saturation(self, ratio: float) -> None:
+        """The training likelihood fixes it far more sharply than validation, unless observation noise biases it."""
+        for factor in (ratio, 1 / ratio) if "saturation" in self.open else ():
+            for _ in range(6):
+                changed = {"saturation": round((self.best.settings.saturation or 1) * factor, 3)}
+                if self.starter.standardiser.cleanly_observed and self.best.settings.state == "recording":
+                    trial = self._fit(replace(self.best.settings, **changed), self.best.factors)  # type: ignore[arg-type]
+                    if trial.deviance > self.best.deviance - 4 or _beats(self.best, trial, 3, 0.01):
+                        break
+                    self.best = trial
+                elif not self.attempt(changed, margin=0, gain=1e-5):
+                    break
+
+    def drop_if_idle(self, name: str, gain: float) -> None:
+        """An option may have been taken only to make up for a setting that has since been mended."""
+        if name in self.open and getattr(self.best.settings, name):
+            plain = self._fit(replace(self.best.settings, **{name: False}), self.best.factors)  # type: ignore[arg-type]
+            self.best = self.best if _beats(self.best, plain, 2, gain) else plain
 
     def choose_rank(self) -> None:
         """Grow the motifs from one, until two larger ranks in a row bring nothing.

@@ -1,6 +1,7 @@
 """The steps of a fit that look across sessions. None of them reads a held-out session."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -24,7 +25,7 @@ from steer_pl.model.smoothing import (
 )
 from steer_pl.model.steer import Steer, build_law
 
-_MEMORIES = (0.0, 2.0, 5.0, 10.0, 30.0)
+_MEMORIES = [(0.0, 1), *product((2.0, 5.0, 10.0, 30.0), (1, 2))]  # in sessions, of the protocol or its square
 
 
 @torch.no_grad()
@@ -33,14 +34,14 @@ def start_law(model: Steer, source: WindowSource, seen: Sessions) -> None:
     data = _law_data(model, source, seen)[0]
     features, drives = model.law.features, {}
     for memory in _MEMORIES:
-        reader = Law(features, memory)
+        reader = Law(features, *memory)
         reader.fit_scaling(source.description, seen)
         drives[memory] = reader.recorded_drive(source.description)
     model.blueprint = replace(model.blueprint, law_shape=choose_shape(data, features, drives))
     model.law = build_law(model.blueprint, model.embedding_size)
     model.law.fit_scaling(source.description, seen)
     assert isinstance(model.law, PolynomialLaw)
-    LawFit(model.law, data, drives[model.law.memory]).assign()
+    LawFit(model.law, data, model.law.recorded_drive(source.description)).assign()
 
 
 @torch.no_grad()
