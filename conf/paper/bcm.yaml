@@ -17,7 +17,7 @@ model:
   encoder_size: 50
   embedding_size: 10
   orthogonality: 0.001
-  lambda_slow: 0.1
+  lambda_slow: 0.5
   learning_rate: 0.005
 trainer:
   max_epochs: 30

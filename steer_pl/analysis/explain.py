@@ -102,7 +102,13 @@ def _equations(fitted: Fitted) -> list[Equation]:
     protocol = [(names[i], drive[:, i].numpy() / gain[i]) for i in varied]
     others = [(f"c{i + 1}", column) for i, column in enumerate(scales.T)]
     if law.memory:
-        others += [(f"past({names[i]}{_POWERS[law.memory_power]})", drive[:, law.features + i].numpy() / gain[i] ** law.memory_power) for i in varied]
+        others += [
+            (
+                f"past({names[i]}{_POWERS[law.memory_power]})",
+                drive[:, law.features + i].numpy() / gain[i] ** law.memory_power,
+            )
+            for i in varied
+        ]
     degree = max(law.shape.degree, law.shape.coupling_degree + 1) if isinstance(law, PolynomialLaw) else 1
     variables = [*protocol, *others]
     terms: list[tuple[int, ...]] = [(), *((i,) for i in range(len(variables)))]

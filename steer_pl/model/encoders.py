@@ -16,6 +16,7 @@ Embeddings = Float[Tensor, "sessions embedding"]
 
 # In squared spreads of the training sessions. Wide, so that later sessions can lie beyond them.
 PRIOR_VARIANCE = 9.0
+_GRU_INPUT_SIZE = 0.15
 
 
 class Evidence(NamedTuple):
@@ -92,6 +93,8 @@ class LearnedEncoder(nn.Module):
         steps: Float[Tensor, "sessions windows horizon inputs"],
         present: Float[Tensor, "sessions windows"],
     ) -> Embeddings:
+        if isinstance(self.network, nn.GRU):  # its gates saturate, and later sessions would all look alike
+            steps = steps * (_GRU_INPUT_SIZE / steps.shape[-1] ** 0.5)
         hidden = self.network(steps.flatten(0, 1))
         per_window = (
             (hidden[0] if isinstance(self.network, nn.GRU) else hidden).mean(1).unflatten(0, present.shape)

@@ -82,8 +82,12 @@ class Factoriser:
 
     def error(self, factors: Factors) -> float:
         """Mean squared residual per row and unit."""
-        weights = factors.shared + (factors.post * factors.scales[:, None]) @ factors.pre.T
-        explained = (weights * (2 * self.moments.cross - weights @ self.moments.gram)).sum()
+        (shared, post, pre, scales), (gram, cross) = factors, self.moments[:2]
+        pushed = gram @ pre  # no block's weights are formed, which would cost units times as much
+        explained = (shared * (2 * cross.sum(0) - shared @ gram.sum(0))).sum()
+        explained += 2 * (((post.T @ cross) * pre.T).sum(-1) * scales).sum()
+        explained -= 2 * (((shared.T @ post) * pushed).sum(1) * scales).sum()
+        explained -= ((post.T @ post) * (pre.T @ pushed) * scales[:, None] * scales[..., None]).sum()
         return max(float((self.moments.energy - explained) / len(factors.post)), 1e-12)
 
     def _sweep(self, post: Float[Tensor, "units rank"], scales: Float[Tensor, "blocks rank"]) -> Factors:

@@ -18,6 +18,7 @@ from steer_pl.model.steer import Steer
 
 LEAD = 5
 BAND = (0.05, 0.95)
+_PINNED = 1e13
 
 
 @dataclass(frozen=True)
@@ -76,13 +77,17 @@ def track(
     if evidence is None:
         return History(alone, alone, alone, None)
     drive = law.recorded_drive(description)
-    pooled = smooth(evidence, description.series, drive[:, -1], calibration.step_variance)
+    variance = torch.tensor([calibration.filter_variance], dtype=torch.float64)
+    causal = filter_forward(law, evidence, description.series, drive, variance)[0]
+    # A series' last session has no later neighbours. It is pinned to where forecasts start, so the two join.
+    pinned, last = Evidence(*(part.clone() for part in evidence)), [one[-1] for one in description.series]
+    pinned.precision[last] = _PINNED * torch.eye(alone.shape[1], dtype=torch.float64)
+    pinned.information[last] = _PINNED * causal[last]
+    pooled = smooth(pinned, description.series, drive[:, -1], calibration.step_variance)
     # Held-out sessions must not colour the estimates of the earlier ones.
     pooled[seen] = smooth(
         evidence, within(description.series, seen), drive[:, -1], calibration.step_variance
     )[seen]
-    variance = torch.tensor([calibration.filter_variance], dtype=torch.float64)
-    causal = filter_forward(law, evidence, description.series, drive, variance)[0]
     return History(alone, pooled.float(), causal.float(), evidence)
 
 

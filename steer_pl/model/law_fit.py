@@ -23,9 +23,8 @@ _FOLDS, _PIECES_PER_FOLD = 5, 4
 _LONGEST_RUN = 120
 _MOST_COEFFICIENTS = 700
 _LEAKS = (0.0, 0.003, 0.01, 0.02, 0.035, 0.06, 0.1, 0.2, 0.4)
-_REQUIRED_GAIN = 0.03
+_REQUIRED_GAIN = 0.06
 _FORWARD_SHARE = 0.65
-_RELEVANCE_ROUNDS = 6
 _STEPS_PER_COUPLED_MOTIF = 20
 
 
@@ -115,18 +114,14 @@ class LawFit:
         self.penalty = law.shape.ridge * diagonal.mean().nan_to_num() + 1e-12
 
     def solve(self, weights: Float[np.ndarray, "fits pieces"]) -> Float[Tensor, "fits terms embedding"]:
-        """With `sparse`, each term's penalty is re-estimated from its size, so that idle terms drop out."""
-        (terms, size), rows = self.law.coefficients.shape, torch.from_numpy(weights).double()
-        solved = []
-        for row in rows:
-            normal, right = (row @ self.normal.flatten(1)).view_as(self.normal[0]), row @ self.right
-            penalty = self.penalty.expand(terms)
-            for _ in range(_RELEVANCE_ROUNDS * self.law.shape.sparse):
-                covariance = torch.linalg.inv(normal + penalty.repeat_interleave(size).diag())
-                determined = size - penalty * covariance.diagonal().view(terms, size).sum(1)
-                penalty = (determined.clamp(min=1e-6) / (covariance @ right).view(terms, size).square().sum(1).clamp(min=1e-30)).clamp(1e-3 * self.penalty, 1e9 * self.penalty)
-            solved.append(torch.linalg.solve(normal + penalty.repeat_interleave(size).diag(), right))
-        return torch.stack(solved).view(len(weights), terms, size).float()
+        identity = torch.eye(self.right.shape[1], dtype=torch.float64)
+        solved = [
+            torch.linalg.solve(
+                (row @ self.normal.flatten(1)).view_as(identity) + self.penalty * identity, row @ self.right
+            )
+            for row in torch.from_numpy(weights).double()
+        ]
+        return torch.stack(solved).view(len(weights), *self.law.coefficients.shape).float()
 
     @torch.no_grad()
     def out_of_fold(self) -> Float[Tensor, "runs steps embedding"]:
@@ -195,8 +190,12 @@ def choose_shape(
         return min((replace(shape, **{name: value}) for value in values), key=error)  # type: ignore[arg-type]
 
     def remembering(shape: LawShape) -> LawShape:
-        shape = min((replace(shape, memory=memory, memory_power=power) for memory, power in drives), key=error)
-        return tuned(tuned(shape, "ridge", (1e-5, 1e-3)), "leak", (shape.leak, 0.7 * shape.leak, 1.4 * shape.leak))
+        shape = min(
+            (replace(shape, memory=memory, memory_power=power) for memory, power in drives), key=error
+        )
+        return tuned(
+            tuned(shape, "ridge", (1e-5, 1e-3)), "leak", (shape.leak, 0.7 * shape.leak, 1.4 * shape.leak)
+        )
 
     def better(best: LawShape, rival: LawShape) -> LawShape:
         richer = count_terms(features, size, rival) >= count_terms(features, size, best)
@@ -212,15 +211,21 @@ def choose_shape(
         best = better(best, tuned(shape, "ridge", (1e-5, 1e-3, 1e-1)))
     if best.degree > 0:
         best = better(best, remembering(best))
-    if varied and features <= 4:
-        best = better(best, remembering(replace(best, degree=3, sparse=True)))
+    if best.memory and best.degree < 3:
+        best = better(best, remembering(replace(best, degree=3)))
     can_couple = size <= max(4, len(data.steps[0]) / _STEPS_PER_COUPLED_MOTIF)
     # Memory and high degrees can stand in for feedback, so feedback is tried without them too.
-    coupled = [LawShape(degree=degree, coupling_degree=0, dose_per_time=best.dose_per_time) for degree in range(min(1, max(0, best.degree)), max(0, best.degree) + 1)]
-    coupled += [replace(best, degree=max(0, best.degree), coupling_degree=c) for c in range(min(2, max(0, best.degree)) + 1)]
+    coupled = [
+        LawShape(degree=degree, coupling_degree=0, dose_per_time=best.dose_per_time)
+        for degree in range(min(1, max(0, best.degree)), max(0, best.degree) + 1)
+    ]
+    coupled += [
+        replace(best, degree=max(0, best.degree), coupling_degree=c)
+        for c in range(min(2, max(0, best.degree)) + 1)
+    ]
     for shape in coupled if can_couple else ():
         shape = tuned(shape, "leak", (best.leak, 0.02, 0.1, 0.4))
-        shape = better(best, tuned(shape, "ridge", (1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)))
+        shape = better(best, tuned(shape, "ridge", (1e-5, 1e-4, 1e-3, 1e-2)))
         # Feedback can mimic any smooth path between known sessions, and then run wild beyond them.
         if shape != best and fitted(shape).forward_error() <= min(
             fitted(rival).forward_error() for rival in (best, LawShape())

@@ -69,7 +69,9 @@ class Law(nn.Module):
         traces = [torch.zeros_like(scaled[..., 0, :]) + (0 if trace is None else trace)]
         if self.memory:
             for row, interval in zip(scaled.unbind(-2)[:-1], intervals.tolist(), strict=False):
-                traces.append(torch.lerp(row**self.memory_power, traces[-1], math.exp(-interval / self.memory)))
+                traces.append(
+                    torch.lerp(row**self.memory_power, traces[-1], math.exp(-interval / self.memory))
+                )
         remembered = torch.stack(traces, -2).expand_as(scaled)
         return torch.cat(
             [scaled, remembered, intervals.to(scaled)[:, None].expand(*scaled.shape[:-1], 1)], -1

@@ -128,7 +128,6 @@ class LawShape:
     memory_power: int = 1
     dose_per_time: bool = False
     ridge: float = 1e-5
-    sparse: bool = False
 
 
 @dataclass(frozen=True)

@@ -136,7 +136,9 @@ class Standardiser(nn.Module):
         return activity
 
 
-def _one_step_statistics(sample: Standardised, active: Tensor) -> tuple[Float[Tensor, "channels"], float, bool]:
+def _one_step_statistics(
+    sample: Standardised, active: Tensor
+) -> tuple[Float[Tensor, "channels"], float, bool]:
     """Each channel's one-step noise, and the share of a perturbation that survives a step, 1 - 1/τ.
     Last, whether observation noise is too small to show.
 

@@ -55,6 +55,7 @@ class Starter:
         self.standardiser = Standardiser(blueprint.channels, blueprint.stimuli, products=False)
         self.standardiser.fit(self.sample, by_noise=blueprint.settings.state == "recording")
         self.blueprint = blueprint
+        self._bases: dict[tuple[object, ...], Float[Tensor, "features directions"]] = {}
         self._rate_curves: dict[int | None, list[Tensor]] = {}
         self._moments: dict[tuple[object, ...], tuple[Moments, Float[Tensor, "features directions"]]] = {}
 
@@ -185,14 +186,14 @@ class Starter:
         sizes = [model.dynamics.units, model.standardiser.inputs - 1, 1]
         if max(sizes) <= _MOST_DIRECTIONS:
             return torch.eye(sum(sizes), dtype=torch.float64)
-        data = model.standardiser(self.sample)
-        features, _ = model.dynamics.regression(
-            model.state.encode(data.activity, data.subject), data.inputs, 1
-        )
-        parts = features.flatten(0, 1).split(sizes, 1)
-        return torch.block_diag(
-            *(torch.linalg.eigh((x.T @ x).double())[1][:, -_MOST_DIRECTIONS:] for x in parts)
-        )
+        key = (model.settings.centre, model.settings.stimulus_products)
+        if key not in self._bases:
+            data = model.standardiser(self.sample)
+            states = model.state.encode(data.activity, data.subject)[..., :-1, :] - model.dynamics.origin
+            parts = torch.cat([states, data.inputs], -1).flatten(0, -2).split(sizes, 1)
+            axes = (torch.linalg.eigh((x.T @ x).double())[1][:, -_MOST_DIRECTIONS:] for x in parts)
+            self._bases[key] = torch.block_diag(*axes)
+        return self._bases[key]
 
 
 def _start_as_assemblies(model: Steer) -> None:
@@ -207,10 +208,11 @@ def _start_as_assemblies(model: Steer) -> None:
         pre[: len(post)] = post
         model.dynamics.motifs.assign(post, pre)
         model.readout.bias.fill_(_FIRST_SCALE)
-        if isinstance(model.encoder, LearnedEncoder):  # all sessions start alike, and all motifs move together
-            model.encoder.output.weight.mul_(0.1)
+        if isinstance(model.encoder, LearnedEncoder):  # at first, all motifs move together
             model.encoder.output.bias.zero_()
-            model.readout.weight = nn.functional.normalize(model.readout.weight[:1] + 0.3 * model.readout.weight)
+            model.readout.weight = nn.functional.normalize(
+                model.readout.weight[:1] + 0.3 * model.readout.weight
+            )
 
 
 def _spread(scales: Float[Tensor, "blocks rank"]) -> Float[Tensor, "rank rank"]:

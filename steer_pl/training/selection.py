@@ -81,7 +81,9 @@ def choose_settings(
     search.tune_nonlinearity(finely=False)
     if settings.state == "recording":
         search.attempt({"centre": "mean"}, margin=2)
-        search.attempt({"form": "rate"} | ({"tau": None} if settings.tau is None else {}), margin=2, gain=0.03)
+        search.attempt(
+            {"form": "rate"} | ({"tau": None} if settings.tau is None else {}), margin=2, gain=0.03
+        )
     if has_stimulus:
         search.attempt({"stimulus_products": True}, margin=2, gain=0.01)
     for _ in range(3):
@@ -126,7 +128,9 @@ class _Search:
             self.best = trial
         return won
 
-    def climb(self, name: str, ladder: Sequence[Any], margin: float = 1.0, gain: float = 1e-4, value: Any = None) -> None:
+    def climb(
+        self, name: str, ladder: Sequence[Any], margin: float = 1.0, gain: float = 1e-4, value: Any = None
+    ) -> None:
         """Walk along a ladder of values, either way, for as long as that helps."""
         value = value or getattr(self.best.settings, name)
         rung = int(np.argmin([abs(np.log(step / value)) for step in ladder])) if value else 0
@@ -143,12 +147,20 @@ class _Search:
         """Motifs are spent on any misfit of the leak or the saturation, so they are worth getting right."""
         if self.best.settings.form != "voltage":
             return
-        self.climb("saturation", sorted({*_SATURATIONS, self.best.settings.saturation or 1}), margin=2, gain=0.002)
+        self.climb(
+            "saturation", sorted({*_SATURATIONS, self.best.settings.saturation or 1}), margin=2, gain=0.002
+        )
         for ratio in (1.15, 1.05) if finely else (1.15,):
             # A linear circuit cannot tell its leak from self-connections, so τ moves on clear evidence only.
             if self.best.settings.state == "recording":
                 tau = self.best.settings.tau or float(self.starter.standardiser.tau)
-                self.climb("tau", [round(tau * ratio**power, 3) for power in range(-4, 5) if tau * ratio**power >= 1], 3, 0.004, tau)
+                self.climb(
+                    "tau",
+                    [round(tau * ratio**power, 3) for power in range(-4, 5) if tau * ratio**power >= 1],
+                    3,
+                    0.004,
+                    tau,
+                )
             if finely:
                 self._settle_saturation(ratio)
 

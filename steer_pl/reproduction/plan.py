@@ -1,0 +1,163 @@
+"""Which fits the figures need. Each is a sweep's job, with tags that say where it belongs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from steer_pl.training.sweep import Job
+
+SIMULATED = ("bcm", "bcm_protocols", "lorenz", "task_learning")
+PUBLISHED = ("bcm", "lorenz", "task_learning")
+CULTURES = {"bic": 6, "mix0": 4}
+OURS, PAPER = "STEER, our defaults", "STEER, as published"
+PLAIN_BASELINES = {"static RNN": "baselines/static", "per-session ridge": "baselines/ridge"}
+TRAINED_BASELINES = {
+    "hierarchical PLRNN": "baselines/plrnn",
+    "MD-SSM full-rank": "baselines/mdssm",
+    "MD-SSM low-rank": "baselines/mdssm_low_rank",
+}
+MODELS = (OURS, PAPER, *TRAINED_BASELINES, *PLAIN_BASELINES)
+LEARNING_RATES = (0.003, 0.01, 0.03)
+
+# The published architectures are swept at a share of their epochs, or the sweeps alone would take hours.
+_SWEPT_EPOCHS = {"bcm": 6, "lorenz": 10, "task_learning": 6, "pd_dbs": 6}
+_SWEEPS: dict[tuple[str, str], dict[str, tuple[Any, ...]]] = {
+    ("lorenz", PAPER): {
+        "rank": (1, 2, 5),
+        "hidden_size": (12, 56),
+        "lambda_slow": (0.001, 0.1),
+        "learning_rate": (0.005, 0.04),
+    },
+    ("bcm", PAPER): {
+        "rank": (1, 4),
+        "lambda_slow": (0.05, 5.0),
+        "learning_rate": (0.002, 0.02),
+        "forecast_sessions": (1, 10),
+    },
+    ("task_learning", PAPER): {"rank": (3, 12), "lambda_slow": (0.001, 0.1), "learning_rate": (0.001, 0.02)},
+    ("pd_dbs", PAPER): {"rank": (8, 48), "hidden_size": (50, 100), "lambda_slow": (0.0001, 0.01)},
+    ("lorenz", OURS): {"rank": (1, 2, 5), "hidden_size": (16, 32)},
+    ("bcm", OURS): {
+        "rank": (1, 4),
+        "lambda_slow": (0.1,),
+        "learning_rate": (0.003,),
+        "forecast_sessions": (1,),
+    },
+    ("task_learning", OURS): {"rank": (3, 7)},
+}
+_QUICK_DATA: dict[str, dict[str, int]] = {
+    "bcm": {"sessions": 120, "units": 20},
+    "bcm_protocols": {"sessions": 200, "units": 20},
+    "lorenz": {"sessions": 50, "steps": 1000},
+    "task_learning": {"sessions": 30},
+}
+
+
+@dataclass(frozen=True)
+class Fit:
+    job: Job
+    benchmark: str
+    model: str
+    study: str = "main"
+    tags: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Plan:
+    quick: bool
+    cultures: Path | None
+    rats: Path | None
+
+    @property
+    def seeds(self) -> tuple[int, ...]:
+        return (0,) if self.quick else (0, 1, 2)
+
+    @property
+    def compared(self) -> list[str]:
+        """The benchmarks on which every model is fitted."""
+        real = [f"{condition} 1" for condition in CULTURES] if self.cultures and not self.quick else []
+        return [*(PUBLISHED if self.quick else SIMULATED), *real]
+
+    def first_round(self) -> list[Fit]:
+        """All but the trained baselines' further seeds, which wait for their learning rate."""
+        return [*self._main(), *self._tuning(), *self._controls(), *self._sweeps(), *self._observation()]
+
+    def second_round(self, rates: dict[tuple[str, str], float]) -> list[Fit]:
+        return [
+            self._fit(benchmark, model, seed, {"model.learning_rate": rate})
+            for (benchmark, model), rate in rates.items()
+            for seed in self.seeds
+        ]
+
+    def _main(self) -> Iterator[Fit]:
+        cultures = [f"{name} {number}" for name, count in CULTURES.items() for number in range(1, count + 1)]
+        for seed in self.seeds:
+            for benchmark in [*SIMULATED, *(cultures[: 1 if self.quick else None] if self.cultures else ())]:
+                yield self._fit(benchmark, OURS, seed)
+            for benchmark in [*PUBLISHED, *["pd_dbs"] * bool(self.rats)]:
+                yield self._fit(benchmark, PAPER, seed)
+            for benchmark in self.compared:
+                yield from (self._fit(benchmark, model, seed) for model in PLAIN_BASELINES)
+
+    def _tuning(self) -> Iterator[Fit]:
+        for benchmark in self.compared:
+            for model in TRAINED_BASELINES:
+                for rate in LEARNING_RATES[1:2] if self.quick else LEARNING_RATES:
+                    yield self._fit(benchmark, model, 0, {"model.learning_rate": rate}, "tuning", value=rate)
+
+    def _controls(self) -> Iterator[Fit]:
+        for model in (OURS, PAPER):
+            for seed in self.seeds:
+                yield self._fit("bcm", model, seed, {"data.shuffle_seed": seed}, "shuffled")
+                yield self._fit("bcm", model, seed, {"model.staged": True}, "staged")
+
+    def _sweeps(self) -> Iterator[Fit]:
+        for (benchmark, model), grid in _SWEEPS.items():
+            if benchmark == "pd_dbs" and not self.rats:
+                continue
+            shorter = (
+                {"trainer.max_epochs": _SWEPT_EPOCHS[benchmark]} if model == PAPER and not self.quick else {}
+            )
+            yield self._fit(benchmark, model, 0, shorter, "sweep", setting="preset")
+            for name, values in list(grid.items())[: 1 if self.quick else None]:
+                for value in values[: 1 if self.quick else None]:
+                    # The paper ties λ_smooth to λ_slow, except on BCM.
+                    tied = (
+                        {"model.lambda_smooth": value} if name == "lambda_slow" and benchmark != "bcm" else {}
+                    )
+                    yield self._fit(
+                        benchmark, model, 0, shorter | tied | {f"model.{name}": value}, "sweep", setting=name
+                    )
+
+    def _observation(self) -> Iterator[Fit]:
+        for name, values in {"observation_noise": (0.1, 0.3, 1.0), "observed_fraction": (0.5, 0.2)}.items():
+            for value in values[: 1 if self.quick else None]:
+                yield self._fit(
+                    "bcm", OURS, 0, {f"data.{name}": value}, "observation", setting=name, value=value
+                )
+
+    def _fit(
+        self,
+        benchmark: str,
+        model: str,
+        seed: int,
+        settings: dict[str, Any] | None = None,
+        study: str = "main",
+        **tags: Any,
+    ) -> Fit:
+        config, data = f"paper/{benchmark}" if model == PAPER else benchmark, dict[str, Any]()
+        if benchmark == "pd_dbs":
+            config, data = benchmark, {"path": str(self.rats)}
+        elif benchmark not in SIMULATED:
+            condition, culture = benchmark.split()
+            config, data = (
+                "mea",
+                {"path": str(self.cultures), "condition": condition, "culture": int(culture)},
+            )
+        chosen = {f"data.{name}": value for name, value in data.items()} | (settings or {})
+        if self.quick:
+            chosen |= {f"data.{name}": value for name, value in _QUICK_DATA.get(benchmark, {}).items()}
+            chosen |= {"trainer.max_epochs": 0 if "ridge" in model else 1}
+        overlay = (PLAIN_BASELINES | TRAINED_BASELINES).get(model)
+        return Fit(Job(config, seed, chosen, overlay), benchmark, model, study, tags)
