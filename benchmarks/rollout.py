@@ -31,9 +31,7 @@ def matmul_rate() -> float:
     """The better of PyTorch's and NumPy's float32 rates, in operations per second."""
     matrix = torch.randn(1024, 1024)
     array = matrix.numpy()
-    return (
-        2 * 1024**3 / min(median_seconds(lambda: matrix @ matrix, lambda: array @ array, rounds=3, calls=5))
-    )
+    return 2 * 1024**3 / min(median_seconds(lambda: matrix @ matrix, lambda: array @ array, rounds=3, calls=5))
 
 
 def measure(units: int, rank: int) -> dict[str, float]:

@@ -21,9 +21,7 @@ def naming(place: object) -> Iterator[None]:
     except SteerError as error:
         raise SteerError(f"{place}: {error}") from error
     except OSError as error:
-        raise SteerError(
-            f"{place}: {error.strerror or error}. Check the path and its permissions."
-        ) from error
+        raise SteerError(f"{place}: {error.strerror or error}. Check the path and its permissions.") from error
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

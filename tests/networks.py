@@ -10,9 +10,7 @@ def record(weights, input_weights, stimulus, tau, noise, rng, bias=0.0):
     states = np.zeros_like(kicks)
     for step in range(kicks.shape[1] - 1):
         state = states[:, step]
-        states[:, step + 1] = (
-            state + (np.einsum("sij,sj->si", weights, np.tanh(state)) - state) / tau + kicks[:, step]
-        )
+        states[:, step + 1] = state + (np.einsum("sij,sj->si", weights, np.tanh(state)) - state) / tau + kicks[:, step]
     return states
 
 
@@ -55,9 +53,7 @@ class LinearLaw:
             0.3 * rng.standard_normal((units, units)) / units**0.5,
             rng.standard_normal((units, 2)),
         )
-        self.post, self.pre = (
-            np.linalg.qr(x)[0] for x in (rng.standard_normal((units, 2)), self.input_weights)
-        )
+        self.post, self.pre = (np.linalg.qr(x)[0] for x in (rng.standard_normal((units, 2)), self.input_weights))
         self.scales = np.zeros(2)
 
     def weights(self):
@@ -65,9 +61,7 @@ class LinearLaw:
 
     def run(self, protocol, steps=200, intervals=None):
         weights = []
-        for row, interval in zip(
-            protocol, np.ones(len(protocol)) if intervals is None else intervals, strict=True
-        ):
+        for row, interval in zip(protocol, np.ones(len(protocol)) if intervals is None else intervals, strict=True):
             weights.append(self.weights())
             self.scales = self.scales + (1 - self.kept**interval) * (row - 0.8 - self.scales)
         stimulus = pulses(self.rng, protocol, steps)

@@ -27,25 +27,19 @@ def principal_path(rows: Rows, z_scored: bool = False) -> Path3:
 def procrustes(scales: Path3, connectivity: Path3) -> Float[np.ndarray, "3 3"]:
     """The paper's transform of one centred path onto another. Its scale is the ratio of their norms."""
     return (
-        orthogonal_procrustes(scales, connectivity)[0]
-        * np.linalg.norm(connectivity)
-        / (np.linalg.norm(scales) + 1e-30)
+        orthogonal_procrustes(scales, connectivity)[0] * np.linalg.norm(connectivity) / (np.linalg.norm(scales) + 1e-30)
     )
 
 
 def step_cosines(aligned: Path3, connectivity: Path3) -> Float[np.ndarray, "steps"]:
     first, second = np.diff(aligned, axis=0), np.diff(connectivity, axis=0)
-    return np.abs((first * second).sum(1)) / (
-        np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1) + 1e-30
-    )
+    return np.abs((first * second).sum(1)) / (np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1) + 1e-30)
 
 
 def distance_agreement(scales: list[Rows], connectivity: list[Rows]) -> float:
     """Whether sessions far apart in scales are far apart in FC. It fits nothing and needs no common channels."""
     return float(
-        np.mean(
-            np.nan_to_num([pearson(pdist(c), pdist(f)) for c, f in zip(scales, connectivity, strict=True)])
-        )
+        np.mean(np.nan_to_num([pearson(pdist(c), pdist(f)) for c, f in zip(scales, connectivity, strict=True)]))
     )
 
 

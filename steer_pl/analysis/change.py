@@ -105,8 +105,7 @@ def _score(
     base = driven()
     basis = torch.stack([base, (1 - decay).expand_as(target)], -1) * observed[..., None]
     columns = (
-        torch.stack([target - base, *(gain * (driven(step) - base) for step in directions)], -1)
-        * observed[..., None]
+        torch.stack([target - base, *(gain * (driven(step) - base) for step in directions)], -1) * observed[..., None]
     )
     products = []
     for half in (slice(0, None, 2), slice(1, None, 2)):
@@ -137,15 +136,11 @@ def _null_terms(fitted: Fitted, sessions: Sessions) -> Float[Tensor, "sessions t
     if protocol.size and np.ptp(protocol, axis=0).any():
         leading = PCA(min(2, *protocol.shape), svd_solver="full").fit_transform(protocol)
         degree = 2 if len(sessions) >= 20 else 1
-        terms.append(
-            PolynomialFeatures(degree, include_bias=False).fit_transform(leading / leading[:, 0].std())
-        )
+        terms.append(PolynomialFeatures(degree, include_bias=False).fit_transform(leading / leading[:, 0].std()))
     return torch.from_numpy(np.concatenate(terms, 1))
 
 
-def _beyond_null(
-    scores: _Scores, terms: Float[Tensor, "sessions terms"]
-) -> Float[Tensor, "sessions 2 directions"]:
+def _beyond_null(scores: _Scores, terms: Float[Tensor, "sessions terms"]) -> Float[Tensor, "sessions 2 directions"]:
     """Each half fits the null for itself, so that their noise stays independent."""
     count = terms.shape[1] * scores.score.shape[-1]
     normal = torch.einsum("si,sj,shab->hiajb", terms, terms, scores.curvature).reshape(2, count, count)

@@ -43,11 +43,7 @@ def held_out_blocks(fitted: Fitted, shortest: int) -> list[Sessions]:
     """Runs of held-out sessions. Neighbouring sessions are alike, so tests count blocks and not sessions."""
     subjects = [later for _, later in fitted.held_out()]
     each = max(1, _MOST_BLOCKS // len(subjects))
-    return [
-        block
-        for later in subjects
-        for block in np.array_split(later, min(each, max(1, len(later) // shortest)))
-    ]
+    return [block for later in subjects for block in np.array_split(later, min(each, max(1, len(later) // shortest)))]
 
 
 def too_few(blocks: list[Sessions], shortest: int) -> Claim:

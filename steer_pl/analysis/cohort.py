@@ -49,7 +49,8 @@ def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = Non
     for one, rows in zip(series, own_edges, strict=True):
         if not rows.size:
             raise SteerError(
-                f"Subject {description.subjects[one[0]]} has no two channels that vary in all its sessions. Leave it out."
+                f"Subject {description.subjects[one[0]]} has no two channels that vary in all its sessions. "
+                "Leave it out."
             )
     rng, trajectories, steps, nulls = np.random.default_rng(0), [], [], []
     for one, rows in zip(series, own_edges, strict=True):
@@ -61,9 +62,7 @@ def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = Non
         refitted = np.array([step_cosines(draw @ procrustes(draw, fc), fc) for draw in shuffled])
         nulls.append(refitted.mean(1))
         coordinates = {
-            f"{kind}_{axis + 1}": x[:, axis]
-            for kind, x in (("fc", fc), ("c", path @ transform))
-            for axis in range(3)
+            f"{kind}_{axis + 1}": x[:, axis] for kind, x in (("fc", fc), ("c", path @ transform)) for axis in range(3)
         }
         trajectories.append(pd.DataFrame(labels | {"session": names} | coordinates))
         sizes = {"delta_fc": fc, "delta_c_aligned": path @ transform, "delta_c": scales[one]}
@@ -75,19 +74,13 @@ def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = Non
             "cosine_valid_null": refitted.mean(0),
         }
         steps.append(
-            pd.DataFrame(
-                labels | columns | {k: np.linalg.norm(np.diff(x, axis=0), axis=1) for k, x in sizes.items()}
-            )
+            pd.DataFrame(labels | columns | {k: np.linalg.norm(np.diff(x, axis=0), axis=1) for k, x in sizes.items()})
         )
     table = pd.concat(steps, ignore_index=True)
     means = table.groupby("subject")[["cosine", "cosine_paper_shuffle", "cosine_valid_null"]].mean().mean()
-    summary: dict[str, Any] = means.to_dict() | {
-        "cosine_p_value": _p_value(means["cosine"], np.mean(nulls, 0))
-    }
+    summary: dict[str, Any] = means.to_dict() | {"cosine_p_value": _p_value(means["cosine"], np.mean(nulls, 0))}
     common = np.isfinite(edges[np.concatenate(series)]).all(0)
-    summary |= judge_alignment(
-        [scales[one] for one in series], own_edges, [edges[one][:, common] for one in series]
-    )
+    summary |= judge_alignment([scales[one] for one in series], own_edges, [edges[one][:, common] for one in series])
     if until is not None and until not in set(table["to"]):
         raise SteerError(f"No step ends at session {until!r}. {suggest(until, table['to'].unique())}")
     summary["until"] = until or table.groupby("subject")["to"].last().mode()[0]
@@ -129,9 +122,7 @@ def _scales_and_connectivity(fitted: Fitted, source: WindowSource) -> tuple[Rows
     for session in range(len(fitted.scales)):
         windows = source.tiles(np.array([session]))
         half = windows.activity.shape[1] // 2
-        scales.append(
-            model.scales(model.embed(model.standardiser(windows).part(slice(0, half))))[0].double().numpy()
-        )
+        scales.append(model.scales(model.embed(model.standardiser(windows).part(slice(0, half))))[0].double().numpy())
         correlation = pd.DataFrame(windows.activity[0, half:].flatten(0, 1).numpy()).corr().to_numpy()
         edges.append(np.arctanh(correlation[np.triu_indices(len(correlation), 1)].clip(-0.9999, 0.9999)))
     return np.array(scales), np.array(edges)
@@ -163,15 +154,15 @@ def _group_tests(steps: pd.DataFrame, until: str) -> pd.DataFrame:
 
 
 def _sentences(summary: dict[str, Any], tests: pd.DataFrame) -> list[str]:
-    skill = (
-        f", R² {summary['left_out_skill']:.2f} for a left-out subject" if "left_out_skill" in summary else ""
-    )
+    skill = f", R² {summary['left_out_skill']:.2f} for a left-out subject" if "left_out_skill" in summary else ""
     verdict = "follow" if summary["aligned"] else "were not shown to follow"
     sentences = [
         f"The motif scales {verdict} functional connectivity (distances correlate "
         f"{summary['distance_agreement']:.2f}{skill}; p = {summary['p_value']:.2g}).",
-        f"The paper's cosine is {summary['cosine']:.2f}. Its shuffle gives {summary['cosine_paper_shuffle']:.2f}, but the "
-        f"valid null, refitted in each shuffle, gives {summary['cosine_valid_null']:.2f} (p = {summary['cosine_p_value']:.2g}).",
+        f"The paper's cosine is {summary['cosine']:.2f}. Its shuffle gives {summary['cosine_paper_shuffle']:.2f}, but "
+        "the "
+        f"valid null, refitted in each shuffle, gives {summary['cosine_valid_null']:.2f} (p = "
+        f"{summary['cosine_p_value']:.2g}).",
     ]
     for row in tests[tests["measure"] == "delta_c"].itertuples():
         differs = "differs" if row.p_value_holm <= ALPHA else "was not shown to differ"

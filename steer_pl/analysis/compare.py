@@ -68,7 +68,8 @@ def compare(runs: list[StoredRun]) -> Comparison:
         for aspect, value in _task(run).items():
             if value != _task(runs[0])[aspect]:
                 raise SteerError(
-                    f"{runs[0].path} and {run.path} differ in their {aspect}, so their scores cannot be ranked. Compare runs on the same data."
+                    f"{runs[0].path} and {run.path} differ in their {aspect}, so their scores cannot be ranked. "
+                    "Compare runs on the same data."
                 )
     rows = [
         {"model": name, "seed": run.config["seed_everything"], "run": str(run.path)}
@@ -85,9 +86,7 @@ def compare(runs: list[StoredRun]) -> Comparison:
     for key in (key for key in COMPARED if key.startswith("test/")):
         samples = {name: group.dropna().to_numpy() for name, group in table.groupby("model", sort=False)[key]}
         for a, b in combinations((name for name, values in samples.items() if len(values) > 1), 2):
-            moments = (
-                part for x in (samples[a], samples[b]) for part in (x.mean(), x.std(ddof=1) + 1e-12, len(x))
-            )
+            moments = (part for x in (samples[a], samples[b]) for part in (x.mean(), x.std(ddof=1) + 1e-12, len(x)))
             t, p_value = stats.ttest_ind_from_stats(*moments, equal_var=False)
             tests.append((key, a, b, np.mean(samples[a]) - np.mean(samples[b]), t, p_value))
     columns = ["metric", "first", "second", "difference", "t", "p_value"]
@@ -105,14 +104,10 @@ def _task(run: StoredRun) -> dict[str, Any]:
 
 def _model_names(runs: list[StoredRun]) -> list[str]:
     """The label, and after it the settings in which runs of that label differ."""
-    configs = [
-        {k: v for k, v in flattened(run.config).items() if not k.startswith(_NOT_THE_MODEL)} for run in runs
-    ]
+    configs = [{k: v for k, v in flattened(run.config).items() if not k.startswith(_NOT_THE_MODEL)} for run in runs]
     names = []
     for config in configs:
         alike = [other for other in configs if other["label"] == config["label"]]
         varied = [key for key in config if len(Counter(str(other.get(key)) for other in alike)) > 1]
-        names.append(
-            " ".join([config["label"], *(f"{key.rpartition('.')[2]}={config[key]}" for key in varied)])
-        )
+        names.append(" ".join([config["label"], *(f"{key.rpartition('.')[2]}={config[key]}" for key in varied)]))
     return names

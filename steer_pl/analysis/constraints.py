@@ -61,9 +61,7 @@ class Constraints:
             *zip(self.low.flatten().tolist(), self.high.flatten().tolist(), strict=True),
             *[(0, None)] * 2 * size,
         ]
-        result = linprog(
-            np.repeat([0.0, 1.0, 0.0], size), sparse.bmat(rows), np.concatenate(limits), bounds=bounds
-        )
+        result = linprog(np.repeat([0.0, 1.0, 0.0], size), sparse.bmat(rows), np.concatenate(limits), bounds=bounds)
         if not result.success:
             raise SteerError(
                 "No protocol meets the bounds, the budget, the greatest step and the rest sessions at once. "

@@ -55,9 +55,7 @@ def judge_claims(fitted: Fitted, source: WindowSource) -> dict[str, Claim]:
 def gather_evidence(fitted: Fitted, source: WindowSource, truth: GroundTruth) -> dict[str, Any]:
     """The content of evidence.json."""
     claims = judge_claims(fitted, source)
-    return {
-        name: claim.to_dict() | {"sentence": _sentence(name, claim)} for name, claim in claims.items()
-    } | {
+    return {name: claim.to_dict() | {"sentence": _sentence(name, claim)} for name, claim in claims.items()} | {
         "motif_agreement": motif_agreement(fitted, source),
         "evaluation_shuffle": evaluation_shuffle(fitted, truth),
         "simulated": fitted.description.simulated,
@@ -69,12 +67,12 @@ def _sentence(name: str, claim: Claim) -> str:
     if claim.supported is None or claim.interval is None:
         return f"The data cannot tell whether {question}: {claim.reason}."
     low, high = (f"{100 * end:.2g}%" for end in claim.interval)
-    figures = (
-        f"{100 * (claim.effect or 0):.2g}% less error, 90% interval {low} to {high}, p = {claim.p_value:.2g}"
-    )
+    figures = f"{100 * (claim.effect or 0):.2g}% less error, 90% interval {low} to {high}, p = {claim.p_value:.2g}"
     if "straight_line_effect" in claim.details:
         figures += f"; a straight line gives {100 * claim.details['straight_line_effect']:.2g}%"
-    return f"{supported if claim.supported else unsupported}{', since ' * bool(claim.reason)}{claim.reason} ({figures})."
+    return (
+        f"{supported if claim.supported else unsupported}{', since ' * bool(claim.reason)}{claim.reason} ({figures})."
+    )
 
 
 @torch.no_grad()
@@ -85,9 +83,7 @@ def motif_agreement(fitted: Fitted, source: WindowSource) -> dict[str, Any]:
     """
     model, seen = fitted.model, fitted.split.seen
     if model.settings.start != "closed_form" or len(seen) < 6:
-        return {
-            "sentence": "Motif agreement needs a closed-form start and 6 training sessions; compare seeds instead."
-        }
+        return {"sentence": "Motif agreement needs a closed-form start and 6 training sessions; compare seeds instead."}
     shuffled, factors, changes = np.random.default_rng(0).permutation(seen), [], []
     probes = np.unique(np.linspace(0, len(fitted.scales) - 1, 40).astype(int))
     for half in (shuffled[::2], shuffled[1::2]):
@@ -101,9 +97,7 @@ def motif_agreement(fitted: Fitted, source: WindowSource) -> dict[str, Any]:
     matched = np.sort(cosines[linear_sum_assignment(cosines, maximize=True)])[::-1]
     agreement = ChangeAgreement()
     for part in in_chunks(np.arange(len(probes)), model.state.units):
-        agreement.update(
-            *(dynamics.weights(scales[part]) - dynamics.shared() for dynamics, scales in changes)
-        )
+        agreement.update(*(dynamics.weights(scales[part]) - dynamics.shared() for dynamics, scales in changes))
     correlation = agreement.compute()["correlation"]
     return {
         "delta_w_correlation": correlation,
@@ -126,9 +120,7 @@ def evaluation_shuffle(fitted: Fitted, truth: GroundTruth) -> dict[str, dict[str
             lambda part: model.connectivity(scales[part]),
             lambda part: torch.tensor(truth.connectivity[part]),
         ):  # type: ignore[index]
-            sizes.append(
-                torch.cat([norms(read(part))[:, 0] for part in in_chunks(everything, model.state.units)])
-            )
+            sizes.append(torch.cat([norms(read(part))[:, 0] for part in in_chunks(everything, model.state.units)]))
 
     def scores(order: np.ndarray) -> dict[str, float]:
         drive = model.law.recorded_drive(replace(description, protocol=description.protocol[order]))

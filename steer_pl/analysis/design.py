@@ -152,9 +152,7 @@ def _require_identified(future: Future) -> None:
 
 
 class _Search:
-    def __init__(
-        self, future: Future, target: Target, constraints: Constraints, max_excursion: float
-    ) -> None:
+    def __init__(self, future: Future, target: Target, constraints: Constraints, max_excursion: float) -> None:
         self.future, self.target, self.constraints, self.max_excursion = (
             future,
             target,
@@ -219,9 +217,7 @@ class _Search:
         return found[self.rank(found)[:3]]
 
     @torch.enable_grad()
-    def _descend(
-        self, protocols: Protocols, project: Callable[[Protocols], Protocols], iterations: int
-    ) -> Protocols:
+    def _descend(self, protocols: Protocols, project: Callable[[Protocols], Protocols], iterations: int) -> Protocols:
         """Steps along the normalised momentum that shrink on a cosine. Returns each start's best iterate."""
         best, least = protocols.clone(), torch.full((len(protocols),), math.inf, dtype=torch.float64)
         momentum = torch.zeros_like(protocols)

@@ -56,9 +56,7 @@ class Explanation:
                 lines.append(f"  {point.protocol}: none; the scales keep drifting or stay where they are")
             else:
                 scales = ", ".join(f"{value:.3g}" for value in point.scales)
-                lines.append(
-                    f"  {point.protocol}: c = ({scales}), {'stable' if point.stable else 'unstable'}"
-                )
+                lines.append(f"  {point.protocol}: c = ({scales}), {'stable' if point.stable else 'unstable'}")
         lines += ["", "Motifs, by their leading channels", *(f"  {motif}" for motif in self.motifs)]
         return "\n".join([*lines, *([""] if self.notes else []), *self.notes])
 
@@ -75,13 +73,9 @@ def explain(fitted: Fitted) -> Explanation:
     if never_varied(fitted):
         notes.append(f"{abridge(never_varied(fitted))} never varied in training, so its effect is unknown.")
     if fitted.model.law.memory:
-        notes.append(
-            f"past(x) is the running mean of x over about {fitted.model.law.memory:g} earlier sessions."
-        )
+        notes.append(f"past(x) is the running mean of x over about {fitted.model.law.memory:g} earlier sessions.")
     if float(fitted.model.law.typical_interval) != 1:
-        notes.append(
-            f"A session here is the typical interval, {fitted.model.law.typical_interval:.3g} in your times."
-        )
+        notes.append(f"A session here is the typical interval, {fitted.model.law.typical_interval:.3g} in your times.")
     return Explanation(_equations(fitted), points[0].time_constants, points, _motifs(fitted), notes)
 
 
@@ -90,9 +84,7 @@ def _equations(fitted: Fitted) -> list[Equation]:
     model, law, rng = fitted.model, fitted.model.law, np.random.default_rng(0)
     states, driven = rng.choice(fitted.split.seen, (2, _POINTS))
     embedding, drive = fitted.history.pooled[states], fitted.drive[driven].clone()
-    embedding = (
-        embedding + 0.3 * embedding.std(0) * torch.from_numpy(rng.standard_normal(embedding.shape)).float()
-    )
+    embedding = embedding + 0.3 * embedding.std(0) * torch.from_numpy(rng.standard_normal(embedding.shape)).float()
     drive[:, -1] = 1
     scales = model.scales(embedding).double().numpy()
     changes = model.scales(law(embedding, drive)).double().numpy() - scales
@@ -116,9 +108,7 @@ def _equations(fitted: Fitted) -> list[Equation]:
         if len(protocol) ** (order - 1) * len(variables) <= _MOST_CANDIDATES:
             stems = combinations_with_replacement(range(len(protocol)), order - 1)
             terms += [(*stem, last) for stem in stems for last in range(stem[-1], len(variables))]
-    library = np.column_stack(
-        [np.prod([np.ones(_POINTS), *(variables[i][1] for i in term)], 0) for term in terms]
-    )
+    library = np.column_stack([np.prod([np.ones(_POINTS), *(variables[i][1] for i in term)], 0) for term in terms])
 
     def spelled(term: tuple[int, ...], weight: float) -> str:
         factors = "·".join(variables[i][0] + _POWERS[power] for i, power in Counter(term).items())
@@ -137,11 +127,7 @@ def _sparse_fit(
 ) -> tuple[list[int], Float[np.ndarray, "chosen"], float]:
     """Add the term that helps most until the fit is close, then drop those that no longer help."""
     if target.std() <= 1e-6 * size:  # no more than rounding
-        return (
-            ([0], target.mean(keepdims=True), 1.0)
-            if abs(target.mean()) > 1e-6 * size
-            else ([], np.zeros(0), 1.0)
-        )
+        return ([0], target.mean(keepdims=True), 1.0) if abs(target.mean()) > 1e-6 * size else ([], np.zeros(0), 1.0)
     norms = np.linalg.norm(library, axis=0) + 1e-300
     unit = library / norms
 
@@ -156,9 +142,7 @@ def _sparse_fit(
         chosen.append(int(((target @ rest) ** 2 / ((rest**2).sum(0) + 1e-12)).argmax()))
     chosen = sorted(set(chosen))
     while len(chosen) > 1:
-        fewer = max(
-            ([i for i in chosen if i != dropped] for dropped in chosen), key=lambda rest: fit(rest)[1]
-        )
+        fewer = max(([i for i in chosen if i != dropped] for dropped in chosen), key=lambda rest: fit(rest)[1])
         if len(chosen) <= _MOST_TERMS and fit(fewer)[1] < _ENOUGH_AGREEMENT:
             break
         chosen = fewer
@@ -193,9 +177,7 @@ def _time_constants(slope: Float[Tensor, "embedding embedding"]) -> list[float]:
 
 
 def _spelled(constants: list[float]) -> str:
-    words = (
-        "no decay" if np.isinf(tau) else f"{abs(tau):.3g}" + " (growing)" * (tau < 0) for tau in constants
-    )
+    words = ("no decay" if np.isinf(tau) else f"{abs(tau):.3g}" + " (growing)" * (tau < 0) for tau in constants)
     return abridge(words, 16)
 
 
@@ -214,17 +196,13 @@ def _motifs(fitted: Fitted) -> list[str]:
     ]
 
     def leading(factor: Float[Tensor, "features"], labels: list[str]) -> str:
-        return ", ".join(
-            f"{labels[i]} {factor[i]:+.2f}" for i in factor.abs().argsort(descending=True)[:_LEADING]
-        )
+        return ", ".join(f"{labels[i]} {factor[i]:+.2f}" for i in factor.abs().argsort(descending=True)[:_LEADING])
 
     lines = []
     for motif, (a, b) in enumerate(zip(post.T, pre.T, strict=True)):
         line = f"c{motif + 1}: to {leading(a, names)}; from {leading(b, sources)}"
         if len(dynamics.motifs.reach) > len(names):
-            recurrent, inputs, bias = (
-                part.square().sum() for part in (b[: len(names)], b[len(names) : -1], b[-1])
-            )
+            recurrent, inputs, bias = (part.square().sum() for part in (b[: len(names)], b[len(names) : -1], b[-1]))
             line += f" ({recurrent:.0%} recurrent, {inputs:.0%} input, {bias:.0%} excitability)"
         lines.append(line)
     return lines

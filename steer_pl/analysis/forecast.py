@@ -80,12 +80,7 @@ class Forecast:
         if isinstance(stimulus, pd.DataFrame) and set(names) <= set(stimulus):
             stimulus = stimulus[names]
         values = np.array(stimulus, np.float32)
-        if (
-            values.ndim != 2
-            or values.shape[1] != len(names)
-            or not len(values)
-            or not np.isfinite(values).all()
-        ):
+        if values.ndim != 2 or values.shape[1] != len(names) or not len(values) or not np.isfinite(values).all():
             raise SteerError(
                 f"The stimulus has shape {values.shape} or missing values. Give a row per sample, and a "
                 f"finite number for each of {len(names)} channels: {abridge(names)}."
@@ -93,17 +88,13 @@ class Forecast:
         inputs = model.standardiser.read_stimulus(torch.from_numpy(values)).expand(len(scales), 1, -1, -1)
         start = torch.zeros(len(scales), 1, 1, model.blueprint.channels)
         subject = torch.full((len(scales),), description.subject_index[self._future.series[0]])
-        return model.standardiser.restore(
-            model.predict(Standardised(start, start + 1, inputs, subject), scales)
-        )[:, 0]
+        return model.standardiser.restore(model.predict(Standardised(start, start + 1, inputs, subject), scales))[:, 0]
 
     def _doubts_about_law(self, drive: Float[Tensor, "steps drive"]) -> list[str]:
         law, start = self._model.law, self._future.start
         path = law.run(start, drive)
         if not path.isfinite().all():
-            return [
-                "The law is unstable under this protocol: the forecast diverges. Forecast fewer sessions."
-            ]
+            return ["The law is unstable under this protocol: the forecast diverges. Forecast fewer sessions."]
         rates = torch.linalg.eigvals(jacobian(law, path[:-1], drive[1:])).abs().amax(1).log()
         doubts = []
         if rates.mean() > 0.01 or rates.sum() > np.log(_GROWTH_FEARED):
@@ -144,14 +135,10 @@ def _doubts_about_protocol(future: Future, protocol: Protocol) -> list[str]:
     outside = np.flatnonzero(((values < low - slack) | (values > high + slack)).any(0))
     if outside.size:
         ranges = (f"{protocol.names[i]} ({low[i]:.3g} to {high[i]:.3g})" for i in outside)
-        doubts.append(
-            f"The protocol is outside the training range of {abridge(ranges, 4)}: this is extrapolation."
-        )
+        doubts.append(f"The protocol is outside the training range of {abridge(ranges, 4)}: this is extrapolation.")
     varied = [name not in constant for name in protocol.names]
     if any(varied):
-        seen, values = (
-            (x[:, varied] - seen[:, varied].mean(0)) / seen[:, varied].std(0) for x in (seen, values)
-        )
+        seen, values = ((x[:, varied] - seen[:, varied].mean(0)) / seen[:, varied].std(0) for x in (seen, values))
         variance, axes = np.linalg.eigh(seen.T @ seen / len(seen))
         if (np.abs(values @ axes[:, variance < 1e-4]) > 0.1).any():
             doubts.append(

@@ -74,6 +74,4 @@ class Future:
     ) -> Float[Tensor, "*batch sessions rank"]:
         """The scales after each future session."""
         model = self.fitted.model
-        return model.scales(model.law.run(self.start.expand(*drive.shape[:-2], -1), drive, **options))[
-            ..., 1:, :
-        ]
+        return model.scales(model.law.run(self.start.expand(*drive.shape[:-2], -1), drive, **options))[..., 1:, :]

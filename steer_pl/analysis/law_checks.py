@@ -58,14 +58,11 @@ class LawChecks:
             return too_few(self.blocks, _SHORTEST_BLOCK)
         shifted = self._shifted_protocols()
         if len(shifted) + 1 < 1 / ALPHA:
-            return Claim(
-                None, reason="the protocol repeats, so shifting it in time gives too few different ones"
-            )
+            return Claim(None, reason="the protocol repeats, so shifting it in time gives too few different ones")
         law = fitted.model.law
         drives = (law.recorded_drive(replace(description, protocol=protocol)) for protocol in shifted)
         true, *others = (
-            self._errors(forecast_along(law, self._lawless, drive, self.paths))
-            for drive in (fitted.drive, *drives)
+            self._errors(forecast_along(law, self._lawless, drive, self.paths)) for drive in (fitted.drive, *drives)
         )
         totals = np.sum(others, 1)
         p_value = float((1 + (totals <= true.sum() * (1 + 1e-6)).sum()) / (1 + len(totals)))
@@ -80,9 +77,9 @@ class LawChecks:
         if fitted.history.evidence is None:
             return fitted.history.alone
         variance = torch.tensor([fitted.calibration.step_variance], dtype=torch.float64)
-        return filter_forward(
-            Law(0), fitted.history.evidence, fitted.description.series, fitted.drive, variance
-        )[0].float()
+        return filter_forward(Law(0), fitted.history.evidence, fitted.description.series, fitted.drive, variance)[
+            0
+        ].float()
 
     def _errors(self, forecast: Float[Tensor, "paths embedding"]) -> Float[np.ndarray, "paths"]:
         history, model, sessions = self.fitted.history, self.fitted.model, self.paths[:, -1]
@@ -94,9 +91,7 @@ class LawChecks:
             errors = torch.einsum("si,sij,sj->s", miss, precision, miss)
         return errors.double().nan_to_num(1e30, 1e30).numpy() + 1e-30
 
-    def _gain(
-        self, errors: np.ndarray, reference: np.ndarray
-    ) -> tuple[float, float, list[float], list[float]]:
+    def _gain(self, errors: np.ndarray, reference: np.ndarray) -> tuple[float, float, list[float], list[float]]:
         """The test is on each block's log ratio; what it returns are shares of the reference's error."""
         members = [np.isin(self.paths[:, -1], block) for block in self.blocks]
         ratios = np.array([np.log(reference[rows].sum() / errors[rows].sum()) for rows in members])
@@ -115,13 +110,8 @@ class LawChecks:
         for series in fitted.description.series:
             seen: Sessions = np.intersect1d(series, fitted.split.seen)
             if len(seen) > 1:
-                slopes[series] = torch.from_numpy(
-                    np.polyfit(times[seen], fitted.history.pooled[seen], 1)[0]
-                ).float()
-        return (
-            slopes[self.paths[:, 0]]
-            * torch.from_numpy(times[self.paths[:, -1]] - times[self.paths[:, 0]])[:, None]
-        )
+                slopes[series] = torch.from_numpy(np.polyfit(times[seen], fitted.history.pooled[seen], 1)[0]).float()
+        return slopes[self.paths[:, 0]] * torch.from_numpy(times[self.paths[:, -1]] - times[self.paths[:, 0]])[:, None]
 
     def _shifted_protocols(self) -> list[Float[np.ndarray, "sessions features"]]:
         """The different protocols among evenly spread shifts. Each subject's shifts come in its own order."""

@@ -32,9 +32,7 @@ def make_target(future: Future, wanted: Any, back_to: Any) -> Target:
     """From an (N, N) change of connectivity, a vector of motif scales, or a recorded session's name."""
     fitted, dynamics = future.fitted, future.fitted.model.dynamics
     if (wanted is None) == (back_to is None):
-        raise SteerError(
-            "Give one target: a change of connectivity, motif scales, or a session to go back to."
-        )
+        raise SteerError("Give one target: a change of connectivity, motif scales, or a session to go back to.")
     if not isinstance(dynamics, LowRankDynamics) or dynamics.signs is not None:
         raise SteerError("Design needs W to be linear in the motif scales. Fit STEER without a Dale mask.")
     post, pre = (factor.detach().double() for factor in dynamics.motifs.factors())

@@ -23,9 +23,7 @@ def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stim
     source.subject_index = description.subject_index[len(old.times) :]
     alone, evidence = infer(model, source, np.arange(recordings.sessions))
     if evidence is not None and fitted.history.evidence is not None:
-        evidence = Evidence(
-            *(torch.cat(pair) for pair in zip(fitted.history.evidence, evidence, strict=True))
-        )
+        evidence = Evidence(*(torch.cat(pair) for pair in zip(fitted.history.evidence, evidence, strict=True)))
     alone = torch.cat([fitted.history.alone, alone])
     history = track(model.law, description, fitted.split.seen, alone, evidence, fitted.calibration)
     return Fitted(model, description, fitted.split, fitted.calibration, history)

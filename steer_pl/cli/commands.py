@@ -72,9 +72,7 @@ def inspect(options: Namespace) -> None:
     from steer_pl.datasets import Recorded
     from steer_pl.training.config import FitConfig
 
-    data = FitConfig(
-        ["--config", options.config, f"--data.path={options.path}", *options.settings]
-    ).datamodule
+    data = FitConfig(["--config", options.config, f"--data.path={options.path}", *options.settings]).datamodule
     with warnings.catch_warnings(record=True) as caught:
         summary = summarise(data)
     summary["warnings"] += [str(one.message) for one in caught if one.category is SteerWarning]
@@ -134,9 +132,7 @@ def forecast(options: Namespace) -> None:
     description = run._stored.fitted.description
     dialect = Dialect(options.separator, options.decimal, options.encoding, options.day_first, "--")
     protocol = options.protocol and read_protocol(options.protocol, description.protocol_names, dialect)
-    stimulus = (
-        options.stimulus and read_protocol(options.stimulus, description.stimulus_names, dialect).values
-    )
+    stimulus = options.stimulus and read_protocol(options.stimulus, description.stimulus_names, dialect).values
     result = run.forecast(protocol or options.sessions, subject=options.subject)
     save_forecast(result, options.out, stimulus)
     print_forecast(result, run.metrics)
@@ -230,9 +226,7 @@ def download(options: Namespace) -> None:
     if options.local:
         pd_dbs_download.index_local_copy(options.out)
     else:
-        pd_dbs_download.download(
-            options.out, options.url or pd_dbs_download.URL, options.include, options.dry_run
-        )
+        pd_dbs_download.download(options.out, options.url or pd_dbs_download.URL, options.include, options.dry_run)
 
 
 def dashboard(options: Namespace) -> None:

@@ -28,12 +28,11 @@ def main(arguments: list[str] | None = None) -> None:
         _fail(str(error))
     except OSError as error:
         _fail(
-            f"{error.filename or 'A file'}: {error.strerror or error}. Check the path, its permissions and the free space."
+            f"{error.filename or 'A file'}: {error.strerror or error}. "
+            "Check the path, its permissions and the free space."
         )
     except MemoryError:
-        _fail(
-            "Out of memory. Use fewer channels or a lower sampling rate, or save the recordings as one .npz."
-        )
+        _fail("Out of memory. Use fewer channels or a lower sampling rate, or save the recordings as one .npz.")
     except KeyboardInterrupt:
         _fail("Interrupted.", 130)
 

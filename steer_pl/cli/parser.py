@@ -39,12 +39,8 @@ def build_parser() -> ArgumentParser:
     command("validate", "Score a run on its validation sessions.", run=True, data=True)
     command("test", "Score a run on its held-out sessions.", run=True, data=True)
 
-    controls = command(
-        "controls", "Test whether to believe a run; writes RUN/evidence.json.", run=True, data=True
-    )
-    controls.add_argument(
-        "--retrain", action="store_true", help="also fit sessions in random order, in RUN/shuffled"
-    )
+    controls = command("controls", "Test whether to believe a run; writes RUN/evidence.json.", run=True, data=True)
+    controls.add_argument("--retrain", action="store_true", help="also fit sessions in random order, in RUN/shuffled")
 
     command("explain", "Print the rule as short equations, with time constants and fixed points.", run=True)
     _add_forecast(command("forecast", "Forecast what a protocol would do.", run=True))
@@ -53,18 +49,14 @@ def build_parser() -> ArgumentParser:
     report = command("report", "Write one self-contained HTML page about a run.", run=True, data=True)
     report.add_argument("--out", type=Path, help="the page to write (default: RUN/report.html)")
 
-    cohort = command(
-        "cohort", "Relate scales to functional connectivity, and compare groups.", run=True, data=True
-    )
+    cohort = command("cohort", "Relate scales to functional connectivity, and compare groups.", run=True, data=True)
     cohort.add_argument(
         "--until", metavar="SESSION", help="compare groups on the step to this session (default: the last)"
     )
     cohort.add_argument("--out", type=Path, help="a new folder (default: RUN/cohort)")
 
     compare = command("compare", "Compare runs on the same data, over seeds.")
-    compare.add_argument(
-        "runs", type=Path, nargs="+", metavar="RUN", help="run directories, or a sweep's folder"
-    )
+    compare.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="run directories, or a sweep's folder")
     compare.add_argument("--out", type=Path, help="a new folder (default: one under checkpoints/)")
 
     sweep = command("sweep", "Fit a grid of settings over seeds. Run it again to resume.")
@@ -77,12 +69,8 @@ def build_parser() -> ArgumentParser:
 
     download = command("download", "Download a dataset, and write its manifest.")
     download.add_argument("dataset", choices=["pd-dbs"])
-    download.add_argument(
-        "--out", type=Path, default=Path("data/pd-dbs"), help="its folder (default: data/pd-dbs)"
-    )
-    download.add_argument(
-        "--dry-run", action="store_true", help="list it and show the size, and fetch no recording"
-    )
+    download.add_argument("--out", type=Path, default=Path("data/pd-dbs"), help="its folder (default: data/pd-dbs)")
+    download.add_argument("--dry-run", action="store_true", help="list it and show the size, and fetch no recording")
     download.add_argument(
         "--include", action="append", default=[], metavar="PATTERN", help="also fetch paths that match"
     )
@@ -94,40 +82,26 @@ def build_parser() -> ArgumentParser:
     dashboard = command("dashboard", "Create a W&B workspace that compares runs.")
     dashboard.add_argument("--entity", help="the W&B user or team (default: yours)")
     dashboard.add_argument("--project", default="steer-pl", help="(default: steer-pl)")
-    dashboard.add_argument(
-        "--dry-run", action="store_true", help="build and list the panels; needs no account"
-    )
+    dashboard.add_argument("--dry-run", action="store_true", help="build and list the panels; needs no account")
 
     reproduce = command("reproduce", "Fit what is missing, and draw the paper's figures and tables.")
-    reproduce.add_argument(
-        "--out", type=Path, default=Path("figures"), help="the figures' folder (default: figures)"
-    )
+    reproduce.add_argument("--out", type=Path, default=Path("figures"), help="the figures' folder (default: figures)")
     reproduce.add_argument("--runs", type=Path, help="the runs' folder (default: checkpoints/reproduction)")
     reproduce.add_argument("--quick", action="store_true", help="a small version, labelled so")
-    reproduce.add_argument(
-        "--cultures", type=Path, metavar="DIR", help="the folder of the cultures' .mat files"
-    )
-    reproduce.add_argument(
-        "--rats", type=Path, default=Path("data/pd-dbs"), metavar="DIR", help="the PD-DBS download"
-    )
+    reproduce.add_argument("--cultures", type=Path, metavar="DIR", help="the folder of the cultures' .mat files")
+    reproduce.add_argument("--rats", type=Path, default=Path("data/pd-dbs"), metavar="DIR", help="the PD-DBS download")
     return parser
 
 
 def _add_forecast(forecast: ArgumentParser) -> None:
     future = forecast.add_mutually_exclusive_group(required=True)
-    future.add_argument(
-        "--protocol", type=Path, help="a CSV with a row per future session and a column per feature"
-    )
+    future.add_argument("--protocol", type=Path, help="a CSV with a row per future session and a column per feature")
     future.add_argument("--sessions", type=int, help="how many sessions, for a run that has no protocol")
     forecast.add_argument("--out", type=Path, required=True, help="a new folder for the tables and the plot")
-    forecast.add_argument(
-        "--stimulus", type=Path, help="a CSV with a row per sample: also simulate the response to it"
-    )
+    forecast.add_argument("--stimulus", type=Path, help="a CSV with a row per sample: also simulate the response to it")
     forecast.add_argument("--subject", help="whose circuit, if the run has several")
     forecast.add_argument("--separator", help="of the CSVs, if it is not recognised")
-    forecast.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="of the CSVs, if it is ambiguous"
-    )
+    forecast.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="of the CSVs, if it is ambiguous")
     forecast.add_argument("--encoding", help="of the CSVs, if neither Unicode nor Windows-1252")
     forecast.add_argument(
         "--day_first", type=_boolean, metavar="BOOL", help="whether 01/02/2024 is the first of February"
@@ -136,9 +110,7 @@ def _add_forecast(forecast: ArgumentParser) -> None:
 
 def _add_design(design: ArgumentParser) -> None:
     target = design.add_mutually_exclusive_group(required=True)
-    target.add_argument(
-        "--target", type=Path, help="an .npy: the (N, N) change from the last session, or motif scales"
-    )
+    target.add_argument("--target", type=Path, help="an .npy: the (N, N) change from the last session, or motif scales")
     target.add_argument("--back_to", metavar="SESSION", help="return to the state of this recorded session")
     design.add_argument("--sessions", type=int, required=True, help="how many future sessions")
     for bound in ("min", "max"):
@@ -149,12 +121,8 @@ def _add_design(design: ArgumentParser) -> None:
             help="one bound, or one per feature (default: the training range)",
         )
     design.add_argument("--budget", type=float, help="the most that all entries' magnitudes may sum to")
-    design.add_argument(
-        "--max_step", type=float, help="the greatest change of a feature between future sessions"
-    )
-    design.add_argument(
-        "--rest", type=int, nargs="+", default=[], help="future sessions, from 1, without stimulation"
-    )
+    design.add_argument("--max_step", type=float, help="the greatest change of a feature between future sessions")
+    design.add_argument("--rest", type=int, nargs="+", default=[], help="future sessions, from 1, without stimulation")
     design.add_argument(
         "--max_excursion",
         type=float,

@@ -28,8 +28,7 @@ def print_summary(summary: dict[str, Any]) -> None:
     rate, split, sessions = summary["sample_rate"], summary["split"], summary["session_table"]
     facts = {
         "read": abridge(summary.get("layout", []), 3) + " (simulated data)" * summary["simulated"],
-        "sessions": f"{summary['sessions']}"
-        + f", of {summary['subjects']} subjects" * (summary["subjects"] > 1),
+        "sessions": f"{summary['sessions']}" + f", of {summary['subjects']} subjects" * (summary["subjects"] > 1),
         "channels": f"{summary['channels']}: {abridge(summary['channel_names'])}",
         "samples": f"{summary['samples']}"
         + (f" at {rate:g} Hz" if rate else "")
@@ -46,9 +45,7 @@ def print_summary(summary: dict[str, Any]) -> None:
         if row is None:
             print("  ...")
         else:
-            name = " ".join(
-                filter(None, (row["subject"], row["group"] and f"[{row['group']}]", row["session"]))
-            )
+            name = " ".join(filter(None, (row["subject"], row["group"] and f"[{row['group']}]", row["session"])))
             protocol = abridge((f"{value:.3g}" for value in row["protocol"]), 4)
             sizes = f"{row['samples']:>8} samples in {row['stretches']:<3}"
             print(f"  {name:28} time {row['time']:<8.6g}{sizes}" + f" protocol {protocol}" * bool(protocol))
@@ -63,19 +60,13 @@ def print_shuffles(evidence: dict[str, Any], metrics: dict[str, Any]) -> None:
     if "training_shuffle" in evidence:
         print("Trained in order, and shuffled:")
         for key in (key for key in SHORT_NAMES if key in metrics):
-            print(
-                f"  {SHORT_NAMES[key]:36} {shown(metrics[key]):>8}  {shown(evidence['training_shuffle'].get(key))}"
-            )
+            print(f"  {SHORT_NAMES[key]:36} {shown(metrics[key]):>8}  {shown(evidence['training_shuffle'].get(key))}")
 
 
 def print_forecast(forecast: "Forecast", metrics: dict[str, Any]) -> None:
-    print(
-        f"Motif scales after future session {len(forecast.protocol)}, with their 90% band{_labels(metrics)}"
-    )
+    print(f"Motif scales after future session {len(forecast.protocol)}, with their 90% band{_labels(metrics)}")
     for motif in forecast.motif_scales:
-        middle, low, high = (
-            table[motif].iloc[-1] for table in (forecast.motif_scales, forecast.lower, forecast.upper)
-        )
+        middle, low, high = (table[motif].iloc[-1] for table in (forecast.motif_scales, forecast.lower, forecast.upper))
         print(f"  {motif:10} {middle:>10.4g}  {low:.4g} to {high:.4g}")
 
 
@@ -83,7 +74,8 @@ def print_design(design: "Design", metrics: dict[str, Any]) -> None:
     print(f"Predicted share of the squared distance to the target that closes{_labels(metrics)}")
     for row in design.comparison.itertuples():
         print(
-            f"  {row.Index:16} {row.closed:>6.0%}  (90% band {row.closed_lower:.0%} to {row.closed_upper:.0%}), dose {row.dose:.4g}"
+            f"  {row.Index:16} {row.closed:>6.0%}  (90% band {row.closed_lower:.0%} to {row.closed_upper:.0%}), dose "
+            f"{row.dose:.4g}"
         )
 
 
@@ -92,12 +84,11 @@ def print_comparison(comparison: "Comparison") -> None:
     print(comparison.summary().set_index("model").rename(columns=SHORT_NAMES).T.to_string())
     differing = comparison.tests[comparison.tests["p_value"] <= 0.05]
     print(
-        f"\nWelch's t-test over seeds: {len(differing)} of {len(comparison.tests)} differences have p ≤ 0.05, uncorrected."
+        f"\nWelch's t-test over seeds: {len(differing)} of {len(comparison.tests)} differences have p ≤ 0.05, "
+        "uncorrected."
     )
     for row in differing.head(12).itertuples():
-        print(
-            f"  {SHORT_NAMES[row.metric]}: {row.first} - {row.second} = {row.difference:+.3g}, p = {row.p_value:.2g}"
-        )
+        print(f"  {SHORT_NAMES[row.metric]}: {row.first} - {row.second} = {row.difference:+.3g}, p = {row.p_value:.2g}")
 
 
 def _labels(metrics: dict[str, Any]) -> str:

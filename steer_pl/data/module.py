@@ -90,9 +90,7 @@ class SessionData(LightningDataModule):
     def batch(self, number: int, rank: int = 0, ranks: int = 1) -> Batch:
         """A function of the seed and its number alone, so a resumed fit sees what an unbroken one would."""
         if self.chains % ranks:
-            raise SteerError(
-                f"{self.chains} chains cannot be shared among {ranks} processes. Change --data.chains."
-            )
+            raise SteerError(f"{self.chains} chains cannot be shared among {ranks} processes. Change --data.chains.")
         rng = np.random.default_rng([self.batch_seed, number])
         chains = self._all_chains[rng.integers(len(self._all_chains), size=self.chains)]
         positions = rng.random((*chains.shape, self.context_windows + self.target_windows))
@@ -122,9 +120,7 @@ class SessionData(LightningDataModule):
         series = within(self.source.description.series, self.split.train)
         steps = np.arange(min(self.chain_length, max(map(len, series))))
         starts = [np.arange(max(1, len(one) - len(steps) + 1))[:, None] for one in series]
-        return np.concatenate(
-            [one[np.minimum(s + steps, len(one) - 1)] for one, s in zip(series, starts, strict=True)]
-        )
+        return np.concatenate([one[np.minimum(s + steps, len(one) - 1)] for one, s in zip(series, starts, strict=True)])
 
 
 class _Epoch:

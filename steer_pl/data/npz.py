@@ -28,9 +28,7 @@ class NpzFile:
             with zipfile.ZipFile(path) as archive:
                 self.members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
         except zipfile.BadZipFile as error:
-            raise SteerError(
-                "not a whole .npz archive. Copy it again, or save it with numpy.savez."
-            ) from error
+            raise SteerError("not a whole .npz archive. Copy it again, or save it with numpy.savez.") from error
 
     def get(self, name: str) -> Any:
         if name not in self.members:
@@ -55,9 +53,7 @@ class NpzFile:
             cached.parent.mkdir(parents=True, exist_ok=True)
             if member.file_size > shutil.disk_usage(cached.parent).free:
                 size = f"{member.file_size / 1e9:.1f} GB"
-                raise SteerError(
-                    f"it unpacks to {size}, more than is free in {self.cache_dir}. Set --data.cache_dir."
-                )
+                raise SteerError(f"it unpacks to {size}, more than is free in {self.cache_dir}. Set --data.cache_dir.")
             with atomic(cached) as scratch, scratch.open("wb") as target:
                 shutil.copyfileobj(stream, target, 1 << 24)
         return cached
@@ -67,24 +63,16 @@ def read_npz(path: Path, cache_dir: Path) -> tuple[Recordings, GroundTruth]:
     file = NpzFile(path, cache_dir)
     activity, stimulus, mask = (file.get(name) for name in ("activity", "stimulus", "mask"))
     if activity is None:
-        raise SteerError(
-            f"there is no 'activity' array, only: {abridge(file.members)}. Save it under that name."
-        )
+        raise SteerError(f"there is no 'activity' array, only: {abridge(file.members)}. Save it under that name.")
     lengths, owners = file.get("trial_lengths"), file.get("trial_sessions")
     if lengths is not None:
-        valid = (
-            owners is not None and owners.shape == lengths.shape and lengths.ndim == 1 and lengths.size > 0
-        )
+        valid = owners is not None and owners.shape == lengths.shape and lengths.ndim == 1 and lengths.size > 0
         if not valid or (lengths < 0).any() or owners[0] or not np.isin(np.diff(owners), (0, 1)).all():
             raise SteerError("trial_sessions must number each trial of trial_lengths by its session, from 0.")
-        if any(
-            x is not None and (x.ndim != 2 or len(x) != lengths.sum()) for x in (activity, stimulus, mask)
-        ):
+        if any(x is not None and (x.ndim != 2 or len(x) != lengths.sum()) for x in (activity, stimulus, mask)):
             raise SteerError(f"trial_lengths needs arrays of ({lengths.sum()} samples, channels).")
         segments = segments_of(owners, lengths)
-        activity, stimulus, mask = (
-            None if x is None else Flat(x, segments) for x in (activity, stimulus, mask)
-        )
+        activity, stimulus, mask = (None if x is None else Flat(x, segments) for x in (activity, stimulus, mask))
     named = {name: file.get(name) for name in (*_LABELS, *_SCALARS) if name in file.members}
     for name, value in named.items():
         if name in _SCALARS and value.size != 1:
@@ -127,6 +115,4 @@ def write_npz(path: Path, recordings: Recordings, truth: GroundTruth | None = No
     arrays |= {name: getattr(description, name) for name in ("protocol", "times", *_LABELS, *_SCALARS)}
     arrays |= {f"true_{name}": value for name, value in vars(truth or GroundTruth()).items()}
     with atomic(path) as scratch, scratch.open("wb") as stream:
-        np.savez(
-            stream, **{name: value for name, value in arrays.items() if value is not None and np.size(value)}
-        )
+        np.savez(stream, **{name: value for name, value in arrays.items() if value is not None and np.size(value)})

@@ -63,14 +63,10 @@ def _from_table(table: Table, names: list[str] | None) -> Protocol:
         names = [name for name in table.names if plain(name) not in {*_LABELS, *_TIMES}]
         if not names:
             raise SteerError("it has no named column of values. Put a header above each feature.")
-    found = [
-        table.find(name) if table.find(name) is not None else table.find(f"protocol_{name}") for name in names
-    ]
+    found = [table.find(name) if table.find(name) is not None else table.find(f"protocol_{name}") for name in names]
     columns = [column for column in found if column is not None]
     rest = {plain(name): i for i, name in enumerate(table.names) if i not in columns}
-    unknown = [
-        table.names[i] for name, i in rest.items() if name not in {*_LABELS, *_TIMES} and table.is_numeric(i)
-    ]
+    unknown = [table.names[i] for name, i in rest.items() if name not in {*_LABELS, *_TIMES} and table.is_numeric(i)]
     if len(columns) < len(names) or unknown:
         has = f"the columns {abridge(filter(None, table.names))}" if any(table.names) else "no header"
         needs = f"the columns {abridge(names, 60)}" if names else "no columns but a session number"

@@ -91,9 +91,7 @@ class Recordings:
             session_names=_labels(session_names, "session_names", range(1, sessions + 1)),
             subjects=_labels(subjects, "subjects", [""] * sessions),
             groups=_labels(groups, "groups", [""] * sessions),
-            times=np.zeros(sessions)
-            if times is None
-            else _per_session(times, "times", sessions)[:, 0].copy(),
+            times=np.zeros(sessions) if times is None else _per_session(times, "times", sessions)[:, 0].copy(),
             protocol=protocol,
             channel_names=_names(channel_names, "channel_names", "channel", samples.shape[1]),
             stimulus_names=stimulus_names,
@@ -127,9 +125,7 @@ class Recordings:
 
     def __repr__(self) -> str:
         kind = ", simulated" if self._description.simulated else ""
-        sizes = (
-            f"{self.sessions} sessions, {self.channels} channels, {self.stimulus_channels} stimulus channels"
-        )
+        sizes = f"{self.sessions} sessions, {self.channels} channels, {self.stimulus_channels} stimulus channels"
         return f"Recordings({sizes}{kind})"
 
     @cached_property

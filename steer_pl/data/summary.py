@@ -25,9 +25,7 @@ def summarise(data: SessionData) -> dict[str, Any]:
     names, doubts = np.array(description.channel_names), []
     if missing.any():
         share = missing.sum() / recordings._samples.size
-        doubts.append(
-            f"{100 * share:.3g}% of the values are missing and are masked, in {abridge(names[missing > 0])}."
-        )
+        doubts.append(f"{100 * share:.3g}% of the values are missing and are masked, in {abridge(names[missing > 0])}.")
     if not (high > low).all():
         doubts.append(f"These channels never vary: {abridge(names[~(high > low)])}.")
     if recordings.channels > np.median(stops - starts if len(stops) else 0):
@@ -40,9 +38,7 @@ def summarise(data: SessionData) -> dict[str, Any]:
         doubts.append("The protocol never varies, so its effect cannot be identified.")
     split = None
     try:
-        split = {name: len(sessions) for name, sessions in vars(data.split).items()} | {
-            "horizon": data.source.horizon
-        }
+        split = {name: len(sessions) for name, sessions in vars(data.split).items()} | {"horizon": data.source.horizon}
     except SteerError as error:
         doubts.append(f"This cannot be fitted as it is. {error}")
     columns = (

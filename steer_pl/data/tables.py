@@ -183,8 +183,7 @@ def read_table(path: Path, dialect: Dialect, expected: Collection[str] = ()) -> 
     for index, (line, row) in enumerate(body):
         if "".join(row[width:]).strip():
             raise SteerError(
-                f"line {line} has {len(row)} values for {width} columns. Correct it, or set "
-                f"{dialect.flag}separator."
+                f"line {line} has {len(row)} values for {width} columns. Correct it, or set {dialect.flag}separator."
             )
         cells[index, : len(row)] = row[:width]
     names = header or [""] * width
@@ -211,9 +210,7 @@ def _rows(text: str, separator: str, strict: bool = False) -> list[tuple[int, li
 def _separator(text: str, wanted: set[str], dialect: Dialect) -> str:
     start = "\n".join(text[: 1 << 22].split("\n", 3 * _LINES_INSPECTED)[: 3 * _LINES_INSPECTED])
     split = {separator: [row for _, row in _rows(start, separator)] for separator in _SEPARATORS}
-    hits = {
-        separator: max((_hits(row, wanted) for row in rows), default=0) for separator, rows in split.items()
-    }
+    hits = {separator: max((_hits(row, wanted) for row in rows), default=0) for separator, rows in split.items()}
     most = max(hits.values())
     for separator, rows in split.items():
         if most and hits[separator] == most:

@@ -22,7 +22,8 @@ def read_text(path: Path, largest_bytes: int, encoding: str | None = None) -> st
     """Unicode is recognised. Anything else is read as Windows-1252 unless `encoding` says otherwise."""
     if path.stat().st_size > largest_bytes:
         raise SteerError(
-            f"it is larger than the limit of {largest_bytes >> 20} MB for this kind of text. Use .npy or HDF5 for samples."
+            f"it is larger than the limit of {largest_bytes >> 20} MB for this kind of text. "
+            "Use .npy or HDF5 for samples."
         )
     raw = path.read_bytes()
     guess = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
@@ -57,9 +58,7 @@ def _check_extent(text: str) -> None:
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         aliases += isinstance(event, yaml.AliasEvent)
         if depth > DEEPEST_NESTING or aliases > DEEPEST_NESTING:
-            raise SteerError(
-                f"it has more than {DEEPEST_NESTING} levels of nesting or aliases. Write it out plainly."
-            )
+            raise SteerError(f"it has more than {DEEPEST_NESTING} levels of nesting or aliases. Write it out plainly.")
 
 
 class _UniqueKeyLoader(yaml.SafeLoader):

@@ -46,9 +46,7 @@ class Repository:
 
     def files(self) -> list[RemoteFile]:
         if not zipfile.is_zipfile(self.archive):
-            self._fetch(
-                f"{self.url}/archive/{self.commit}.zip", self.archive, _LARGEST_ARCHIVE_BYTES, _check_archive
-            )
+            self._fetch(f"{self.url}/archive/{self.commit}.zip", self.archive, _LARGEST_ARCHIVE_BYTES, _check_archive)
         with zipfile.ZipFile(self.archive) as archive:
             return [_listed(archive, member) for member in archive.infolist() if not member.is_dir()]
 
@@ -62,9 +60,7 @@ class Repository:
         if not target.resolve().is_relative_to(self.folder.resolve()):
             raise SteerError(f"{target} is a link that leaves {self.folder}. Remove it.")
         if target.exists() and not what_stands_in(target):
-            raise SteerError(
-                f"{target} differs from the published file and is not overwritten. Move or delete it."
-            )
+            raise SteerError(f"{target} differs from the published file and is not overwritten. Move or delete it.")
         if file.checksum is None:
             with zipfile.ZipFile(self.archive) as archive, atomic(target) as scratch:
                 scratch.write_bytes(archive.read(file.member))
@@ -113,15 +109,9 @@ class Repository:
                 return
             except (_Retry, requests.RequestException) as error:
                 tick(-received)
-                cause = (
-                    str(error)
-                    if isinstance(error, _Retry)
-                    else f"the connection failed ({type(error).__name__})"
-                )
+                cause = str(error) if isinstance(error, _Retry) else f"the connection failed ({type(error).__name__})"
                 # With no network there is nothing to wait for.
-                unreachable = (
-                    isinstance(error, requests.ConnectionError | ValueError) and not self.archive.exists()
-                )
+                unreachable = isinstance(error, requests.ConnectionError | ValueError) and not self.archive.exists()
                 if attempt == ATTEMPTS - 1 or (unreachable and attempt):
                     raise SteerError(f"{url} could not be fetched: {cause}.") from error
                 time.sleep(FIRST_PAUSE_SECONDS * 2**attempt)
@@ -137,13 +127,9 @@ def _check_archive(path: Path) -> str | None:
 
 def _listed(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> RemoteFile:
     path = member.filename.partition("/")[2]  # without the wrapper folder
-    if not path or any(
-        kind(path).anchor or ".." in kind(path).parts for kind in (PurePosixPath, PureWindowsPath)
-    ):
+    if not path or any(kind(path).anchor or ".." in kind(path).parts for kind in (PurePosixPath, PureWindowsPath)):
         raise SteerError(f"The listing names {member.filename!r}, which would leave the folder. Check --url.")
     pointer = _POINTER.fullmatch(archive.read(member)) if member.file_size < 1024 else None
     if pointer is None:
         return RemoteFile(path, member.file_size, member.filename)
-    return RemoteFile(
-        path, int(pointer[2]), member.filename, (pointer[1].decode().lower(), pointer[3].decode())
-    )
+    return RemoteFile(path, int(pointer[2]), member.filename, (pointer[1].decode().lower(), pointer[3].decode()))

@@ -46,9 +46,7 @@ class Mea(SessionData):
     def read(self) -> tuple[Recordings, GroundTruth]:
         file = self._file()
         if pooch.file_hash(str(file)) != CHECKSUMS[self.condition]:
-            raise SteerError(
-                f"{file} differs from the published file. Fetch it again, or use --config recordings."
-            )
+            raise SteerError(f"{file} differs from the published file. Fetch it again, or use --config recordings.")
         cultures = loadmat(file, simplify_cells=True)[f"data_{self.condition}"]
         if not 1 <= self.culture <= len(cultures):
             raise SteerError(f"{file} has cultures 1 to {len(cultures)}. Change --data.culture.")

@@ -39,9 +39,7 @@ class PdDbs(Recorded):
     def _require_walk_labels(self, manifest: Path) -> None:
         table = read_table(manifest, self.reading.dialect, COLUMNS)
         columns = (table.find(name) for name in ("subject", "session", "state"))
-        rows = list(
-            zip(*([""] * len(table.cells) if i is None else table.text(i) for i in columns), strict=True)
-        )
+        rows = list(zip(*([""] * len(table.cells) if i is None else table.text(i) for i in columns), strict=True))
         walking = {row[:2] for row in rows if plain(row[2]) == "walk"}
         unlabelled = dict.fromkeys(" ".join(row[:2]) for row in rows if row[:2] not in walking)
         if unlabelled:

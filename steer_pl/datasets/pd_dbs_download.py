@@ -24,9 +24,7 @@ SIMULATED_MARK = "SIMULATED.txt"
 _CREDITS = ("README.md", "LICENSE", "datacite.yml", SIMULATED_MARK)
 
 
-def download(
-    folder: Path, url: str, include: list[str], dry_run: bool, say: Callable[[str], object] = print
-) -> None:
+def download(folder: Path, url: str, include: list[str], dry_run: bool, say: Callable[[str], object] = print) -> None:
     """Fetch the paper's selection, and whatever else matches `include`."""
     repository = Repository(url, COMMIT, folder)
     try:
@@ -34,18 +32,16 @@ def download(
     except SteerError as error:
         raise SteerError(f"{error} {BY_HAND}") from error
     selection = select(listed)
-    extra = [
-        path for path in listed if path in _CREDITS or any(fnmatch.fnmatch(path, one) for one in include)
-    ]
+    extra = [path for path in listed if path in _CREDITS or any(fnmatch.fnmatch(path, one) for one in include)]
     wanted = [
-        listed[path]
-        for path in dict.fromkeys([*(e.path for e in selection.recordings), *selection.labels, *extra])
+        listed[path] for path in dict.fromkeys([*(e.path for e in selection.recordings), *selection.labels, *extra])
     ]
     missing = [file for file in wanted if not repository.has(file)]
     needed = sum(file.size for file in missing)
     total, chosen = (sum(file.size for file in files) for files in (listed.values(), wanted))
     say(
-        f"Selected {len(wanted)} of {len(listed)} files, {_spelled(chosen)} of {_spelled(total)}; {_spelled(needed)} to fetch."
+        f"Selected {len(wanted)} of {len(listed)} files, {_spelled(chosen)} of {_spelled(total)}; {_spelled(needed)} "
+        "to fetch."
     )
     write_text(folder / "listing.txt", "".join(f"{file.size}\t{file.path}\n" for file in listed.values()))
     if dry_run:
@@ -72,9 +68,7 @@ def index_local_copy(folder: Path, say: Callable[[str], object] = print) -> None
     if not folder.is_dir():
         raise SteerError(f"{folder} is not a folder. Unpack the copy, and give its folder as --out.")
     paths = (file.relative_to(folder) for file in folder.rglob("*") if file.is_file())
-    selection = select(
-        path.as_posix() for path in paths if not any(part.startswith(".") for part in path.parts)
-    )
+    selection = select(path.as_posix() for path in paths if not any(part.startswith(".") for part in path.parts))
     hollow = [entry.path for entry in selection.recordings if what_stands_in(folder / entry.path)]
     if hollow:
         raise SteerError(
@@ -98,7 +92,8 @@ def _write_manifest(folder: Path, selection: Selection, say: Callable[[str], obj
     write_csv(path, manifest)
     rats = manifest.groupby("group").subject.nunique()
     say(
-        f"Wrote {path}: {len(manifest)} recordings of rats {', '.join(f'{n} {group}' for group, n in rats.items())}. Check it."
+        f"Wrote {path}: {len(manifest)} recordings of rats {', '.join(f'{n} {group}' for group, n in rats.items())}. "
+        "Check it."
     )
     if (manifest.state == "").any():
         say(f"{(manifest.state == '').sum()} of them have no walk label; a fit will say how to supply them.")

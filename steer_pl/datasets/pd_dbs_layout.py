@@ -72,9 +72,13 @@ def select(paths: Iterable[str]) -> Selection:
         if entry is None:
             if "/" in path:
                 unclear[path] = "no group, subject and week in its path"
-        elif entry.week not in WEEKS or entry.episode not in (1, None) or entry.state not in ("walk", ""):
-            continue
-        elif entry.group == DBS_GROUP and entry.day in DBS_DAYS:
+        elif (
+            entry.week not in WEEKS
+            or entry.episode not in (1, None)
+            or entry.state not in ("walk", "")
+            or entry.group == DBS_GROUP
+            and entry.day in DBS_DAYS
+        ):
             continue
         elif entry.has(_NOT_NEURAL) and not entry.has(("lfp",)):
             labels += [path] * (suffix in (".csv", ".tsv", ".txt", ".mat", ".xlsx", ".xls", ".json"))
@@ -106,9 +110,7 @@ def _parse(path: str) -> Entry | None:
         return None
     below = text[subject.start() :]
     words = tuple(re.findall("[a-z]+", below))
-    day, episode = (
-        found and int(found[1]) for found in (_number("day|d", below), _number("episode|ep", below))
-    )
+    day, episode = (found and int(found[1]) for found in (_number("day|d", below), _number("episode|ep", below)))
     if day is not None and day <= 7:  # counted within its week
         day += 7 * (int(week[1]) - 1)
     episode = episode or next((_EPISODES[word] for word in words if word in _EPISODES), None)

@@ -30,9 +30,7 @@ class Recorded(SessionData):
         if self.in_memory is not None:
             return Found(self.in_memory)
         if self.path is None:
-            raise SteerError(
-                "No recordings were named. Give --data.path, or first a benchmark: --config bcm."
-            )
+            raise SteerError("No recordings were named. Give --data.path, or first a benchmark: --config bcm.")
         return read_recordings(Path(self.path), self.reading, self.cache_dir)
 
     def read(self) -> tuple[Recordings, GroundTruth]:

@@ -39,9 +39,7 @@ class Simulated(SessionData):
 
     def read(self) -> tuple[Recordings, GroundTruth]:
         if min(self.sizes.values()) < 4 or self.seed < 0:
-            raise SteerError(
-                f"Give a data.seed of at least 0, and at least 4 for each of {', '.join(self.sizes)}."
-            )
+            raise SteerError(f"Give a data.seed of at least 0, and at least 4 for each of {', '.join(self.sizes)}.")
         identity = repr((_SIMULATORS_VERSION, self.sizes, self.seed, self.observation))
         name = f"simulated-{type(self).__name__.lower()}-{hashlib.sha256(identity.encode()).hexdigest()[:10]}.npz"
         path = self.cache_dir / name

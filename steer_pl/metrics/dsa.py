@@ -87,15 +87,11 @@ def _scores(trajectories: list[Trajectory], reference: Trajectory) -> Float[np.n
     return least_angle(operators[0], operators[1:])
 
 
-def least_angle(
-    fixed: Operator, others: Float[np.ndarray, "others rank rank"]
-) -> Float[np.ndarray, "others"]:
+def least_angle(fixed: Operator, others: Float[np.ndarray, "others rank rank"]) -> Float[np.ndarray, "others"]:
     """Try many orthogonal matrices, then climb from the best few by repeated polar decomposition."""
     rank, turns = len(fixed), _orthogonal_matrices(len(fixed))
     # Multiples of I are unmoved by any turn; without them the climb is far quicker.
-    a, b = (
-        m - np.trace(m, axis1=-2, axis2=-1)[..., None, None] * np.eye(rank) / rank for m in (fixed, others)
-    )
+    a, b = (m - np.trace(m, axis1=-2, axis2=-1)[..., None, None] * np.eye(rank) / rank for m in (fixed, others))
     agreement = b.reshape(len(b), -1) @ (turns.mT @ a @ turns).reshape(len(turns), -1).T
     turn, b = turns[agreement.argsort(1)[:, -3:]], b[:, None]
     damping = np.linalg.norm(a) * np.linalg.norm(b, axis=(-2, -1), keepdims=True) + 1e-300

@@ -20,9 +20,7 @@ class ExplainedVariance(Metric):
         for name in ("count", "total", "energy", "error"):
             self.add_state(name, torch.zeros(channels, dtype=torch.float64), dist_reduce_fx="sum")
 
-    def update(
-        self, predicted: Float[Tensor, "*batch channels"], target: Float[Tensor, "*batch channels"]
-    ) -> None:
+    def update(self, predicted: Float[Tensor, "*batch channels"], target: Float[Tensor, "*batch channels"]) -> None:
         error, target = (predicted - target).flatten(0, -2), target.flatten(0, -2)
         count = len(target)
         if target.sum().isnan():

@@ -52,13 +52,8 @@ def headlines(metrics: dict[str, Any]) -> list[Headline]:
     rows = []
     for key, (meaning, floors) in _HEADLINES.items():
         if key in metrics:
-            values = {
-                name: metrics.get(floor) if isinstance(floor, str) else floor
-                for name, floor in floors.items()
-            }
+            values = {name: metrics.get(floor) if isinstance(floor, str) else floor for name, floor in floors.items()}
             rows.append(
-                Headline(
-                    key, meaning, shown(metrics[key]), ", ".join(f"{n} {shown(v)}" for n, v in values.items())
-                )
+                Headline(key, meaning, shown(metrics[key]), ", ".join(f"{n} {shown(v)}" for n, v in values.items()))
             )
     return rows

@@ -24,9 +24,7 @@ class HierarchicalPlrnn(Dynamics):
         self.projection = nn.Linear(self.rank, sum(self.sizes))
         with torch.no_grad():
             self.projection.weight.normal_(std=0.01)
-            self.projection.bias.copy_(
-                torch.cat([s * torch.randn(n) for s, n in zip(starts, self.sizes, strict=True)])
-            )
+            self.projection.bias.copy_(torch.cat([s * torch.randn(n) for s, n in zip(starts, self.sizes, strict=True)]))
 
     def forward(
         self,

@@ -53,9 +53,7 @@ class Dynamics(nn.Module):
         drive = (inputs.flatten(1, 2) @ weights[..., self.units :].mT).unflatten(1, inputs.shape[1:3])
         if self.rate_form:
             drive = drive + (weights[..., : self.units] @ (self.centre - self.origin))[:, None, None]
-        states = euler(
-            (start - self.centre) * gain, drive, self.step(), lambda x: x @ recurrent, self.rate_form
-        )
+        states = euler((start - self.centre) * gain, drive, self.step(), lambda x: x @ recurrent, self.rate_form)
         return states / gain + self.centre
 
     def step(self) -> Float[Tensor, ""]:
@@ -93,9 +91,7 @@ def inverse_tanh(values: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     return ((1 + values) / (1 - values)).log() / 2
 
 
-def span_means(
-    values: Float[Tensor, "sessions windows horizon n"], span: int
-) -> Float[Tensor, "sessions rows n"]:
+def span_means(values: Float[Tensor, "sessions windows horizon n"], span: int) -> Float[Tensor, "sessions rows n"]:
     span = min(span, values.shape[-2])
     if span > 1:
         values = values[..., : values.shape[-2] // span * span, :].unflatten(-2, (-1, span)).mean(-2)
@@ -107,9 +103,7 @@ class LowRankDynamics(Dynamics):
 
     def __init__(self, settings: ModelSettings, units: int, inputs: int) -> None:
         super().__init__(settings, units, inputs)
-        reach = (
-            [True] * units + [bool(settings.plastic_inputs)] * (inputs - 1) + [bool(settings.plastic_bias)]
-        )
+        reach = [True] * units + [bool(settings.plastic_inputs)] * (inputs - 1) + [bool(settings.plastic_bias)]
         self.motifs = Motifs(self.rank, units, torch.tensor(reach), settings.hard_orthogonality)
         self.register_buffer("signs", _sign_mask(settings.dale_signs, units), persistent=False)
 

@@ -40,9 +40,7 @@ class Solver(nn.Module):
         self.span = span
         self.register_buffer("noise_variance", torch.ones(()))
 
-    def forward(
-        self, dynamics: LowRankDynamics, readout: nn.Linear, states: States, data: Standardised
-    ) -> Evidence:
+    def forward(self, dynamics: LowRankDynamics, readout: nn.Linear, states: States, data: Standardised) -> Evidence:
         features, targets = dynamics.regression(states, data.inputs, self.span)
         post, pre = dynamics.motifs.factors()
         residual = targets - features @ dynamics.weights(readout.bias[None])[0].T
@@ -61,9 +59,7 @@ class Solver(nn.Module):
         else:
             seen = (weight @ (post[:, :, None] * post[:, None]).flatten(1)).unflatten(-1, (post.shape[1], -1))
             precision = (seen * overlaps[..., None] * overlaps[..., None, :]).sum(1)
-        return Evidence(
-            matrix.T @ precision @ matrix / self.noise_variance, information @ matrix / self.noise_variance
-        )
+        return Evidence(matrix.T @ precision @ matrix / self.noise_variance, information @ matrix / self.noise_variance)
 
 
 def row_weights(data: Standardised, span: int, units: int) -> Float[Tensor, "sessions rows #units"]:
@@ -96,7 +92,5 @@ class LearnedEncoder(nn.Module):
         if isinstance(self.network, nn.GRU):  # its gates saturate, and later sessions would all look alike
             steps = steps * (_GRU_INPUT_SIZE / steps.shape[-1] ** 0.5)
         hidden = self.network(steps.flatten(0, 1))
-        per_window = (
-            (hidden[0] if isinstance(self.network, nn.GRU) else hidden).mean(1).unflatten(0, present.shape)
-        )
+        per_window = (hidden[0] if isinstance(self.network, nn.GRU) else hidden).mean(1).unflatten(0, present.shape)
         return self.output((per_window * present[..., None]).sum(1) / present.sum(1, keepdim=True))

@@ -164,9 +164,7 @@ def _eye(size: int) -> Float[Tensor, "size size"]:
     return torch.eye(size, dtype=torch.float64)
 
 
-def _solve(
-    system: Float[Tensor, "*batch n n"], right: Float[Tensor, "*batch n m"]
-) -> Float[Tensor, "*batch n m"]:
+def _solve(system: Float[Tensor, "*batch n n"], right: Float[Tensor, "*batch n m"]) -> Float[Tensor, "*batch n m"]:
     system = system + torch.diag_embed(1e-11 * system.diagonal(dim1=-2, dim2=-1).abs() + 1e-20)
     factor, failed = torch.linalg.cholesky_ex(system)
     return torch.linalg.solve(system, right) if failed.any() else torch.cholesky_solve(right, factor)

@@ -85,19 +85,13 @@ def track(
     pinned.information[last] = _PINNED * causal[last]
     pooled = smooth(pinned, description.series, drive[:, -1], calibration.step_variance)
     # Held-out sessions must not colour the estimates of the earlier ones.
-    pooled[seen] = smooth(
-        evidence, within(description.series, seen), drive[:, -1], calibration.step_variance
-    )[seen]
+    pooled[seen] = smooth(evidence, within(description.series, seen), drive[:, -1], calibration.step_variance)[seen]
     return History(alone, pooled.float(), causal.float(), evidence)
 
 
 def approaches(description: Description, sessions: Sessions, lead: int) -> Int[np.ndarray, "sessions lead+1"]:
     """For each session that has `lead` before it: those, and then itself."""
-    rows = [
-        np.lib.stride_tricks.sliding_window_view(one, lead + 1)
-        for one in description.series
-        if len(one) > lead
-    ]
+    rows = [np.lib.stride_tricks.sliding_window_view(one, lead + 1) for one in description.series if len(one) > lead]
     paths = np.concatenate(rows)
     paths = paths[np.isin(paths[:, -1], sessions)]
     return paths[paths[:, -1].argsort()]

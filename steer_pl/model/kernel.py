@@ -103,9 +103,7 @@ def _forward(
         for t in range(horizon):
             for at in range(0, TILE * width, LANES):
                 store(current, at, zero)
-            _add_product(
-                current, features, left, block_transposed, (0, size), (0, units), (first_column, width)
-            )
+            _add_product(current, features, left, block_transposed, (0, size), (0, units), (first_column, width))
             for b in range(size):
                 for r in range(0, rank, LANES):
                     at = b * width + units + r
@@ -113,9 +111,7 @@ def _forward(
                     store_first(overlaps, ((tile + b) * horizon + t) * rank + r, rank - r, overlap)
                     scale = load_first(scales, (tile + b) * rank + r, rank - r)
                     store_first(features, at, rank - r, overlap * scale)
-            _add_product(
-                current, features, left, block_transposed, (0, size), (units, units + rank), (0, units)
-            )
+            _add_product(current, features, left, block_transposed, (0, size), (units, units + rank), (0, units))
             for b in range(size):
                 row = ((tile + b) * horizon + t) * units
                 for j in range(0, units, LANES):
@@ -171,9 +167,7 @@ def _backward(
                 )
                 for j in range(0, units, LANES):
                     rest = units - j
-                    state = (
-                        load_first(states, row - units + j, rest) if t else load_first(start, own + j, rest)
-                    )
+                    state = load_first(states, row - units + j, rest) if t else load_first(start, own + j, rest)
                     d_state = load_first(d_start, own + j, rest) + load_first(d_states, row + j, rest)
                     d_alpha = d_alpha + d_state * (load_first(states, row + j, rest) - state)
                     d_target = alpha * d_state
@@ -210,9 +204,7 @@ def _backward(
         transposed = (0, 1, width)
         for first in range(0, size * horizon, 64):
             some = (first, min(first + 64, size * horizon))
-            _add_product(
-                d_block, d_current, transposed, features, (0, units + rank), some, (first_column, width)
-            )
+            _add_product(d_block, d_current, transposed, features, (0, units + rank), some, (first_column, width))
             below = (units // 4 * 4, units + rank)
             _add_product(d_block, d_current, transposed, features, below, some, (0, first_column))
     return d_step.sum() / step

@@ -51,9 +51,7 @@ class LawData:
     @cached_property
     def steps(self) -> tuple[Sessions, Sessions]:
         """The session before and the session after every slow step."""
-        return np.concatenate([one[:-1] for one in self.series]), np.concatenate(
-            [one[1:] for one in self.series]
-        )
+        return np.concatenate([one[:-1] for one in self.series]), np.concatenate([one[1:] for one in self.series])
 
     @cached_property
     def pieces(self) -> list[Int[np.ndarray, "steps"]]:
@@ -73,9 +71,7 @@ class LawData:
         breaks = np.flatnonzero((before[1:] != after[:-1]) | (np.diff(fold) != 0)) + 1
         starts = np.union1d([piece[0] for piece in self.pieces], breaks).astype(int)
         stops = np.append(breaks, len(before))[np.searchsorted(breaks, starts, side="right")]
-        steps = np.minimum(
-            starts[:, None] + np.arange(min(_LONGEST_RUN, (stops - starts).max())), stops[:, None] - 1
-        )
+        steps = np.minimum(starts[:, None] + np.arange(min(_LONGEST_RUN, (stops - starts).max())), stops[:, None] - 1)
         return FreeRuns(np.column_stack([before[starts], after[steps]]), fold[starts])
 
 
@@ -137,9 +133,7 @@ class LawFit:
         known = max(1, round(_FORWARD_SHARE * len(pieces)))
         coefficients, error = self.solve(np.arange(len(pieces))[None] < known)[0], 0.0
         rest = np.arange(pieces[known - 1][-1] + 1, len(before))
-        for steps in (
-            np.split(rest, np.flatnonzero(before[rest[1:]] != after[rest[:-1]]) + 1) if rest.size else ()
-        ):
+        for steps in np.split(rest, np.flatnonzero(before[rest[1:]] != after[rest[:-1]]) + 1) if rest.size else ():
             start, targets = self.data.smoothed[before[steps[0]]].float(), after[steps]
             path = self.law.run(start, self.drive[before[steps]], coefficients=coefficients)
             error += float(misfit(Evidence(*(part[targets] for part in self.data.evidence)), path).sum())
@@ -190,12 +184,8 @@ def choose_shape(
         return min((replace(shape, **{name: value}) for value in values), key=error)  # type: ignore[arg-type]
 
     def remembering(shape: LawShape) -> LawShape:
-        shape = min(
-            (replace(shape, memory=memory, memory_power=power) for memory, power in drives), key=error
-        )
-        return tuned(
-            tuned(shape, "ridge", (1e-5, 1e-3)), "leak", (shape.leak, 0.7 * shape.leak, 1.4 * shape.leak)
-        )
+        shape = min((replace(shape, memory=memory, memory_power=power) for memory, power in drives), key=error)
+        return tuned(tuned(shape, "ridge", (1e-5, 1e-3)), "leak", (shape.leak, 0.7 * shape.leak, 1.4 * shape.leak))
 
     def better(best: LawShape, rival: LawShape) -> LawShape:
         richer = count_terms(features, size, rival) >= count_terms(features, size, best)
@@ -220,8 +210,7 @@ def choose_shape(
         for degree in range(min(1, max(0, best.degree)), max(0, best.degree) + 1)
     ]
     coupled += [
-        replace(best, degree=max(0, best.degree), coupling_degree=c)
-        for c in range(min(2, max(0, best.degree)) + 1)
+        replace(best, degree=max(0, best.degree), coupling_degree=c) for c in range(min(2, max(0, best.degree)) + 1)
     ]
     for shape in coupled if can_couple else ():
         shape = tuned(shape, "leak", (best.leak, 0.02, 0.1, 0.4))

@@ -54,9 +54,7 @@ class Law(nn.Module):
         size = np.sqrt(np.square(protocol).mean(0))
         varied = protocol.std(0) > 1e-4 * size
         self.protocol_gain.copy_(torch.from_numpy(varied / np.where(varied, size, 1)))
-        self.typical_interval.fill_(
-            np.median(np.concatenate([np.diff(description.times[one]) for one in series]))
-        )
+        self.typical_interval.fill_(np.median(np.concatenate([np.diff(description.times[one]) for one in series])))
 
     def drive(
         self,
@@ -69,21 +67,15 @@ class Law(nn.Module):
         traces = [torch.zeros_like(scaled[..., 0, :]) + (0 if trace is None else trace)]
         if self.memory:
             for row, interval in zip(scaled.unbind(-2)[:-1], intervals.tolist(), strict=False):
-                traces.append(
-                    torch.lerp(row**self.memory_power, traces[-1], math.exp(-interval / self.memory))
-                )
+                traces.append(torch.lerp(row**self.memory_power, traces[-1], math.exp(-interval / self.memory)))
         remembered = torch.stack(traces, -2).expand_as(scaled)
-        return torch.cat(
-            [scaled, remembered, intervals.to(scaled)[:, None].expand(*scaled.shape[:-1], 1)], -1
-        )
+        return torch.cat([scaled, remembered, intervals.to(scaled)[:, None].expand(*scaled.shape[:-1], 1)], -1)
 
     def recorded_drive(self, description: Description) -> Float[Tensor, "sessions drive"]:
         rows = self.protocol_gain.new_zeros(len(description.times), 2 * self.features + 1)
         for series in description.series:
             intervals = np.append(np.diff(description.times[series]) / float(self.typical_interval), 1)
-            rows[series] = self.drive(
-                torch.from_numpy(description.protocol[series]), torch.from_numpy(intervals)
-            )
+            rows[series] = self.drive(torch.from_numpy(description.protocol[series]), torch.from_numpy(intervals))
         return rows
 
 
@@ -98,9 +90,7 @@ class RnnLaw(Law):
         self.rate_logit = nn.Parameter(torch.tensor(-4.0))
 
     def forward(self, embedding: Embedding, drive: Drive) -> Embedding:
-        target = (
-            torch.tanh(embedding) @ self.recurrent.T + drive[..., : self.features] @ self.protocol_weights
-        )
+        target = torch.tanh(embedding) @ self.recurrent.T + drive[..., : self.features] @ self.protocol_weights
         kept = torch.sigmoid(-self.rate_logit) ** drive[..., -1:]
         return embedding + (1 - kept) * (target + self.bias - embedding)
 
@@ -133,9 +123,7 @@ class PolynomialLaw(Law):
         if not self.shape.dose_per_time:
             monomials = torch.cat([monomials[..., :1], monomials[..., 1:] / interval], -1)
         factors = (torch.ones_like(interval), trace, embedding)
-        products = [
-            monomials[..., :n, None] * x[..., None, :] for n, x in zip(self.counts, factors, strict=True)
-        ]
+        products = [monomials[..., :n, None] * x[..., None, :] for n, x in zip(self.counts, factors, strict=True)]
         return torch.cat([product.flatten(-2) for product in products], -1)
 
     def forward(

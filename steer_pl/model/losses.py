@@ -40,9 +40,7 @@ def losses(
         mean, log_variance = model.encode(context_data).chunk(2, 1)
         log_variance = log_variance - 6  # starts narrow
         inferred = mean + torch.randn_like(mean) * (log_variance / 2).exp()
-        structure = (
-            settings.lambda_prior * (mean.square() + log_variance.exp() - log_variance - 1).sum(1).mean() / 2
-        )
+        structure = settings.lambda_prior * (mean.square() + log_variance.exp() - log_variance - 1).sum(1).mean() / 2
     else:
         inferred = model.embed(context_data)
     inferred = inferred.unflatten(0, chains.shape)

@@ -90,11 +90,9 @@ class ModelSettings:
                     raise SteerError(f"model.{name} is {value}. Give a number {'>' if positive else '≥'} 0.")
         closed_form = self.start == "closed_form"
         conflicts = {
-            "model.tau is below one sample, where Euler steps overshoot. Give at least 1.": (self.tau or 1)
-            < 1,
+            "model.tau is below one sample, where Euler steps overshoot. Give at least 1.": (self.tau or 1) < 1,
             "A closed-form start needs a known state and weights. With model.state mlp, the PLRNN or MD-SSM, "
-            "set model.start to random.": closed_form
-            and (self.state == "mlp" or self.dynamics in ("plrnn", "mdssm")),
+            "set model.start to random.": closed_form and (self.state == "mlp" or self.dynamics in ("plrnn", "mdssm")),
             "The PLRNN and MD-SSM need a learned encoder. Set model.encoder to mlp or gru.": (
                 self.dynamics in ("plrnn", "mdssm") and self.encoder not in ("mlp", "gru")
             ),

@@ -102,9 +102,7 @@ def load_first(_: Any, array: Any, offset: Any, count: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, mask = _address(context, builder, array, *args[:2]), _first_lanes(builder, args[2])
-        return _call(
-            builder, f"llvm.masked.load.v{LANES}f32.p0", _VECTOR, address, _INT(4), mask, _VECTOR(None)
-        )
+        return _call(builder, f"llvm.masked.load.v{LANES}f32.p0", _VECTOR, address, _INT(4), mask, _VECTOR(None))
 
     return _vector(array, types.int64, types.int64), emit
 

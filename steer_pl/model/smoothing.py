@@ -40,9 +40,7 @@ def smooth(
     return torch.from_numpy(result)
 
 
-def choose_step_variance(
-    evidence: Evidence, series: list[Sessions], intervals: Float[Tensor, "sessions"]
-) -> float:
+def choose_step_variance(evidence: Evidence, series: list[Sessions], intervals: Float[Tensor, "sessions"]) -> float:
     """The variance with which sessions that were left out are best bridged by their neighbours."""
     sessions = np.concatenate(series)
     errors = np.zeros(len(STEP_VARIANCES))
@@ -50,9 +48,7 @@ def choose_step_variance(
         hidden = sessions[fold::3]
         rest = Evidence(*(part.index_fill(0, torch.from_numpy(hidden), 0) for part in evidence))
         own = Evidence(*(part[hidden] for part in evidence))
-        errors += [
-            float(misfit(own, smooth(rest, series, intervals, v)[hidden]).sum()) for v in STEP_VARIANCES
-        ]
+        errors += [float(misfit(own, smooth(rest, series, intervals, v)[hidden]).sum()) for v in STEP_VARIANCES]
     return float(STEP_VARIANCES[errors.argmin()])
 
 
@@ -60,9 +56,7 @@ def tempered(evidence: Evidence) -> Evidence:
     """The same estimates, with the model's own error added to their variance and a floor under precision."""
     identity = torch.eye(evidence.information.shape[1], dtype=torch.float64)
     damping = torch.linalg.inv(identity + _MODEL_VARIANCE * evidence.precision)
-    return Evidence(
-        damping @ evidence.precision + 1e-9 * identity, (damping @ evidence.information[..., None])[..., 0]
-    )
+    return Evidence(damping @ evidence.precision + 1e-9 * identity, (damping @ evidence.information[..., None])[..., 0])
 
 
 def misfit(evidence: Evidence, embeddings: Float[Tensor, "*batch embedding"]) -> Float[Tensor, "*batch"]:

@@ -21,16 +21,12 @@ class Standardised(NamedTuple):
     subject: Int[Tensor, "sessions"]
 
     def part(self, windows: slice) -> "Standardised":
-        return Standardised(
-            self.activity[:, windows], self.observed[:, windows], self.inputs[:, windows], self.subject
-        )
+        return Standardised(self.activity[:, windows], self.observed[:, windows], self.inputs[:, windows], self.subject)
 
     def in_halves(self) -> "Standardised":
         """Each session as two, with half of its windows each."""
         half = self.activity.shape[1] // 2
-        activity, observed, inputs = (
-            x[:, : 2 * half].unflatten(1, (2, half)).flatten(0, 1) for x in self[:3]
-        )
+        activity, observed, inputs = (x[:, : 2 * half].unflatten(1, (2, half)).flatten(0, 1) for x in self[:3])
         return Standardised(activity, observed, inputs, self.subject.repeat_interleave(2))
 
 
@@ -136,9 +132,7 @@ class Standardiser(nn.Module):
         return activity
 
 
-def _one_step_statistics(
-    sample: Standardised, active: Tensor
-) -> tuple[Float[Tensor, "channels"], float, bool]:
+def _one_step_statistics(sample: Standardised, active: Tensor) -> tuple[Float[Tensor, "channels"], float, bool]:
     """Each channel's one-step noise, and the share of a perturbation that survives a step, 1 - 1/τ.
     Last, whether observation noise is too small to show.
 
@@ -148,9 +142,7 @@ def _one_step_statistics(
     x, u = sample.activity.double(), sample.inputs.double()
     steps = min(2, u.shape[-2])
     count, channels = u.shape[-2] - steps + 1, x.shape[-1]
-    regressors = torch.cat(
-        [x[..., :count, :], *(u[..., i : i + count, :] for i in range(steps))], -1
-    ).flatten(0, -2)
+    regressors = torch.cat([x[..., :count, :], *(u[..., i : i + count, :] for i in range(steps))], -1).flatten(0, -2)
     later = torch.stack([x[..., i : i + count, :].flatten(0, -2) for i in range(1, steps + 1)])
     gram = regressors.T @ regressors
     maps = torch.linalg.solve(gram + 1e-6 * len(regressors) * torch.eye(len(gram)), regressors.T @ later)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from steer_pl.data.split import Sessions
-from steer_pl.data.windows import WindowSource, Windows
+from steer_pl.data.windows import Windows, WindowSource
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.encoders import LearnedEncoder, Solver, row_weights
 from steer_pl.model.factorise import Factoriser, Factors, Moments
@@ -78,13 +78,9 @@ class Starter:
         return model
 
     @torch.no_grad()
-    def closed_form(
-        self, settings: ModelSettings, warm: Factors | None = None, iterations: int = 8
-    ) -> Started:
+    def closed_form(self, settings: ModelSettings, warm: Factors | None = None, iterations: int = 8) -> Started:
         if settings.dynamics == "ridge":  # it shrinks towards the weights of a static network
-            static = self.closed_form(
-                replace(settings, dynamics="steer", ridge=_POOLED_RIDGE), warm, iterations
-            )
+            static = self.closed_form(replace(settings, dynamics="steer", ridge=_POOLED_RIDGE), warm, iterations)
             model = self.blank(settings)
             model.dynamics.load_state_dict(static.model.dynamics.state_dict(), strict=False)
             return static._replace(model=model)
@@ -136,12 +132,8 @@ class Starter:
         if dynamics.rate_form:
             if settings.span not in self._rate_curves:
                 directions = self._basis(model).float()
-                self._rate_curves[settings.span] = fit_rate_curve(
-                    dynamics, states, data.inputs, directions, free_tau
-                )
-            for parameter, value in zip(
-                curve_parameters(dynamics), self._rate_curves[settings.span], strict=True
-            ):
+                self._rate_curves[settings.span] = fit_rate_curve(dynamics, states, data.inputs, directions, free_tau)
+            for parameter, value in zip(curve_parameters(dynamics), self._rate_curves[settings.span], strict=True):
                 parameter.copy_(value)
             return
         dynamics.centre.copy_(dynamics.origin)
@@ -210,9 +202,7 @@ def _start_as_assemblies(model: Steer) -> None:
         model.readout.bias.fill_(_FIRST_SCALE)
         if isinstance(model.encoder, LearnedEncoder):  # at first, all motifs move together
             model.encoder.output.bias.zero_()
-            model.readout.weight = nn.functional.normalize(
-                model.readout.weight[:1] + 0.3 * model.readout.weight
-            )
+            model.readout.weight = nn.functional.normalize(model.readout.weight[:1] + 0.3 * model.readout.weight)
 
 
 def _spread(scales: Float[Tensor, "blocks rank"]) -> Float[Tensor, "rank rank"]:

@@ -60,9 +60,7 @@ class LearnedState(RecordedState):
         settings, channels = blueprint.settings, blueprint.channels
         linear = settings.decoder == "linear"
         self.units = settings.hidden_size if linear else channels
-        self.encoder = nn.Sequential(
-            nn.Linear(channels, self.units), nn.ELU(), nn.Linear(self.units, self.units)
-        )
+        self.encoder = nn.Sequential(nn.Linear(channels, self.units), nn.ELU(), nn.Linear(self.units, self.units))
         self.decoder = nn.Linear(self.units, channels) if linear else nn.Identity()
         self.subject_in = _SubjectAffine(blueprint) if settings.per_subject else None
         self.subject_out = _SubjectAffine(blueprint) if settings.per_subject else None
@@ -85,9 +83,7 @@ class _SubjectAffine(nn.Module):
         self.bias = nn.Parameter(torch.zeros(blueprint.subjects, 1, blueprint.channels))
 
     def forward(self, activity: Activity, subject: Subjects) -> Activity:
-        return torch.baddbmm(self.bias[subject], activity.flatten(1, -2), self.weight[subject]).view_as(
-            activity
-        )
+        return torch.baddbmm(self.bias[subject], activity.flatten(1, -2), self.weight[subject]).view_as(activity)
 
 
 STATES = {"recording": RecordedState, "lifted": LiftedState, "mlp": LearnedState}

@@ -32,13 +32,9 @@ class Steer(nn.Module):
         super().__init__()
         self.blueprint, self.settings = blueprint, blueprint.settings
         settings = self.settings
-        self.standardiser = Standardiser(
-            blueprint.channels, blueprint.stimuli, bool(settings.stimulus_products)
-        )
+        self.standardiser = Standardiser(blueprint.channels, blueprint.stimuli, bool(settings.stimulus_products))
         self.state = STATES[settings.state](blueprint)
-        self.dynamics: Dynamics = _DYNAMICS[settings.dynamics](
-            settings, self.state.units, self.standardiser.inputs
-        )
+        self.dynamics: Dynamics = _DYNAMICS[settings.dynamics](settings, self.state.units, self.standardiser.inputs)
         rank = self.dynamics.rank
         learned = settings.encoder in ("mlp", "gru")
         self.embedding_size = settings.embedding_size if learned and settings.dynamics == "steer" else rank
@@ -94,9 +90,7 @@ class Steer(nn.Module):
         start = self.state.encode(data.activity[:, :, 0], data.subject)
         if forcing and isinstance(self.dynamics, HierarchicalPlrnn):
             teacher = self.state.encode(data.activity, data.subject)
-            return self.state.decode(
-                self.dynamics(start, data.inputs, scales, teacher, forcing), data.subject
-            )
+            return self.state.decode(self.dynamics(start, data.inputs, scales, teacher, forcing), data.subject)
         return self.state.decode(self.dynamics(start, data.inputs, scales), data.subject)
 
     def predict_recorded(self, windows: Windows, scales: Scales) -> Prediction:

@@ -31,18 +31,14 @@ def build_workspace(entity: str, project: str) -> Any:
     ]
     sections = {
         "Held-out scores": bars,
-        "Training": [
-            reports.LinePlot(title=key, x="trainer/global_step", y=[key], log_y=True) for key in CURVES
-        ],
+        "Training": [reports.LinePlot(title=key, x="trainer/global_step", y=[key], log_y=True) for key in CURVES],
         "Pictures": [reports.MediaBrowser(title=key, media_keys=[key]) for key in PICTURES],
     }
     return workspaces.Workspace(
         entity=entity,
         project=project,
         name="steer-pl: models by benchmark",
-        sections=[
-            workspaces.Section(name=name, panels=panels, is_open=True) for name, panels in sections.items()
-        ],
+        sections=[workspaces.Section(name=name, panels=panels, is_open=True) for name, panels in sections.items()],
         runset_settings=workspaces.RunsetSettings(groupby=[workspaces.Config(key) for key in GROUPED_BY]),
     )
 
@@ -63,9 +59,7 @@ def save_workspace(entity: str | None, project: str) -> str:
 
 
 def describe(workspace: Any) -> str:
-    lines = [
-        f"{workspace.name}, in project {workspace.project}; runs are grouped by {' and '.join(GROUPED_BY)}"
-    ]
+    lines = [f"{workspace.name}, in project {workspace.project}; runs are grouped by {' and '.join(GROUPED_BY)}"]
     for section in workspace.sections:
         lines.append(f"  {section.name}")
         lines += [f"    {type(panel).__name__}: {', '.join(panel_keys(panel))}" for panel in section.panels]

@@ -33,9 +33,7 @@ def report_page(run: StoredRun, evidence: dict[str, Any] | None) -> str:
         figures["evidence"] = plots.evidence_picture(evidence, fitted)
     # The page is for sending on, so it names files and not the folders of whoever made it.
     settings = {
-        k: Path(v).name if k.endswith(_PLACES) else v
-        for k, v in flattened(run.config).items()
-        if v is not None
+        k: Path(v).name if k.endswith(_PLACES) else v for k, v in flattened(run.config).items() if v is not None
     }
     counts = {
         "subjects": len(description.series),

@@ -52,9 +52,7 @@ def forecast_picture(forecast: Forecast, title: str = "Forecast", target: pd.Ser
             color=VERMILION,
             label="forecast, 90% band",
         )
-        axes.fill_between(
-            ahead, forecast.lower[motif], forecast.upper[motif], color=VERMILION, alpha=0.18, linewidth=0
-        )
+        axes.fill_between(ahead, forecast.lower[motif], forecast.upper[motif], color=VERMILION, alpha=0.18, linewidth=0)
         if target is not None:
             axes.plot(ahead[-1], target[motif], "*", color=GREEN, markersize=11, label="target")
         axes.set(title=motif.replace("_", " "), xlabel="sessions after the last recorded", ylabel="scale c")
@@ -67,9 +65,7 @@ def forecast_picture(forecast: Forecast, title: str = "Forecast", target: pd.Ser
             label=f" {short(name)}",
             linestyle=("-", "--")[index % 2],
         )
-    grid[-2].set(
-        title="protocol" if len(forecast.protocol.columns) else "no protocol", xlabel="future session"
-    )
+    grid[-2].set(title="protocol" if len(forecast.protocol.columns) else "no protocol", xlabel="future session")
     grid[-2].xaxis.set_major_locator(MaxNLocator(6, integer=True))
     if len(forecast.protocol.columns):
         grid[-2].legend()
@@ -83,15 +79,11 @@ def forecast_picture(forecast: Forecast, title: str = "Forecast", target: pd.Ser
 def activity_picture(forecast: Forecast, activity: np.ndarray, band: np.ndarray) -> Figure:
     description = forecast._future.fitted.description
     channels = np.ptp(activity, axis=0).sum(0).argsort()[::-1][:3]
-    figure, grid = panels(
-        titled("Forecast response, on the channels that change most", description), len(channels)
-    )
+    figure, grid = panels(titled("Forecast response, on the channels that change most", description), len(channels))
     time = np.arange(1, activity.shape[1] + 1) / (description.sample_rate or 1)
     for channel, axes in zip(channels, grid, strict=True):
         for session, colour in ((0, BLUE), (len(activity) - 1, VERMILION)):
-            axes.plot(
-                time, activity[session, :, channel], color=colour, label=f"after future session {session + 1}"
-            )
+            axes.plot(time, activity[session, :, channel], color=colour, label=f"after future session {session + 1}")
             axes.fill_between(time, *band[:, session, :, channel], color=colour, alpha=0.18, linewidth=0)
         axes.set(title=short(description.channel_names[channel]), ylabel=description.units or "activity")
         axes.set_xlabel("seconds" if description.sample_rate else "samples")
@@ -130,14 +122,10 @@ def evidence_picture(evidence: dict[str, Any], fitted: Fitted) -> Figure:
             continue
         blocks = 100 * np.array(claim["blocks"], float)
         axes.bar(np.arange(1, len(blocks) + 1), blocks, color=BLUE)
-        axes.axhline(
-            100 * claim["effect"], color=VERMILION, label=f"effect, 90% interval; p = {claim['p_value']:.2g}"
-        )
+        axes.axhline(100 * claim["effect"], color=VERMILION, label=f"effect, 90% interval; p = {claim['p_value']:.2g}")
         axes.axhspan(*100 * np.array(claim["interval"], float), color=VERMILION, alpha=0.15, linewidth=0)
         if "straight_line_effect" in claim:
-            axes.axhline(
-                100 * claim["straight_line_effect"], color=GREEN, linestyle="--", label="straight line"
-            )
+            axes.axhline(100 * claim["straight_line_effect"], color=GREEN, linestyle="--", label="straight line")
         axes.axhline(0, color="black", linewidth=0.8)
         axes.set(xlabel="block of held-out sessions", ylabel=f"% less error than\n{rival}")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -154,19 +142,17 @@ def evidence_picture(evidence: dict[str, Any], fitted: Fitted) -> Figure:
         color=GREY,
         label="shuffled ± sd",
     )
-    grid[3].set_xticks(
-        places, [_wrapped(SHORT_NAMES[f"test/{name}"], 14) for name in shuffle.index], fontsize=7
-    )
+    grid[3].set_xticks(places, [_wrapped(SHORT_NAMES[f"test/{name}"], 14) for name in shuffle.index], fontsize=7)
     grid[3].set_title("the paper's shuffle of session order")
     grid[3].margins(y=0.3)
     grid[3].legend(ncols=2, loc="upper left")
     return figure
 
 
-def draw_scores(axes: Axes, runs: pd.DataFrame, key: str, floor: float | None = None) -> None:
+def draw_scores(axes: Axes, runs: pd.DataFrame, key: str, floor: float | None = None, letter: str = "") -> None:
     """Each model's seeds as dots, over their mean ± sd."""
     groups = runs.groupby("model", sort=False)[key]
-    for place, (_, values) in enumerate(groups):
+    for place, (name, values) in enumerate(groups):
         if values.notna().any():
             axes.errorbar(
                 values.mean(),
@@ -177,11 +163,11 @@ def draw_scores(axes: Axes, runs: pd.DataFrame, key: str, floor: float | None = 
                 capsize=3,
                 markersize=4,
             )
-            axes.plot(values, [place + 0.2] * len(values), ".", color=GREY, markersize=4)
+            axes.plot(values, [place + 0.2] * len(values), ".", color=GREY, markersize=4, label=f"_{name}")
     if floor is not None and np.isfinite(floor):
         axes.axvline(floor, color=VERMILION, linestyle=":", label="floor")
     axes.set_yticks(range(groups.ngroups), [_wrapped(str(name), 26) for name, _ in groups], fontsize=8)
-    axes.set(title=SHORT_NAMES.get(key, key), ylim=(groups.ngroups - 0.4, -0.6))
+    axes.set(title=letter + SHORT_NAMES[key], ylim=(groups.ngroups - 0.4, -0.6))
     axes.xaxis.set_major_locator(MaxNLocator(4))
     axes.grid(axis="y", alpha=0.2)
 
@@ -189,15 +175,10 @@ def draw_scores(axes: Axes, runs: pd.DataFrame, key: str, floor: float | None = 
 @styled()
 def comparison_picture(comparison: Comparison) -> Figure:
     keys, runs = [key for key in comparison.metrics if key.startswith("test/")], comparison.runs
-    title = (
-        "Held-out scores, mean ± sd over seeds; dotted: the floor"
-        + " (simulated data)" * comparison.simulated
-    )
+    title = "Held-out scores, mean ± sd over seeds; dotted: the floor" + " (simulated data)" * comparison.simulated
     figure, grid = panels(title, len(keys), size=(4, 1.2 + 0.35 * runs["model"].nunique()))
     for key, axes in zip(keys, grid, strict=True):
-        draw_scores(
-            axes, runs, key, runs[FLOORS[key]].mean() if key in FLOORS else None if "/ev_" in key else 0
-        )
+        draw_scores(axes, runs, key, runs[FLOORS[key]].mean() if key in FLOORS else None if "/ev_" in key else 0)
     return figure
 
 
@@ -219,15 +200,11 @@ def cohort_picture(cohort: Cohort) -> Figure:
                 textcoords="offset points",
                 fontsize=7,
             )
-        axes.set(
-            title=f"{short(group)}: subject {short(rows['subject'].iloc[0])}", xlabel="PC 1", ylabel="PC 2"
-        )
+        axes.set(title=f"{short(group)}: subject {short(rows['subject'].iloc[0])}", xlabel="PC 1", ylabel="PC 2")
         axes.margins(0.15)
         axes.legend()
     subjects = (
-        cohort.steps.groupby(["group", "subject"], sort=False)
-        .mean(numeric_only=True)
-        .groupby("group", sort=False)
+        cohort.steps.groupby(["group", "subject"], sort=False).mean(numeric_only=True).groupby("group", sort=False)
     )
     bars = {"cosine": "data", "cosine_valid_null": "valid null", "cosine_paper_shuffle": "paper's shuffle"}
     for index, (column, label) in enumerate(bars.items()):

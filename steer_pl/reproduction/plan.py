@@ -116,16 +116,12 @@ class Plan:
         for (benchmark, model), grid in _SWEEPS.items():
             if benchmark == "pd_dbs" and not self.rats:
                 continue
-            shorter = (
-                {"trainer.max_epochs": _SWEPT_EPOCHS[benchmark]} if model == PAPER and not self.quick else {}
-            )
+            shorter = {"trainer.max_epochs": _SWEPT_EPOCHS[benchmark]} if model == PAPER and not self.quick else {}
             yield self._fit(benchmark, model, 0, shorter, "sweep", setting="preset")
             for name, values in list(grid.items())[: 1 if self.quick else None]:
                 for value in values[: 1 if self.quick else None]:
                     # The paper ties λ_smooth to λ_slow, except on BCM.
-                    tied = (
-                        {"model.lambda_smooth": value} if name == "lambda_slow" and benchmark != "bcm" else {}
-                    )
+                    tied = {"model.lambda_smooth": value} if name == "lambda_slow" and benchmark != "bcm" else {}
                     yield self._fit(
                         benchmark, model, 0, shorter | tied | {f"model.{name}": value}, "sweep", setting=name
                     )
@@ -133,9 +129,7 @@ class Plan:
     def _observation(self) -> Iterator[Fit]:
         for name, values in {"observation_noise": (0.1, 0.3, 1.0), "observed_fraction": (0.5, 0.2)}.items():
             for value in values[: 1 if self.quick else None]:
-                yield self._fit(
-                    "bcm", OURS, 0, {f"data.{name}": value}, "observation", setting=name, value=value
-                )
+                yield self._fit("bcm", OURS, 0, {f"data.{name}": value}, "observation", setting=name, value=value)
 
     def _fit(
         self,

@@ -98,9 +98,7 @@ class Replay:
                 allowed &= "budget" not in plan or protocol.sum() <= budget * (1 + 1e-9)
                 closed = 1 - np.square(changes[-1] - target).sum() / end
                 rows.append((number + 1, plan, closed, protocol.sum(), allowed, seconds))
-        return pd.DataFrame(
-            rows, columns=["target", "plan", "closed", "dose", "within_constraints", "seconds"]
-        )
+        return pd.DataFrame(rows, columns=["target", "plan", "closed", "dose", "within_constraints", "seconds"])
 
     def _replanned(
         self, target: Float[np.ndarray, "units units"], plan: Amplitudes, bounds: dict[str, float]
@@ -118,9 +116,7 @@ class Replay:
         """Found in the simulator itself, on a grid, so it owes nothing to the model's errors."""
         doses, shares = np.linspace(0.25, 1, 4) * budget / DESIGN_SESSIONS, np.linspace(0, 1, 9)
         levels = [
-            np.minimum(dose * np.array([share, 1 - share]), LARGEST_AMPLITUDE)
-            for dose in doses
-            for share in shares
+            np.minimum(dose * np.array([share, 1 - share]), LARGEST_AMPLITUDE) for dose in doses for share in shares
         ]
         tried = [np.tile(level, (DESIGN_SESSIONS, 1)) for level in [np.zeros(2), *levels]]
         return min(tried, key=lambda protocol: np.square(self.true_changes(protocol)[-1] - target).sum())

@@ -61,9 +61,7 @@ class BcmNetwork:
             weights[session], thresholds[session] = self.weights, self.threshold
             activity[session] = self._record(stimulus[session])
             self._learn(activity[session].mean(0))
-        components = (
-            PCA(min(3, sessions), svd_solver="full").fit_transform(thresholds) if sessions > 1 else None
-        )
+        components = PCA(min(3, sessions), svd_solver="full").fit_transform(thresholds) if sessions > 1 else None
         names = [] if components is None else [f"theta_pc{i + 1}" for i in range(components.shape[1])]
         truth = GroundTruth(weights, components, names)
         return Simulation(activity, self.names, truth, stimulus, amplitudes, PROTOCOL_NAMES)

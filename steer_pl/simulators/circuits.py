@@ -19,9 +19,7 @@ from steer_pl.simulators.observation import Simulation
 Kind = Literal["fixed", "gain_drift", "drifting", "driven"]
 
 
-def simulate_circuit(
-    kind: Kind, seed: int, blocks: bool = True, sessions: int = 150, steps: int = 300
-) -> Simulation:
+def simulate_circuit(kind: Kind, seed: int, blocks: bool = True, sessions: int = 150, steps: int = 300) -> Simulation:
     """Size, τ, noise and τ_r are drawn with the seed. Without `blocks`, each session draws its own amplitudes."""
     rng = np.random.default_rng([seed, 3])
     units, tau, noise = int(rng.integers(8, 21)), rng.uniform(3, 8), rng.uniform(0.03, 0.08)
@@ -37,9 +35,7 @@ def simulate_circuit(
     if kind == "driven":
         slow_tau = rng.uniform(5, 15, 2)
         for session in range(1, sessions):
-            scales[session] = (
-                scales[session - 1] + (protocol[session - 1] - 0.85 - scales[session - 1]) / slow_tau
-            )
+            scales[session] = scales[session - 1] + (protocol[session - 1] - 0.85 - scales[session - 1]) / slow_tau
     elif kind == "drifting":
         scales = _smooth_walk(rng, sessions, 2)
     scales = 0.2 * (scales - scales.mean(0)) / (scales.std(0) + 1e-12)
@@ -49,9 +45,7 @@ def simulate_circuit(
     activity = np.zeros_like(kicks)
     for step in range(steps - 1):
         state = activity[:, step]
-        activity[:, step + 1] = (
-            state + ((weights @ np.tanh(state)[..., None])[..., 0] - state) / tau + kicks[:, step]
-        )
+        activity[:, step + 1] = state + ((weights @ np.tanh(state)[..., None])[..., 0] - state) / tau + kicks[:, step]
     if kind == "gain_drift":
         gain, offset = (
             np.exp(0.2 * _smooth_walk(rng, sessions, units)),

@@ -63,9 +63,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
         with atomic(Path(path)) as scratch:
             save(checkpoint, scratch)
 
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: bool | None = None
-    ) -> dict[str, Any]:
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         return load_tensors(Path(path))
 
 

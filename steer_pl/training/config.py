@@ -64,9 +64,7 @@ class FitConfig(LightningCLI):
             type=str | None,
             help="Null: a new folder under checkpoints/. An unfinished run resumes.",
         )
-        parser.add_argument(
-            "--label", type=str, default="steer", help="The model's name in tables and dashboards."
-        )
+        parser.add_argument("--label", type=str, default="steer", help="The model's name in tables and dashboards.")
         parser.add_class_arguments(Tracking, "tracking")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -128,11 +126,7 @@ class FitConfig(LightningCLI):
 
 def as_flags(settings: dict[str, Any]) -> list[str]:
     def spelled(value: Any) -> str:
-        return (
-            str(value)
-            if isinstance(value, str | Path)
-            else json.dumps(value, default=lambda array: array.tolist())
-        )
+        return str(value) if isinstance(value, str | Path) else json.dumps(value, default=lambda array: array.tolist())
 
     return [f"--{key}={spelled(value)}" for key, value in settings.items()]
 
@@ -148,11 +142,7 @@ def data_settings() -> set[str]:
 
 def _inline_configs(arguments: list[str]) -> tuple[list[str], list[Path]]:
     """Replace each config's name by its content, so that presets and any text encoding work."""
-    words = [
-        part
-        for word in arguments
-        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
-    ]
+    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
     files, configs, flags = [], [], []
     while words:
         word = words.pop(0)

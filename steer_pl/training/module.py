@@ -46,12 +46,8 @@ class SteerModule(LightningModule):
         """Sizes come from the data, so the model is built here. One process starts it; DDP copies it to the rest."""
         if not hasattr(self, "model"):
             if self.trainer.is_global_zero:
-                with tqdm(
-                    desc="Starting", unit=" trial fits", disable=self.quiet or None, leave=False
-                ) as bar:
-                    self.model = start_model(
-                        self.settings, self.data.source, self.data.split, self.seed, bar.update
-                    )
+                with tqdm(desc="Starting", unit=" trial fits", disable=self.quiet or None, leave=False) as bar:
+                    self.model = start_model(self.settings, self.data.source, self.data.split, self.seed, bar.update)
             blueprint = self.trainer.strategy.broadcast(
                 self.model.blueprint.to_dict() if self.trainer.is_global_zero else {}
             )
@@ -60,9 +56,7 @@ class SteerModule(LightningModule):
         self.data.chain_length, self.data.batch_seed = max(1, self.settings.forecast_sessions) + 1, self.seed
 
     def on_train_start(self) -> None:
-        self.drive: Float[Tensor, "sessions drive"] = self.model.law.recorded_drive(
-            self.data.source.description
-        )
+        self.drive: Float[Tensor, "sessions drive"] = self.model.law.recorded_drive(self.data.source.description)
 
     @property
     def progress(self) -> float:
@@ -75,9 +69,7 @@ class SteerModule(LightningModule):
         return "fast" if self.progress < _FAST_STAGE else "slow"
 
     def training_step(self, batch: Batch, batch_index: int) -> Float[Tensor, ""]:
-        torch.manual_seed(
-            self.seed * 1_000_003 + self.global_step
-        )  # so that a resumed fit draws the same noise
+        torch.manual_seed(self.seed * 1_000_003 + self.global_step)  # so that a resumed fit draws the same noise
         forcing = _FORCING[0] * (_FORCING[1] / _FORCING[0]) ** self.progress
         with torch.nn.utils.parametrize.cached():
             terms = losses(self.model, *batch, self.drive, self.stage == "joint", forcing)
@@ -113,9 +105,7 @@ class SteerModule(LightningModule):
                 done = done / _FAST_STAGE if done < _FAST_STAGE else (done - _FAST_STAGE) / (1 - _FAST_STAGE)
             return min(1, (step + 1) / 20) * (1 + math.cos(math.pi * done)) / 2
 
-        return [optimiser], [
-            {"scheduler": torch.optim.lr_scheduler.LambdaLR(optimiser, rate), "interval": "step"}
-        ]
+        return [optimiser], [{"scheduler": torch.optim.lr_scheduler.LambdaLR(optimiser, rate), "interval": "step"}]
 
     def validation_step(self, sessions: Sessions, batch_index: int) -> None:
         self.scores = self.validation_scores(sessions)

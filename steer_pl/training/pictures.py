@@ -80,9 +80,7 @@ def short(name: str) -> str:
 
 
 def time_label(description: Description) -> str:
-    counted = all(
-        np.array_equal(description.times[one], np.arange(1, len(one) + 1)) for one in description.series
-    )
+    counted = all(np.array_equal(description.times[one], np.arange(1, len(one) + 1)) for one in description.series)
     return "session" if counted else "session time"
 
 
@@ -95,9 +93,7 @@ def draw_matrix(
     axes: Axes, matrix: Any, title: str, rows: list[str] | None = None, columns: list[str] | None = None
 ) -> None:
     limit = float(np.quantile(np.abs(np.nan_to_num(np.asarray(matrix))), 0.995)) or 1.0
-    image = axes.imshow(
-        matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
-    )
+    image = axes.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
     axes.figure.colorbar(image, ax=axes, shrink=0.85)
     axes.set(title=title, xlabel="from", ylabel="to")
     if rows:
@@ -145,15 +141,11 @@ def scales_picture(fitted: Fitted) -> Figure:
     times, alone = description.times, fitted.model.scales(fitted.history.alone)
     held_out = list(fitted.held_out())
     forecasts = [
-        (later, fitted.free_run(a, later), fitted.free_run_band(a, later))
-        for a, later in held_out
-        if fitted.has_law
+        (later, fitted.free_run(a, later), fitted.free_run_band(a, later)) for a, later in held_out if fitted.has_law
     ]
     for motif, axes in enumerate(grid):
         for series in description.series:
-            axes.plot(
-                times[series], fitted.scales[series, motif], color=BLUE, linewidth=1.2, label="inferred"
-            )
+            axes.plot(times[series], fitted.scales[series, motif], color=BLUE, linewidth=1.2, label="inferred")
         low, high = axes.get_ylim()
         axes.plot(
             times,
@@ -177,9 +169,7 @@ def scales_picture(fitted: Fitted) -> Figure:
             )
             axes.fill_between(times[later], *band[..., motif], color=VERMILION, alpha=0.18, linewidth=0)
         if len(held_out) == 1:
-            axes.axvspan(
-                times[held_out[0][0]], times.max(), color=GREY, alpha=0.1, linewidth=0, label="held out"
-            )
+            axes.axvspan(times[held_out[0][0]], times.max(), color=GREY, alpha=0.1, linewidth=0, label="held out")
         axes.set(title=f"{noun} {motif + 1}", xlabel=time_label(description), ylabel="scale c")
         axes.set_ylim(low - 0.25 * (high - low), high + 0.25 * (high - low))
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
@@ -202,9 +192,7 @@ def connectivity_picture(fitted: Fitted) -> Figure:
         return mean_over(fitted, read, fitted.split.test) - mean_over(fitted, read, fitted.split.seen)
 
     with_inputs = bool(model.settings.plastic_inputs and model.blueprint.stimuli)
-    title = titled(
-        "Connectivity, and its change from training to held-out sessions", fitted.description, model.latent
-    )
+    title = titled("Connectivity, and its change from training to held-out sessions", fitted.description, model.latent)
     figure, grid = panels(title, 2 + with_inputs + bool(model.settings.plastic_bias), 2, (4.4, 3.5))
     draw_matrix(
         grid[0],
@@ -214,9 +202,7 @@ def connectivity_picture(fitted: Fitted) -> Figure:
     )
     draw_matrix(grid[1], change(model.connectivity), "ΔW, recurrent", names)
     if with_inputs:
-        draw_matrix(
-            grid[2], change(model.input_weights), "Δ input weights", names, fitted.description.stimulus_names
-        )
+        draw_matrix(grid[2], change(model.input_weights), "Δ input weights", names, fitted.description.stimulus_names)
     if model.settings.plastic_bias:
         grid[-1].bar(range(len(names)), change(model.excitability), color=BLUE)
         grid[-1].set(
@@ -237,7 +223,9 @@ def mean_over(fitted: Fitted, read: Any, sessions: Sessions) -> Tensor:
 @styled()
 def rollout_picture(fitted: Fitted, example: dict[str, Tensor]) -> Figure:
     description, (windows, length, _) = fitted.description, example["data"].shape
-    title = f"{length - 1}-step rollouts in held-out session {short(description.session_names[int(example['session'])])}"
+    title = (
+        f"{length - 1}-step rollouts in held-out session {short(description.session_names[int(example['session'])])}"
+    )
     figure, grid = panels(titled(title, description), len(example["channels"]), 1, (9, 1.6))
     time = np.arange(windows * length) / (description.sample_rate or 1)
     for index, axes in enumerate(grid):

@@ -17,24 +17,18 @@ def data_settings(run: StoredRun, path: str | Path | None = None) -> tuple[str, 
     section = run.config["data"]
     package, _, name = str(section["class_path"]).rpartition(".")
     if not package.startswith("steer_pl.") or name not in DATASETS:
-        raise SteerError(
-            f"{run.path / 'config.yaml'} names {section['class_path']}, which is not a steer-pl dataset."
-        )
+        raise SteerError(f"{run.path / 'config.yaml'} names {section['class_path']}, which is not a steer-pl dataset.")
     arguments = dict(section["init_args"])
     if path is not None:
         if "path" not in arguments:
-            raise SteerError(
-                f"{run.path} was fitted to a simulator, which needs no file. Leave --data.path out."
-            )
+            raise SteerError(f"{run.path} was fitted to a simulator, which needs no file. Leave --data.path out.")
         arguments["path"] = str(path)
     elif (run.path / OWN_RECORDINGS).is_file():
         arguments |= {"path": str(run.path / OWN_RECORDINGS), "read": {}}
     if not Path(arguments["cache_dir"]).is_dir():
         arguments["cache_dir"] = "data"
     if arguments.get("path") and not Path(arguments["path"]).exists():
-        raise SteerError(
-            f"This needs the run's recordings, which are not at {arguments['path']}. Give --data.path."
-        )
+        raise SteerError(f"This needs the run's recordings, which are not at {arguments['path']}. Give --data.path.")
     return name, arguments
 
 
@@ -56,15 +50,11 @@ def refit_shuffled(run: StoredRun, path: str | Path | None, run_dir: Path) -> di
     if not is_finished(run_dir):
         name, arguments = data_settings(run, path)
         # The rest of a stored trainer section could name any class, so it is left behind.
-        trainer = {
-            key: run.config["trainer"][key] for key in ("max_epochs", "max_steps", "gradient_clip_val")
-        }
+        trainer = {key: run.config["trainer"][key] for key in ("max_epochs", "max_steps", "gradient_clip_val")}
         settings = {
             "data": {"class_path": f"steer_pl.datasets.{name}", "init_args": arguments | {"shuffle_seed": 0}},
             "label": f"{run.config['label']}, shuffled",
             "run_dir": run_dir,
-        } | flattened(
-            {"trainer": trainer} | {key: run.config[key] for key in ("model", "tracking", "seed_everything")}
-        )
+        } | flattened({"trainer": trainer} | {key: run.config[key] for key in ("model", "tracking", "seed_everything")})
         run_fit(FitConfig(as_flags(settings)), [])
     return load_run(run_dir).metrics

@@ -74,13 +74,9 @@ def finished_runs(path: Path) -> list[Path]:
 def check_available(path: Path) -> None:
     """Refuse a finished run, and anything that is neither empty nor an unfinished run."""
     if is_finished(path):
-        raise SteerError(
-            f"{path} already holds a finished run, which is never overwritten. Choose another --run_dir."
-        )
+        raise SteerError(f"{path} already holds a finished run, which is never overwritten. Choose another --run_dir.")
     if path.exists() and not (path / "run.json").is_file():
-        if not path.is_dir() or any(
-            entry.name != _LOCK and ".partial." not in entry.name for entry in path.iterdir()
-        ):
+        if not path.is_dir() or any(entry.name != _LOCK and ".partial." not in entry.name for entry in path.iterdir()):
             raise SteerError(f"{path} already holds other files. Choose a new or empty --run_dir.")
 
 
@@ -93,9 +89,7 @@ def claimed(path: Path, config: dict[str, Any], fingerprint: str) -> Iterator[No
     try:
         lock.acquire(timeout=0)
     except Timeout:
-        raise SteerError(
-            f"Another fit is writing to {path}. Wait for it, or choose another --run_dir."
-        ) from None
+        raise SteerError(f"Another fit is writing to {path}. Wait for it, or choose another --run_dir.") from None
     try:
         check_available(path)
         if (path / "config.yaml").exists():
@@ -134,7 +128,8 @@ def load_run(path: Path) -> StoredRun:
     header = _read_header(path)
     if not is_finished(path):
         raise SteerError(
-            f"The fit in {path} did not finish. Resume it: steer-pl fit --config {path / 'config.yaml'} --run_dir {path}"
+            f"The fit in {path} did not finish. Resume it: steer-pl fit --config {path / 'config.yaml'} --run_dir "
+            f"{path}"
         )
     tensors = load_tensors(path / WEIGHTS)
     try:
@@ -172,9 +167,7 @@ def read_config(path: Path) -> dict[str, Any]:
     except (OSError, ValueError, yaml.YAMLError):
         config = None
     if not isinstance(config, dict):
-        raise SteerError(
-            f"{path / 'config.yaml'} is missing or is not a plain YAML config. Restore it from a copy."
-        )
+        raise SteerError(f"{path / 'config.yaml'} is missing or is not a plain YAML config. Restore it from a copy.")
     return config
 
 
@@ -188,9 +181,7 @@ def flattened(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def _read_header(path: Path) -> dict[str, Any]:
     if not (path / "run.json").is_file():
-        raise SteerError(
-            f"{path} is not a run directory: it has no run.json. Give the folder that a fit printed."
-        )
+        raise SteerError(f"{path} is not a run directory: it has no run.json. Give the folder that a fit printed.")
     header = read_json(path / "run.json")
     version = header.get("format_version") if isinstance(header, dict) else None
     if version != FORMAT_VERSION:

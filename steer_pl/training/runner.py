@@ -139,9 +139,7 @@ def _build_trainer(cli: FitConfig, callbacks: list[Any]) -> Trainer:
     if given["max_epochs"] == -1 and given["max_steps"] == -1:
         raise SteerError("The learning rate's schedule needs an end. Give --trainer.max_epochs.")
     strategy = given["strategy"]
-    if strategy == "ddp" or (
-        strategy == "auto" and isinstance(given["devices"], int) and given["devices"] > 1
-    ):
+    if strategy == "ddp" or (strategy == "auto" and isinstance(given["devices"], int) and given["devices"] > 1):
         strategy = DDPStrategy(find_unused_parameters=True)  # a model's parts differ in what they use
     elif isinstance(strategy, str) and any(word in strategy for word in ("spawn", "fork", "notebook")):
         raise SteerError(f"trainer.strategy {strategy} is not supported. Use ddp.")

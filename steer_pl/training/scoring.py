@@ -70,9 +70,7 @@ class Fitted:
 
     def free_run(self, anchor: int, later: Sessions) -> Float[Tensor, "sessions rank"]:
         """The scales that the law forecasts for the sessions after `anchor`, never re-anchored."""
-        return self.model.scales(
-            self.model.law.run(self.history.causal[anchor], self.drive[[anchor, *later[:-1]]])
-        )
+        return self.model.scales(self.model.law.run(self.history.causal[anchor], self.drive[[anchor, *later[:-1]]]))
 
     def free_run_band(self, anchor: int, later: Sessions) -> Float[Tensor, "2 sessions rank"]:
         paths = sample_paths(
@@ -96,9 +94,7 @@ def explained_variances(
     recorded_units: bool = True,
 ) -> dict[str, float]:
     """EV of rollouts with cross-fitted scales, with each of the `fixed` embeddings, and of persistence."""
-    metrics = {
-        name: ExplainedVariance(source.recordings.channels) for name in ("inferred", *fixed, "persistence")
-    }
+    metrics = {name: ExplainedVariance(source.recordings.channels) for name in ("inferred", *fixed, "persistence")}
     unit = 1 if recorded_units else model.standardiser.scale
     for part, windows in source.chunks(sessions, tiles):
         data, target = model.standardiser(windows), windows.activity[:, :, 1:]
@@ -125,9 +121,7 @@ def score_held_out(fitted: Fitted, source: WindowSource, truth: GroundTruth) -> 
         for suffix, sessions in (("", test), ("_all_sessions", paths[:, -1])):
             pairs = zip(inferred[sessions].T, forecast[sessions].T, strict=True)
             scores[f"scale_correlation{suffix}"] = float(np.mean([pearson(*pair) for pair in pairs]))
-        bands = [
-            (fitted.free_run_band(anchor, later), fitted.scales[later]) for anchor, later in fitted.held_out()
-        ]
+        bands = [(fitted.free_run_band(anchor, later), fitted.scales[later]) for anchor, later in fitted.held_out()]
         scores["band_coverage"] = float(
             torch.cat([(low <= c) & (c <= high) for (low, high), c in bands]).float().mean()
         )
@@ -162,9 +156,7 @@ def _score_connectivity(fitted: Fitted, truth: Float[np.ndarray, "sessions units
     change, forecast = ChangeAgreement(), ChangeAgreement()
     for part in in_chunks(split.test, units):
         change.update(inferred(part) - means[0], true(part) - means[1])
-    scores["delta_w_correlation"] = (
-        change.compute()["correlation"] if model.settings.encoder != "none" else np.nan
-    )
+    scores["delta_w_correlation"] = change.compute()["correlation"] if model.settings.encoder != "none" else np.nan
     if fitted.has_law:
         for anchor, later in fitted.held_out():
             scales = fitted.free_run(anchor, later)
@@ -195,9 +187,7 @@ def _score_parameters(
     if len(test) > 1 and np.isfinite(scales).all():
         predicted = LinearRegression().fit(scales[seen], parameters[seen]).predict(scales[test])
         fits = r2_score(parameters[test], predicted, multioutput="raw_values")
-        scores |= {
-            f"parameter_r2_{name}": float(r2) for name, r2 in zip(truth.parameter_names, fits, strict=True)
-        }
+        scores |= {f"parameter_r2_{name}": float(r2) for name, r2 in zip(truth.parameter_names, fits, strict=True)}
         scores["parameter_r2"] = float(fits[0])
     if fitted.model.settings.dynamics != "ridge":
         correlations = [abs(pearson(c, parameter)) for c in scales.T for parameter in parameters.T]

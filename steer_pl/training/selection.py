@@ -65,8 +65,7 @@ def choices(given: dict[str, Any], model: Steer) -> str:
     if model.settings.law == "polynomial":
         chosen |= {f"law {name}": value for name, value in vars(model.blueprint.law_shape).items()}
     return ", ".join(
-        f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}"
-        for name, value in chosen.items()
+        f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}" for name, value in chosen.items()
     )
 
 
@@ -81,9 +80,7 @@ def choose_settings(
     search.tune_nonlinearity(finely=False)
     if settings.state == "recording":
         search.attempt({"centre": "mean"}, margin=2)
-        search.attempt(
-            {"form": "rate"} | ({"tau": None} if settings.tau is None else {}), margin=2, gain=0.03
-        )
+        search.attempt({"form": "rate"} | ({"tau": None} if settings.tau is None else {}), margin=2, gain=0.03)
     if has_stimulus:
         search.attempt({"stimulus_products": True}, margin=2, gain=0.01)
     for _ in range(3):
@@ -114,9 +111,7 @@ class _Search:
         self.trials: dict[str, _Trial] = {}
         self.best = self._fit(with_first_guesses(settings), None)
 
-    def attempt(
-        self, changes: dict[str, Any], margin: float = 1.0, gain: float = 1e-4, clear: bool = False
-    ) -> bool:
+    def attempt(self, changes: dict[str, Any], margin: float = 1.0, gain: float = 1e-4, clear: bool = False) -> bool:
         """With `clear`, the training sessions must gain more than each motif could by chance, too."""
         if any(name not in self.open for name in changes):
             return False
@@ -136,9 +131,7 @@ class _Search:
         rung = int(np.argmin([abs(np.log(step / value)) for step in ladder])) if value else 0
         for direction in (1, -1):
             moved = False
-            while 0 <= rung + direction < len(ladder) and self.attempt(
-                {name: ladder[rung + direction]}, margin, gain
-            ):
+            while 0 <= rung + direction < len(ladder) and self.attempt({name: ladder[rung + direction]}, margin, gain):
                 rung, moved = rung + direction, True
             if moved:
                 return
@@ -147,9 +140,7 @@ class _Search:
         """Motifs are spent on any misfit of the leak or the saturation, so they are worth getting right."""
         if self.best.settings.form != "voltage":
             return
-        self.climb(
-            "saturation", sorted({*_SATURATIONS, self.best.settings.saturation or 1}), margin=2, gain=0.002
-        )
+        self.climb("saturation", sorted({*_SATURATIONS, self.best.settings.saturation or 1}), margin=2, gain=0.002)
         for ratio in (1.15, 1.05) if finely else (1.15,):
             # A linear circuit cannot tell its leak from self-connections, so τ moves on clear evidence only.
             if self.best.settings.state == "recording":

@@ -115,9 +115,7 @@ def _forecast_error(
     leads = torch.arange(1, errors.shape[1] + 1)
     near = ((leads[:, None] <= 2 * leads) & (leads <= 2 * leads[:, None])).double()
     moment = (
-        near
-        @ torch.einsum("rli,rlj->lij", errors, errors).flatten(1)
-        / (near @ runs.real.sum(0).double())[:, None]
+        near @ torch.einsum("rli,rlj->lij", errors, errors).flatten(1) / (near @ runs.real.sum(0).double())[:, None]
     )
     variance, axes = torch.linalg.eigh(moment.unflatten(1, (errors.shape[-1], -1)))
     return (axes * variance.clamp(min=0).sqrt()[:, None] @ axes.mT).float()

@@ -39,9 +39,7 @@ def start_model(
     blueprint = Blueprint(settings, *sizes)
     starter = Starter(blueprint, source, split.train, seed)
     if not starter.sample.activity.nan_to_num().diff(dim=-2).any():
-        raise SteerError(
-            "No channel varies within the training sessions, so there is nothing to fit. Check the data."
-        )
+        raise SteerError("No channel varies within the training sessions, so there is nothing to fit. Check the data.")
     if settings.start == "closed_form":
         settings = choose_settings(settings, starter, split.validation, tick)
         model = Starter(blueprint, source, split.seen, seed).closed_form(settings, None, _FINAL_SWEEPS).model

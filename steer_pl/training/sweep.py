@@ -164,9 +164,7 @@ def _on_local_processes(sweep: Sweep, jobs: list[Job], out: Path) -> Iterator[Jo
         while waiting or running:
             while waiting and len(running) < workers:
                 job = waiting.pop(0)
-                process = context.Process(
-                    target=_fit_locally, args=(job, out, sweep.name, max(1, cores // workers))
-                )
+                process = context.Process(target=_fit_locally, args=(job, out, sweep.name, max(1, cores // workers)))
                 process.start()
                 running[process.sentinel] = job, process
             for sentinel in wait(list(running)):

@@ -47,9 +47,7 @@ def assert_fused_matches(inputs, rate_form):
     rate_form=st.booleans(),
     size=st.sampled_from([0.01, 1.0, 30.0]),
 )
-def test_fused_values_and_gradients_match_autograd(
-    seed, batch, horizon, units, rank, has_base, rate_form, size
-):
+def test_fused_values_and_gradients_match_autograd(seed, batch, horizon, units, rank, has_base, rate_form, size):
     assert_fused_matches(draw_inputs(seed, batch, horizon, units, rank, has_base, size), rate_form)
 
 
@@ -62,17 +60,13 @@ def test_fused_matches_when_split_over_threads(monkeypatch):
 def test_fused_tanh_is_accurate_everywhere_and_passes_nan():
     x = torch.cat([torch.linspace(-12, 12, 20001), torch.tensor([1e30, -1e30, torch.nan])])[:, None]
     zero, one = torch.zeros(1, 1), torch.ones(())
-    result = rollout(
-        torch.zeros_like(x), x[:, None], torch.zeros_like(x), zero, zero, None, one, rate_form=True
-    )
+    result = rollout(torch.zeros_like(x), x[:, None], torch.zeros_like(x), zero, zero, None, one, rate_form=True)
     torch.testing.assert_close(result[:, 0], x.tanh(), atol=2e-6, rtol=0, equal_nan=True)
 
 
 def test_small_steps_follow_the_differential_equation():
     state, drive, scales, post, pre, base, _ = draw_inputs(1, 1, 1, 6, 2, True)
     weights = (base + post * scales @ pre.T).numpy()
-    exact = solve_ivp(
-        lambda _, h: -h + weights @ np.tanh(h) + drive[0, 0].numpy(), (0, 1), state[0], rtol=1e-8
-    )
+    exact = solve_ivp(lambda _, h: -h + weights @ np.tanh(h) + drive[0, 0].numpy(), (0, 1), state[0], rtol=1e-8)
     ours = rollout(state, drive.expand(1, 1000, 6), scales, post, pre, base, torch.tensor(1e-3))
     assert ours[0, -1].numpy() == pytest.approx(exact.y[:, -1], abs=2e-3)

@@ -21,15 +21,9 @@ def read_nwb(path: Path, reading: Reading) -> Contents:
         series = {
             one.name: one
             for one in file.objects.values()
-            if isinstance(one, pynwb.TimeSeries)
-            and len(one.data.shape) in (1, 2)
-            and one.data.dtype.kind in "iuf"
+            if isinstance(one, pynwb.TimeSeries) and len(one.data.shape) in (1, 2) and one.data.dtype.kind in "iuf"
         }
-        driving = (
-            matching(series, reading.stimulus)
-            if reading.stimulus
-            else [n for n in file.stimulus if n in series]
-        )
+        driving = matching(series, reading.stimulus) if reading.stimulus else [n for n in file.stimulus if n in series]
         neural = [
             name
             for name, one in series.items()
@@ -38,20 +32,18 @@ def read_nwb(path: Path, reading: Reading) -> Contents:
         has_units = file.units is not None and "spike_times" in file.units.colnames
         if has_units and (reading.signal == "spikes" or not (neural or reading.signal or reading.activity)):
             spikes = {
-                f"unit_{unit}": np.array(file.units["spike_times"][row])
-                for row, unit in enumerate(file.units.id[:])
+                f"unit_{unit}": np.array(file.units["spike_times"][row]) for row, unit in enumerate(file.units.id[:])
             }
             clips = [clip for name in driving for clip in _nwb_clips(series[name], prefix=name)]
             return Contents(drives=clips, spikes=spikes, layout="spike times in the units table")
         names = (
-            matching(series, reading.activity)
-            if reading.activity
-            else neural or sorted(series.keys() - set(driving))
+            matching(series, reading.activity) if reading.activity else neural or sorted(series.keys() - set(driving))
         )
         if len(names) != 1 or reading.signal == "spikes":
             found = abridge(names or series) or "none"
             raise SteerError(
-                f"it has no units table to read, or not one series of activity ({found}). Name one with --data.read.activity."
+                f"it has no units table to read, or not one series of activity ({found}). "
+                "Name one with --data.read.activity."
             )
         drives = [clip for name in driving for clip in _nwb_clips(series[name], prefix=name)]
         return Contents(
@@ -94,9 +86,7 @@ def read_with_neo(path: Path, reading: Reading) -> Contents:
                 )
             names = matching(available, reading.channels or "FP*") or ([] if reading.channels else available)
             if not names:
-                raise SteerError(
-                    f"no channel matches {reading.channels}. {suggest(str(reading.channels), available)}"
-                )
+                raise SteerError(f"no channel matches {reading.channels}. {suggest(str(reading.channels), available)}")
             driving = matching(available, reading.stimulus)
             clips = side_by_side(_neo_signals(reader, [name for name in names if name not in driving]))
             units = {str(unit) for unit in channels["units"][np.isin(available, names)]}
@@ -120,9 +110,7 @@ def _neo_signals(reader: Any, names: list[str]) -> list[Clip]:
         indexes = np.flatnonzero(np.isin(own["name"], names))
         if indexes.size:
             place = {"stream_index": stream, "channel_indexes": indexes}
-            samples = reader.rescale_signal_raw_to_float(
-                reader.get_analogsignal_chunk(**place), "float32", **place
-            )
+            samples = reader.rescale_signal_raw_to_float(reader.get_analogsignal_chunk(**place), "float32", **place)
             rate, start = reader.get_signal_sampling_rate(stream), reader.get_signal_t_start(0, 0, stream)
             clips.append(Clip(samples, own["name"][indexes].tolist(), float(rate), float(start)))
     return clips
@@ -139,12 +127,9 @@ def _neo_spikes(reader: Any) -> dict[str, np.ndarray]:
 def _neo_events(reader: Any, reading: Reading) -> dict[str, np.ndarray]:
     names = [str(name) for name in reader.header["event_channels"]["name"]]
     stamps = {
-        name: reader.get_event_timestamps(0, 0, names.index(name))[0]
-        for name in matching(names, reading.stimulus)
+        name: reader.get_event_timestamps(0, 0, names.index(name))[0] for name in matching(names, reading.stimulus)
     }
-    return {
-        name: np.array(reader.rescale_event_timestamp(times, "float64")) for name, times in stamps.items()
-    }
+    return {name: np.array(reader.rescale_event_timestamp(times, "float64")) for name, times in stamps.items()}
 
 
 def _imported(name: str) -> Any:

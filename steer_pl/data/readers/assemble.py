@@ -105,8 +105,7 @@ class _Gathering:
         segments = segments_of([clip.session for clip in clips], [len(clip.samples) for clip in clips])
         samples, names = self._joined([(clip.samples, clip.names) for clip in clips], "channel", np.nan)
         stimuli = [
-            (clip.samples[:, :0] if clip.stimulus is None else clip.stimulus, clip.stimulus_names)
-            for clip in clips
+            (clip.samples[:, :0] if clip.stimulus is None else clip.stimulus, clip.stimulus_names) for clip in clips
         ]
         stimulus, stimulus_names = self._joined(stimuli, "stimulus", 0)
         recordings = Recordings(
@@ -167,9 +166,7 @@ class _Gathering:
                 )
             spellings |= {_key(name): name for name in own if _key(name) not in spellings}
         if len(spellings) > MOST_CHANNELS:
-            raise SteerError(
-                f"its sessions name {len(spellings)} {kind}s in all. Name each alike in every session."
-            )
+            raise SteerError(f"its sessions name {len(spellings)} {kind}s in all. Name each alike in every session.")
         column = {key: index for index, key in enumerate(spellings)}
         self._check_matching([own for _, own in parts], kind)
         joined, row = allocate((sum(len(values) for values, _ in parts), len(column)), self.cache_dir), 0
@@ -199,9 +196,7 @@ class _Gathering:
             if kind == "channel" and not {*map(_key, own)} & {*map(_key, earlier)}:
                 raise SteerError(f"{about}. Channels are matched by name, so name them alike.")
             if kind == "stimulus" and bool(own) != bool(earlier):
-                warnings.warn(
-                    "Some sessions have no stimulus; it is taken as zero there.", SteerWarning, stacklevel=1
-                )
+                warnings.warn("Some sessions have no stimulus; it is taken as zero there.", SteerWarning, stacklevel=1)
                 return
 
     def _protocol_and_times(self) -> dict[str, Any]:
@@ -231,17 +226,9 @@ def _as_one_population(units: dict[Path, Contents], session: Session) -> tuple[C
     """Files of one unit each. A unit is named by the words in which its file's name differs from the others'."""
     words = [re.split(r"[_\s.-]+", file.stem) for file in units]
     head, tail = (len(os.path.commonprefix([one[::step] for one in words])) for step in (1, -1))
-    names = (
-        ["_".join(one[head : len(one) - tail]) or one[-1] for one in words] if len(units) > 1 else ["unit"]
-    )
+    names = ["_".join(one[head : len(one) - tail]) or one[-1] for one in words] if len(units) > 1 else ["unit"]
     spans = [session.files[file] for file in units]
-    if len(set(names)) < len(names) or any(
-        not np.array_equal(one, spans[0], equal_nan=True) for one in spans
-    ):
-        raise SteerError(
-            "its files of spike times need names of their own, and all the same starts and stops."
-        )
-    spikes = {
-        name: contents.spikes[file.stem] for name, (file, contents) in zip(names, units.items(), strict=True)
-    }
+    if len(set(names)) < len(names) or any(not np.array_equal(one, spans[0], equal_nan=True) for one in spans):
+        raise SteerError("its files of spike times need names of their own, and all the same starts and stops.")
+    spikes = {name: contents.spikes[file.stem] for name, (file, contents) in zip(names, units.items(), strict=True)}
     return Contents(spikes=spikes, layout="spike times, a file per unit"), spans[0]

@@ -46,10 +46,7 @@ class Contents:
 
 def natural_key(name: object) -> list[Any]:
     """day2 comes before day10."""
-    return [
-        int(part) if index % 2 else part
-        for index, part in enumerate(re.split(r"(\d+)", str(name).casefold()))
-    ]
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(name).casefold()))]
 
 
 def matching(names: Iterable[str], patterns: str | list[str] | None) -> list[str]:
@@ -70,12 +67,9 @@ def side_by_side(clips: list[Clip]) -> list[Clip]:
     rates = sorted({float(f"{clip.rate:.6g}") for clip in clips if clip.rate})
     if len(rates) > 1:
         kinds = "; ".join(
-            f"{next(c for c in clips if c.rate and np.isclose(c.rate, r)).names[0]} at {r:g} Hz"
-            for r in rates
+            f"{next(c for c in clips if c.rate and np.isclose(c.rate, r)).names[0]} at {r:g} Hz" for r in rates
         )
-        raise SteerError(
-            f"its channels differ in rate ({kinds}). Choose those of one rate with --data.read.channels."
-        )
+        raise SteerError(f"its channels differ in rate ({kinds}). Choose those of one rate with --data.read.channels.")
     groups: dict[int, list[Clip]] = {}
     for clip in sorted(clips, key=lambda clip: round(clip.start * (clip.rate or 1))):
         groups.setdefault(round(clip.start * (clip.rate or 1)), []).append(clip)
@@ -99,9 +93,7 @@ def cut_by_times(
     """A clip for each stretch of evenly spaced times. A jump is a gap, and a step back a new trial."""
     steps = np.diff(times)
     if not np.isfinite(times).all() or not (steps > 0).any() or (steps == 0).mean() > 0.1:
-        raise SteerError(
-            "its times are missing or do not rise. Give every sample its own time, or remove them."
-        )
+        raise SteerError("its times are missing or do not rise. Give every sample its own time, or remove them.")
     typical = np.median(steps[steps > 0])
     even = (steps >= 0) & (steps < 1.6 * typical)
     rate, edges = float(f"{1 / steps[even].mean():.6g}"), [0, *(np.flatnonzero(~even) + 1), len(times)]
@@ -115,8 +107,6 @@ def allocate(shape: tuple[int, ...], cache_dir: Path) -> Float[np.ndarray, "..."
         return np.empty(shape, np.float32)
     cache_dir.mkdir(parents=True, exist_ok=True)
     if size > shutil.disk_usage(cache_dir).free:
-        raise SteerError(
-            f"it unpacks to {size / 1e9:.1f} GB, more than is free in {cache_dir}. Set --data.cache_dir."
-        )
+        raise SteerError(f"it unpacks to {size / 1e9:.1f} GB, more than is free in {cache_dir}. Set --data.cache_dir.")
     with tempfile.TemporaryFile(dir=cache_dir) as backing:
         return np.memmap(backing, np.float32, "w+", shape=shape)

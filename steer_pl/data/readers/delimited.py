@@ -38,10 +38,7 @@ def read_delimited(path: Path, reading: Reading, one_session: bool) -> Contents:
     columns = [i for i in range(len(table.names)) if i != time and i not in owners.values()]
     if any(table.names) and columns and plain(table.names[columns[0]]) in _INDEXES:
         columns = columns[1:]
-    names = [
-        table.names[i] or default
-        for i, default in zip(columns, numbered("channel", len(columns)), strict=True)
-    ]
+    names = [table.names[i] or default for i, default in zip(columns, numbered("channel", len(columns)), strict=True)]
     if reading.channels and reading.axis_names[:1] != ["channels"]:
         kept = {*matching(names, reading.channels), *matching(names, reading.stimulus or "stim*")}
         columns, names = (
@@ -49,9 +46,7 @@ def read_delimited(path: Path, reading: Reading, one_session: bool) -> Contents:
             [n for n in names if n in kept],
         )
     if not columns:
-        raise SteerError(
-            "it has no column of samples. Give it one for each channel, or change --data.read.channels."
-        )
+        raise SteerError("it has no column of samples. Give it one for each channel, or change --data.read.channels.")
     if reading.signal == "spikes":
         spikes = {name: table.numbers(column) for name, column in zip(names, columns, strict=True)}
         return Contents(spikes=spikes, layout="spike times, a column per unit")
@@ -59,29 +54,21 @@ def read_delimited(path: Path, reading: Reading, one_session: bool) -> Contents:
         return _channel_per_row(table)
     samples = np.column_stack([table.numbers(column) for column in columns])
     if len(columns) > len(samples) and not reading.axes:
-        raise SteerError(
-            "it has more columns than rows. Set --data.read.axes to channels,time or time,channels."
-        )
+        raise SteerError("it has more columns than rows. Set --data.read.axes to channels,time or time,channels.")
     times = None if time is None else _seconds(table, time)
     if times is None and not any(table.names) and len(columns) > 1 and _is_a_clock(samples[:, 0]):
         samples, names, times = samples[:, 1:], names[:-1], samples[:, 0]
 
-    labels = list(
-        zip(*([""] * len(samples) if i is None else table.text(i) for i in owners.values()), strict=True)
-    )
+    labels = list(zip(*([""] * len(samples) if i is None else table.text(i) for i in owners.values()), strict=True))
     edges = [0, *(row for row in range(1, len(labels)) if labels[row] != labels[row - 1]), len(labels)]
     sessions = {name: index for index, name in enumerate(dict.fromkeys(session for session, _ in labels))}
     clips = []
     for a, b in zip(edges, edges[1:], strict=False):
         own = (
-            [Clip(samples[a:b], names)]
-            if times is None or b - a < 2
-            else cut_by_times(samples[a:b], names, times[a:b])
+            [Clip(samples[a:b], names)] if times is None or b - a < 2 else cut_by_times(samples[a:b], names, times[a:b])
         )
         clips += [replace(clip, session=0 if one_session else sessions[labels[a][0]]) for clip in own]
-    return Contents(
-        clips, layout="a table as (time, channels)" + ", with a time column" * (times is not None)
-    )
+    return Contents(clips, layout="a table as (time, channels)" + ", with a time column" * (times is not None))
 
 
 def _seconds(table: Table, column: int) -> np.ndarray:
@@ -92,11 +79,7 @@ def _seconds(table: Table, column: int) -> np.ndarray:
 
 def _is_a_clock(column: np.ndarray) -> bool:
     steps = np.diff(column)
-    return (
-        len(steps) > 4
-        and bool((steps > 0).all())
-        and np.mean(np.isclose(steps, np.median(steps), rtol=0.05)) > 0.9
-    )
+    return len(steps) > 4 and bool((steps > 0).all()) and np.mean(np.isclose(steps, np.median(steps), rtol=0.05)) > 0.9
 
 
 def _channel_per_row(table: Table) -> Contents:

@@ -48,9 +48,7 @@ def sessions_in_folder(folder: Path, reading: Reading) -> list[Session]:
     def recordings(place: Path) -> list[Path]:
         files = [file for file in place.iterdir() if file.suffix.lower() in SUFFIXES and file.is_file()]
         protocol = Path(reading.protocol or "").resolve()
-        files = [
-            file for file in files if not _NOT_RECORDINGS.match(file.stem) and file.resolve() != protocol
-        ]
+        files = [file for file in files if not _NOT_RECORDINGS.match(file.stem) and file.resolve() != protocol]
         kinds = {file.suffix.lower() for file in files}
         if len(kinds) > 1:
             raise SteerError(
@@ -60,16 +58,11 @@ def sessions_in_folder(folder: Path, reading: Reading) -> list[Session]:
 
     groups = {file.stem: [file] for file in recordings(folder)}
     if not groups:
-        inner = sorted(
-            (one for one in folder.iterdir() if one.is_dir() and one.name[0] != "."), key=natural_key
-        )
+        inner = sorted((one for one in folder.iterdir() if one.is_dir() and one.name[0] != "."), key=natural_key)
         groups = {one.name: files for one in inner if (files := recordings(one))}
     if not groups:
         raise SteerError(f"it holds no recordings. They end in {', '.join(SUFFIXES)}.")
-    return [
-        Session(name, files={file: [(math.nan, math.nan)] for file in files})
-        for name, files in groups.items()
-    ]
+    return [Session(name, files={file: [(math.nan, math.nan)] for file in files}) for name, files in groups.items()]
 
 
 def read_manifest(path: Path, reading: Reading) -> list[Session]:
@@ -81,19 +74,10 @@ def read_manifest(path: Path, reading: Reading) -> list[Session]:
             raise SteerError(f"the manifest has no {required!r} column, only {abridge(table.names)}. Add it.")
     text = {name: [""] * rows if (i := table.find(name)) is None else table.text(i) for name in COLUMNS}
     start, stop = (
-        np.full(rows, np.nan) if (i := table.find(name)) is None else table.numbers(i)
-        for name in ("start", "stop")
+        np.full(rows, np.nan) if (i := table.find(name)) is None else table.numbers(i) for name in ("start", "stop")
     )
-    times = (
-        np.full(rows, np.nan)
-        if (i := table.find("time")) is None or not any(text["time"])
-        else table.times(i)[0]
-    )
-    features = {
-        name[9:]: table.numbers(i)
-        for i, name in enumerate(table.names)
-        if plain(name).startswith("protocol_")
-    }
+    times = np.full(rows, np.nan) if (i := table.find("time")) is None or not any(text["time"]) else table.times(i)[0]
+    features = {name[9:]: table.numbers(i) for i, name in enumerate(table.names) if plain(name).startswith("protocol_")}
     spelling: dict[str, str] = {}
     sessions: dict[tuple[str, str], Session] = {}
     for row in _kept_rows(table, text["state"], reading.state):
@@ -101,27 +85,20 @@ def read_manifest(path: Path, reading: Reading) -> list[Session]:
         if not text["session"][row] or not text["file"][row]:
             raise SteerError(f"{line} lacks its session or its file. Fill them in, or remove the line.")
         if start[row] >= stop[row]:
-            raise SteerError(
-                f"{line} starts at {start[row]:g} and stops at {stop[row]:g}. Give seconds, start first."
-            )
+            raise SteerError(f"{line} starts at {start[row]:g} and stops at {stop[row]:g}. Give seconds, start first.")
         subject, name, group = (
-            spelling.setdefault(text[k][row].casefold(), text[k][row])
-            for k in ("subject", "session", "group")
+            spelling.setdefault(text[k][row].casefold(), text[k][row]) for k in ("subject", "session", "group")
         )
         session = sessions.setdefault((subject, name), Session(name, subject, group))
         session.time = float(np.fmin(session.time, times[row]))
         session.simulated |= text["simulated"][row].lower() in ("1", "true", "yes")
         for feature, values in features.items():
             if not np.isnan(values[row]) and session.protocol.setdefault(feature, values[row]) != values[row]:
-                raise SteerError(
-                    f"{line} gives session {name} a second value of protocol_{feature}. Give it one."
-                )
+                raise SteerError(f"{line} gives session {name} a second value of protocol_{feature}. Give it one.")
         for file in _files(path.parent, text["file"][row], line):
             spans = session.files.setdefault(file, [])
             if any(np.array_equal(span, (start[row], stop[row]), equal_nan=True) for span in spans):
-                raise SteerError(
-                    f"{line} repeats an earlier one. Remove it, or give it another start and stop."
-                )
+                raise SteerError(f"{line} repeats an earlier one. Remove it, or give it another start and stop.")
             spans.append((start[row], stop[row]))
     return _in_order(list(sessions.values()), list(features), timed=not np.isnan(times).all())
 

@@ -30,9 +30,7 @@ def prepare(contents: Contents, reading: Reading, spans: list[Span]) -> list[Cli
     clips = []
     for clip in contents.clips:
         if reading.sample_rate:
-            clip = replace(
-                clip, rate=reading.sample_rate, start=clip.start * (clip.rate or 0) / reading.sample_rate
-            )
+            clip = replace(clip, rate=reading.sample_rate, start=clip.start * (clip.rate or 0) / reading.sample_rate)
         clip = _filtered(_with_stimulus(clip, contents, reading), reading)
         clips += [part for span in spans for part in _within(clip, span, reading)]
     return clips
@@ -41,9 +39,7 @@ def prepare(contents: Contents, reading: Reading, spans: list[Span]) -> list[Cli
 def _binned(contents: Contents, reading: Reading, span: Span) -> Iterator[Clip]:
     """A trial in which no unit fired was not recorded, and is left out."""
     names, width = sorted(contents.spikes, key=natural_key), reading.bin_seconds
-    trains = [
-        times[~np.isnan(times)] / reading.spike_clock for times in map(contents.spikes.__getitem__, names)
-    ]
+    trains = [times[~np.isnan(times)] / reading.spike_clock for times in map(contents.spikes.__getitem__, names)]
     every = np.concatenate(trains)
     if not every.size:
         return
@@ -106,11 +102,10 @@ def _with_stimulus(clip: Clip, contents: Contents, reading: Reading) -> Clip:
         )
     if len(names) > MOST_CHANNELS:
         raise SteerError(
-            f"it has {len(names)} channels; the limit is {MOST_CHANNELS}. Check --data.read.axes, or set --data.read.channels."
+            f"it has {len(names)} channels; the limit is {MOST_CHANNELS}. "
+            "Check --data.read.axes, or set --data.read.channels."
         )
-    samples = (
-        clip.samples if names == clip.names else clip.samples[:, [clip.names.index(name) for name in names]]
-    )
+    samples = clip.samples if names == clip.names else clip.samples[:, [clip.names.index(name) for name in names]]
     stimulus = np.column_stack(list(columns.values())) if columns else None
     return replace(clip, samples=samples, names=names, stimulus=stimulus, stimulus_names=list(columns))
 
@@ -129,9 +124,7 @@ def _filtered(clip: Clip, reading: Reading) -> Clip:
     samples = np.full((length, len(clip.names)), np.nan, np.float32)
     for channel, column in enumerate(clip.samples.T):
         if np.isinf(column).any():
-            raise SteerError(
-                f"{clip.names[channel]} has an infinite value. Replace it with NaN to mark it missing."
-            )
+            raise SteerError(f"{clip.names[channel]} has an infinite value. Replace it with NaN to mark it missing.")
         known = np.flatnonzero(~np.isnan(column))
         if len(known) > 1:
             values = (
@@ -144,9 +137,7 @@ def _filtered(clip: Clip, reading: Reading) -> Clip:
             values = signal.resample_poly(values, ratio.numerator, ratio.denominator, padtype="line")
             samples[:, channel] = np.where(_averaged(np.isnan(column), ratio, length) > 1e-9, np.nan, values)
     stimulus = (
-        None
-        if clip.stimulus is None
-        else np.column_stack([_averaged(u, ratio, length) for u in clip.stimulus.T])
+        None if clip.stimulus is None else np.column_stack([_averaged(u, ratio, length) for u in clip.stimulus.T])
     )
     return replace(clip, samples=samples, stimulus=stimulus, rate=rate * float(ratio))
 
@@ -171,9 +162,7 @@ def _sections(rate: float, reading: Reading) -> Float[np.ndarray, "sections 6"]:
     if reading.band:
         low, high = reading.band
         sections.append(
-            signal.butter(
-                4, [low, high] if low else high, "bandpass" if low else "lowpass", fs=rate, output="sos"
-            )
+            signal.butter(4, [low, high] if low else high, "bandpass" if low else "lowpass", fs=rate, output="sos")
         )
     if reading.notch:
         for harmonic in np.arange(reading.notch, rate / 2, reading.notch)[:_MOST_HARMONICS]:
@@ -208,8 +197,7 @@ def cut_into_sessions(clips: list[Clip], samples: int) -> list[Clip]:
     for clip in clips:
         edges = np.unique([0, *range(-done % samples, len(clip.samples), samples), len(clip.samples)])
         parts += [
-            replace(rows_of(clip, a, b), session=(done + a) // samples)
-            for a, b in zip(edges, edges[1:], strict=False)
+            replace(rows_of(clip, a, b), session=(done + a) // samples) for a, b in zip(edges, edges[1:], strict=False)
         ]
         done += len(clip.samples)
     if done % samples:

@@ -63,13 +63,9 @@ class Reading:
             if isinstance(value, int | float) and not isinstance(value, bool) and not 0 < value < math.inf:
                 raise SteerError(f"data.read.{name} is {value}. Give a number above 0.")
         if self.band is not None and not (len(self.band) == 2 and 0 <= self.band[0] < self.band[1]):
-            raise SteerError(
-                f"data.read.band is {self.band}. Give a low and a higher frequency, such as [2,50]."
-            )
+            raise SteerError(f"data.read.band is {self.band}. Give a low and a higher frequency, such as [2,50].")
         if self.trial_length and not self.trial_length <= (self.trial_period or 0):
-            raise SteerError(
-                "data.read.trial_length needs a data.read.trial_period that is at least as long."
-            )
+            raise SteerError("data.read.trial_length needs a data.read.trial_period that is at least as long.")
         axes = self.axis_names
         if axes and ("time" not in axes or len(set(axes) & set(AXES)) < len(axes)):
             raise SteerError(

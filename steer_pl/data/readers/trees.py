@@ -94,9 +94,7 @@ def _from_matlab(value: Any, name: str, depth: int) -> Iterator[tuple[str, Any]]
         yield name, value
     elif value.dtype.kind in "US":
         texts = [text.strip() for text in value.astype(str).ravel().tolist()]
-        yield from (
-            [(name, texts[0])] if len(texts) == 1 else ((f"{name}/{i + 1}", t) for i, t in enumerate(texts))
-        )
+        yield from ([(name, texts[0])] if len(texts) == 1 else ((f"{name}/{i + 1}", t) for i, t in enumerate(texts)))
     elif value.dtype.names:
         for index, entry in enumerate(value.ravel("F")):
             stem = name if value.size == 1 else f"{name}/{index + 1}"
@@ -115,9 +113,7 @@ def _from_hdf5(node: Any, name: str, depth: int, matlab: bool, cache_dir: Path) 
             yield from _from_matlab(_decoded(node.attrs[key]), f"{name}/{key}", depth + 1)
     if isinstance(node, h5py.Group):
         # Links to other files are not followed: a recording must not be able to read the rest of the disk.
-        keys = [
-            k for k in node if k[0] != "#" and not isinstance(node.get(k, getlink=True), h5py.ExternalLink)
-        ]
+        keys = [k for k in node if k[0] != "#" and not isinstance(node.get(k, getlink=True), h5py.ExternalLink)]
         for key, child in ((key, node.get(key)) for key in keys):
             if matlab and _is_field_of_struct_array(child):
                 for index, reference in enumerate(child[()].ravel()):
@@ -137,22 +133,16 @@ def _from_hdf5(node: Any, name: str, depth: int, matlab: bool, cache_dir: Path) 
     elif h5py.check_ref_dtype(node.dtype):
         for index, reference in enumerate(np.ravel(node[()])):
             if reference:
-                yield from _from_hdf5(
-                    node.file[reference], f"{name}/{index + 1}", depth + 1, matlab, cache_dir
-                )
+                yield from _from_hdf5(node.file[reference], f"{name}/{index + 1}", depth + 1, matlab, cache_dir)
     elif node.dtype.kind == "u":
-        yield from _from_matlab(
-            np.array(["".join(map(chr, row)) for row in np.atleast_2d(node[()].T)]), name, depth
-        )
+        yield from _from_matlab(np.array(["".join(map(chr, row)) for row in np.atleast_2d(node[()].T)]), name, depth)
     else:
         yield from _from_matlab(_decoded(node[()]), name, depth)
 
 
 def _is_field_of_struct_array(node: Any) -> bool:
     return (
-        isinstance(node, h5py.Dataset)
-        and bool(h5py.check_ref_dtype(node.dtype))
-        and "MATLAB_class" not in node.attrs
+        isinstance(node, h5py.Dataset) and bool(h5py.check_ref_dtype(node.dtype)) and "MATLAB_class" not in node.attrs
     )
 
 

@@ -43,16 +43,10 @@ def read_variables(tree: Tree, reading: Reading, one_session: bool, by_conventio
     events = {name: np.asarray(tree[name], float).ravel() for name in stimulus if _is_vector(tree[name])}
     if fragmented and reading.signal != "spikes":
         driving = [name for name in stimulus if f"{name}_ts_step" in tree]
-        names = (
-            matching(fragmented, reading.channels)
-            or [n for n in fragmented if n.startswith("FP")]
-            or fragmented
-        )
+        names = matching(fragmented, reading.channels) or [n for n in fragmented if n.startswith("FP")] or fragmented
         clips = side_by_side([clip for name in [*names, *driving] for clip in _fragments(tree, name)])
         events = {name: times for name, times in events.items() if name not in driving}
-        return Contents(
-            clips, events=events, layout=f"NeuroExplorer channels {abridge(names, 3)}", units="mV"
-        )
+        return Contents(clips, events=events, layout=f"NeuroExplorer channels {abridge(names, 3)}", units="mV")
     if spikes and reading.signal != "continuous":
         names = [f"unit_{name.rpartition('/')[2]}" if re.search(r"/\d+$", name) else name for name in spikes]
         names = names if len(set(names)) == len(names) else spikes
@@ -83,20 +77,14 @@ def _is_vector(value: np.ndarray) -> bool:
 def _only_candidate(tree: Tree, pool: list[str]) -> list[str]:
     """The one variable, or one family of cells, that could be the activity."""
     large = [name for name in pool if np.prod(tree[name].shape) >= _SMALLEST_RECORDING]
-    large = [
-        name
-        for name in large
-        if re.sub(r"(/\d+)+$", "", name).rpartition("/")[2].lower() not in _NOT_ACTIVITY
-    ]
+    large = [name for name in large if re.sub(r"(/\d+)+$", "", name).rpartition("/")[2].lower() not in _NOT_ACTIVITY]
     families: dict[str, list[str]] = {}
     for name in [name for name in large if not _is_vector(tree[name])] or large:
         families.setdefault(re.sub(r"(?<=/)\d+(?=/|$)", "*", name), []).append(name)
     if len(families) != 1:
         found = abridge(f"{family} {tree[names[0]].shape}" for family, names in families.items())
         cause = (
-            f"more than one variable could be the activity: {found}"
-            if families
-            else "no variable looks like activity"
+            f"more than one variable could be the activity: {found}" if families else "no variable looks like activity"
         )
         raise SteerError(f"{cause}. Name it with --data.read.activity.")
     return next(iter(families.values()))
@@ -106,18 +94,9 @@ def _fragments(tree: Tree, name: str) -> list[Clip]:
     samples, step = np.asarray(tree[name]).ravel(), np.asarray(tree[f"{name}_ts_step"], float).ravel()
     starts = np.asarray(tree.get(f"{name}_ts", 0.0), float).ravel()
     edges = np.append(np.asarray(tree.get(f"{name}_ind", 1)).ravel().astype(int) - 1, len(samples))
-    if (
-        step.size != 1
-        or not step[0] > 0
-        or len(starts) != len(edges) - 1
-        or edges[0]
-        or (np.diff(edges) < 0).any()
-    ):
+    if step.size != 1 or not step[0] > 0 or len(starts) != len(edges) - 1 or edges[0] or (np.diff(edges) < 0).any():
         raise SteerError(f"{name}_ts, {name}_ind and {name}_ts_step do not describe {name}. Export it again.")
-    return [
-        Clip(samples[a:b, None], [name], 1 / step[0], t)
-        for a, b, t in zip(edges, edges[1:], starts, strict=False)
-    ]
+    return [Clip(samples[a:b, None], [name], 1 / step[0], t) for a, b, t in zip(edges, edges[1:], starts, strict=False)]
 
 
 def _continuous(
@@ -128,14 +107,10 @@ def _continuous(
     one_session: bool,
     by_convention: bool,
 ) -> Contents:
-    rate = next(
-        (float(np.asarray(v).item()) for v in _beside(tree, chosen[0], _RATES) if np.prod(v.shape) == 1), None
-    )
+    rate = next((float(np.asarray(v).item()) for v in _beside(tree, chosen[0], _RATES) if np.prod(v.shape) == 1), None)
     labels = _labels(tree, _NAMES)
     if all(_is_vector(tree[name]) for name in chosen) and not reading.axes:
-        clips = side_by_side(
-            [Clip(np.asarray(tree[n]).reshape(-1, 1), [n.rpartition("/")[2]], rate) for n in chosen]
-        )
+        clips = side_by_side([Clip(np.asarray(tree[n]).reshape(-1, 1), [n.rpartition("/")[2]], rate) for n in chosen])
         blocks, axes = [clips[0].samples[None, None]], ["time"]
         labels = clips[0].names if len(chosen) > 1 and len(set(clips[0].names)) == len(chosen) else labels
     else:
@@ -154,9 +129,7 @@ def _continuous(
     for index, block in enumerate(blocks):
         names = labels if len(labels) == block.shape[-1] else numbered("channel", block.shape[-1])
         for session, trial in np.ndindex(block.shape[:2]):
-            clip = Clip(
-                block[session, trial], names, rate, session=0 if one_session else index * len(block) + session
-            )
+            clip = Clip(block[session, trial], names, rate, session=0 if one_session else index * len(block) + session)
             if driving:
                 count = driving[index].shape[-1]
                 own = stimulus_labels if len(stimulus_labels) == count else numbered("stimulus", count)
@@ -166,9 +139,7 @@ def _continuous(
     if protocol is not None:
         sessions = clips[-1].session + 1
         protocol = (
-            protocol.reshape(sessions, -1)
-            if _is_vector(protocol) and protocol.size % sessions == 0
-            else protocol
+            protocol.reshape(sessions, -1) if _is_vector(protocol) and protocol.size % sessions == 0 else protocol
         )
     simulated = any(np.asarray(value).all() for value in _beside(tree, chosen[0], ("simulated",)))
     return Contents(
@@ -223,14 +194,10 @@ def _axes(
 def _arranged(values: np.ndarray, axes: list[str]) -> np.ndarray:
     """As (sessions, trials, time, channels)."""
     full = [*axes, *(axis for axis in AXES if axis not in axes)]
-    return values.reshape(values.shape + (1,) * (len(AXES) - values.ndim)).transpose(
-        [full.index(a) for a in AXES]
-    )
+    return values.reshape(values.shape + (1,) * (len(AXES) - values.ndim)).transpose([full.index(a) for a in AXES])
 
 
-def _stimulus_blocks(
-    tree: Tree, names: list[str], axes: list[str], blocks: list[np.ndarray]
-) -> list[np.ndarray]:
+def _stimulus_blocks(tree: Tree, names: list[str], axes: list[str], blocks: list[np.ndarray]) -> list[np.ndarray]:
     """One for each block of activity. Where there is one block, several variables lie side by side."""
     if not names:
         return []
@@ -251,7 +218,8 @@ def _stimulus_blocks(
         fitting = next((option for option in options if option.shape[:3] == block.shape[:3]), None)
         if fitting is None:
             raise SteerError(
-                f"{name} has shape {values.shape}, unlike the activity. Give both the same sessions, trials and samples."
+                f"{name} has shape {values.shape}, unlike the activity. "
+                "Give both the same sessions, trials and samples."
             )
         arranged.append(fitting)
     return arranged if len(arranged) == len(blocks) else [np.concatenate(arranged, -1)]
