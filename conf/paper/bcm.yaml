@@ -3,7 +3,7 @@ label: paper
 data:
   class_path: steer_pl.datasets.Bcm
   init_args:
-    context_windows: 8
+    context_windows: 6
     target_windows: 6
     batches_per_epoch: 100
 model:
@@ -18,6 +18,6 @@ model:
   embedding_size: 10
   orthogonality: 0.001
   lambda_slow: 0.5
-  learning_rate: 0.003
+  learning_rate: 0.005
 trainer:
   max_epochs: 30

@@ -48,4 +48,5 @@ class Description:
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Description":
-        return cls(**fields | {key: np.array(fields[key], dtype=float) for key in ("times", "protocol")})
+        arrays: dict[str, Any] = {key: np.array(fields[key], dtype=float) for key in ("times", "protocol")}
+        return cls(**fields | arrays)

@@ -137,7 +137,7 @@ class Recordings:
             digest.update(table.astype(np.float32).tobytes())
         for rows in self._passes():
             for values in (self._samples[rows], self._stimulus[rows]):
-                digest.update(np.ascontiguousarray(values, np.float32))
+                digest.update(np.ascontiguousarray(values, np.float32).data)
         return digest.hexdigest()
 
     def _shuffled(self, seed: int) -> "Recordings":
@@ -224,7 +224,7 @@ def _flatten(values: Any, name: str) -> tuple[Samples, Segments]:
 
 
 def _trials(session: Any, name: str) -> list[np.ndarray]:
-    is_list_of_trials = len(np.shape(session[0])) == 2 if np.iterable(session) and len(session) else False
+    is_list_of_trials = hasattr(session, "__len__") and len(session) > 0 and np.ndim(next(iter(session))) == 2
     trials = [_numbers(trial, name) for trial in (session if is_list_of_trials else [session])]
     for trial in trials:
         if trial.ndim != 2:
@@ -254,7 +254,7 @@ def _numbers(values: Any, name: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise SteerError(f"{name} holds {array.dtype} values. Convert it to real numbers.")
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(np.float32).filled(np.nan)
+        return np.ma.filled(values.astype(np.float32), np.nan)
     return array
 
 

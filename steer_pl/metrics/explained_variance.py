@@ -22,7 +22,7 @@ class ExplainedVariance(Metric):
 
     def update(self, predicted: Float[Tensor, "*batch channels"], target: Float[Tensor, "*batch channels"]) -> None:
         error, target = (predicted - target).flatten(0, -2), target.flatten(0, -2)
-        count = len(target)
+        count: Tensor | int = len(target)
         if target.sum().isnan():
             missing = target.isnan()
             error, target, count = error.masked_fill(missing, 0), target.nan_to_num(), (~missing).sum(0)

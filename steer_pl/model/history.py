@@ -46,7 +46,8 @@ class History:
 
     @classmethod
     def from_dict(cls, parts: dict[str, Any]) -> "History":
-        return cls(**parts | {"evidence": parts["evidence"] and Evidence(*parts["evidence"])})
+        evidence = parts["evidence"] and Evidence(*parts["evidence"])
+        return cls(parts["alone"], parts["pooled"], parts["causal"], evidence)
 
 
 @torch.no_grad()

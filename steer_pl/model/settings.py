@@ -144,7 +144,7 @@ class Blueprint:
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Blueprint":
-        nested = {
+        nested: dict[str, Any] = {
             "settings": ModelSettings(**fields["settings"]),
             "law_shape": LawShape(**fields["law_shape"]),
         }

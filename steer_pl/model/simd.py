@@ -9,9 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Numba passes an intrinsic its first argument, which a type checker would ask callers for.
+intrinsic: Any = extending.intrinsic
 
 
 def _has_wide_registers() -> bool:

@@ -29,7 +29,7 @@ def build_workspace(entity: str, project: str) -> Any:
         )
         for key in SCORES
     ]
-    sections = {
+    sections: dict[str, Any] = {
         "Held-out scores": bars,
         "Training": [reports.LinePlot(title=key, x="trainer/global_step", y=[key], log_y=True) for key in CURVES],
         "Pictures": [reports.MediaBrowser(title=key, media_keys=[key]) for key in PICTURES],

@@ -53,7 +53,10 @@ _TABLES: dict[str, Callable[[Results], pd.DataFrame]] = {
     "table_designs": tables.designs,
 }
 _QUICK = "QUICK: small data, one seed, one epoch. These are not the results."
-_NO_CULTURES = f"The cultures: put response_data_bic.mat and response_data_mix0.mat from {mea.SOURCE} in a folder, and give it as --cultures."
+_NO_CULTURES = (
+    "The cultures: put response_data_bic.mat and response_data_mix0.mat "
+    f"from {mea.SOURCE} in a folder, and give it as --cultures."
+)
 _NO_RATS = "The PD-DBS figure and its sweep: run steer-pl download pd-dbs, and give the manifest walk labels."
 
 

@@ -35,7 +35,9 @@ def figure_3(results: Results) -> Figure:
         (grid[5], "ev_forecast", "ev_frozen"),
         (grid[6], "dsa", "dsa_random_walk"),
     ):
-        draw_scores(axes, rows, f"test/{key}", floor and rows[rows["model"] == OURS][f"test/{floor}"].mean(), "d  ")
+        draw_scores(
+            axes, rows, f"test/{key}", rows[rows["model"] == OURS][f"test/{floor}"].mean() if floor else None, "d  "
+        )
     for axes, session in zip(grid[7:], data.split.test[[0, -1]], strict=True):
         windows = data.source.tiles(np.array([session]))
         axes.plot(windows.activity[0, :20, :, 0].flatten(), color="black", linewidth=0.8, label="data")

@@ -18,16 +18,16 @@ from steer_pl.training.pictures import (
     mean_over,
     panels,
 )
+from steer_pl.training.run_directory import StoredRun
 
 
 def forecast_rows(results: Results) -> pd.DataFrame:
-    tables = (
-        results.kept(run, "forecasts", lambda run=run: Replay(run.path).forecasts()).assign(
+    def of(run: StoredRun) -> pd.DataFrame:
+        return results.kept(run, "forecasts", lambda: Replay(run.path).forecasts()).assign(
             seed=run.config["seed_everything"]
-        )  # type: ignore[misc]
-        for run in results.runs("bcm_protocols", OURS)
-    )
-    return pd.concat(tables, ignore_index=True)
+        )
+
+    return pd.concat(map(of, results.runs("bcm_protocols", OURS)), ignore_index=True)
 
 
 def design_rows(results: Results) -> pd.DataFrame:

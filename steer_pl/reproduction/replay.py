@@ -4,9 +4,11 @@ import copy
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from jaxtyping import Float
 
 from steer_pl.api import Run, load
@@ -18,6 +20,7 @@ from steer_pl.training.reopen import reopen_data
 FORECAST_SESSIONS = 60
 DESIGN_SESSIONS, REPLAN_EVERY = 30, 10
 BUDGET_SHARE = 0.5
+_BOUNDS: dict[str, Any] = {"min": 0.0, "max": LARGEST_AMPLITUDE}
 
 Matrices = Float[np.ndarray, "sessions units units"]
 
@@ -51,9 +54,9 @@ class Replay:
         tables, start = [], self.run.connectivity(-1)
         fitted = self.run._stored.fitted
         scales = fitted.scales[-1:]
-        motifs = (
-            fitted.model.connectivity(scales + np.eye(scales.shape[1], dtype=np.float32)).numpy() - start
-        ).reshape(scales.shape[1], -1)
+        motifs = (fitted.model.connectivity(scales + torch.eye(scales.shape[1])).numpy() - start).reshape(
+            scales.shape[1], -1
+        )
         for family, protocol in unseen_protocols().items():
             with warnings.catch_warnings(action="ignore", category=SteerWarning):
                 forecast = self.run.forecast(protocol)
@@ -75,16 +78,15 @@ class Replay:
     def designs(self, count: int) -> pd.DataFrame:
         """A row per target and plan. A target is where two random blocks of stimulation take the simulator."""
         rng, rows = np.random.default_rng(0), []
-        bounds = {"min": 0.0, "max": LARGEST_AMPLITUDE}
         for number in range(count):
             reaching = np.repeat(rng.uniform(0, LARGEST_AMPLITUDE, (2, 2)), DESIGN_SESSIONS // 2, 0)
             target, budget = self.true_changes(reaching)[-1], BUDGET_SHARE * reaching.sum()
             with warnings.catch_warnings(action="ignore", category=SteerWarning):
                 began = time.perf_counter()
-                free = self.run.design(target, DESIGN_SESSIONS, **bounds)
+                free = self.run.design(target, DESIGN_SESSIONS, **_BOUNDS)
                 seconds = time.perf_counter() - began
-                thrifty = self.run.design(target, DESIGN_SESSIONS, budget=budget, **bounds)
-                replanned = self._replanned(target, free.protocol.to_numpy(), bounds)
+                thrifty = self.run.design(target, DESIGN_SESSIONS, budget=budget, **_BOUNDS)
+                replanned = self._replanned(target, free.protocol.to_numpy())
             plans = {
                 "no stimulation": 0 * reaching,
                 "designed": free.protocol.to_numpy(),
@@ -100,16 +102,14 @@ class Replay:
                 rows.append((number + 1, plan, closed, protocol.sum(), allowed, seconds))
         return pd.DataFrame(rows, columns=["target", "plan", "closed", "dose", "within_constraints", "seconds"])
 
-    def _replanned(
-        self, target: Float[np.ndarray, "units units"], plan: Amplitudes, bounds: dict[str, float]
-    ) -> Amplitudes:
+    def _replanned(self, target: Float[np.ndarray, "units units"], plan: Amplitudes) -> Amplitudes:
         """Only the recordings of the sessions so far reach the model; what is left to do is its own estimate."""
         run, network, applied = Run(self.run._stored), copy.deepcopy(self.network), []
         for done in range(REPLAN_EVERY, DESIGN_SESSIONS, REPLAN_EVERY):
             applied.append(plan[:REPLAN_EVERY])
             run.update(network.run(applied[-1]).observe()[0])
             left = target - (run.connectivity(-1) - self.run.connectivity(-1))
-            plan = run.design(left, DESIGN_SESSIONS - done, **bounds).protocol.to_numpy()
+            plan = run.design(left, DESIGN_SESSIONS - done, **_BOUNDS).protocol.to_numpy()
         return np.concatenate([*applied, plan])
 
     def _best_constant(self, target: Float[np.ndarray, "units units"], budget: float) -> Amplitudes:

@@ -82,7 +82,7 @@ class SteerModule(LightningModule):
                 f"The loss diverged ({total.item():.3g} at step {self.global_step}). Lower --model.learning_rate "
                 f"from {self.settings.learning_rate:g}, or --data.horizon, and fit into a new run directory."
             )
-        if (self.global_step + 1) % self.trainer.log_every_n_steps == 0:
+        if (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
             logged = {f"train/loss_{name}": term for name, term in terms._asdict().items()}
             self.log_dict(logged | {"train/loss": total}, sync_dist=True)
         return total

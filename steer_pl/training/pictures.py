@@ -35,7 +35,7 @@ _STYLE: Any = {
     "text.usetex": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "font.size": 9,
     "axes.titlesize": 9.5,
     "legend.frameon": False,

@@ -75,9 +75,10 @@ def check_available(path: Path) -> None:
     """Refuse a finished run, and anything that is neither empty nor an unfinished run."""
     if is_finished(path):
         raise SteerError(f"{path} already holds a finished run, which is never overwritten. Choose another --run_dir.")
-    if path.exists() and not (path / "run.json").is_file():
-        if not path.is_dir() or any(entry.name != _LOCK and ".partial." not in entry.name for entry in path.iterdir()):
-            raise SteerError(f"{path} already holds other files. Choose a new or empty --run_dir.")
+    if not path.exists() or (path / "run.json").is_file():
+        return
+    if not path.is_dir() or any(entry.name != _LOCK and ".partial." not in entry.name for entry in path.iterdir()):
+        raise SteerError(f"{path} already holds other files. Choose a new or empty --run_dir.")
 
 
 @contextmanager

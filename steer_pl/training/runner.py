@@ -19,6 +19,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from steer_pl.data.module import SessionData
 from steer_pl.data.npz import write_npz
+from steer_pl.data.recordings import Recordings
 from steer_pl.datasets import Recorded
 from steer_pl.errors import SteerError
 from steer_pl.model.history import infer, track
@@ -100,9 +101,9 @@ def evaluate(fitted: Fitted, data: SessionData, stage: str, **trainer_options: A
     """Run Lightning's `validate` or `test` loop on a finished model, in this process alone."""
     module = SteerModule(**asdict(fitted.model.settings))
     module.model, module.fitted = fitted.model, fitted
-    options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False} | trainer_options
+    options: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     with quiet_lightning():
-        trainer = Trainer(accelerator="cpu", devices=1, inference_mode=False, **options)
+        trainer = Trainer(accelerator="cpu", devices=1, inference_mode=False, **options | trainer_options)
         getattr(trainer, stage)(module, datamodule=data, verbose=False)
     return module.scores
 
@@ -123,7 +124,7 @@ def quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _checked_recordings(data: SessionData) -> Any:
+def _checked_recordings(data: SessionData) -> Recordings:
     """Read and check the data before any folder is made."""
     recordings = data.contents[0]
     try:

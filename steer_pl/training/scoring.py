@@ -173,11 +173,11 @@ def _score_parameters(
     """DSA reads `trajectory`: as in the paper, the forecast scales of a model that has a law."""
     seen, test, scales = fitted.split.seen, fitted.split.test, fitted.scales.double().numpy()
     parameters = np.asarray(truth.parameters, float)
-    scores = {}
+    scores: dict[str, float] = {}
     if len(fitted.description.series) == 1:
         variants = {
             "_inferred": (fitted.scales, test),
-            "_all_sessions": (trajectory, slice(None)),
+            "_all_sessions": (trajectory, np.arange(len(scales))),
             "": (trajectory, test),
         }
         for suffix, (values, sessions) in variants.items():

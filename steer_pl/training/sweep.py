@@ -115,7 +115,7 @@ def _jobs(content: dict[str, Any], block: dict[str, Any], folder: Path) -> Itera
         raise SteerError(f"seeds is {seeds}. Give a list of whole numbers, such as [0, 1, 2].")
     if {"run_dir", "seed_everything"} & {*grid, *settings}:
         raise SteerError("a sweep sets run_dir and seed_everything itself. Use --out and seeds.")
-    axes = [
+    axes: list[list[Any]] = [
         configs,
         overlays or [None],
         *([None] if values is None else _listed(values) for values in grid.values()),
@@ -159,7 +159,8 @@ def _on_local_processes(sweep: Sweep, jobs: list[Job], out: Path) -> Iterator[Jo
     workers = min(sweep.workers or cores, len(jobs))
     context: Any = multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
     context.set_forkserver_preload([__name__, "wandb"])
-    waiting, running = list(jobs), {}
+    waiting = list(jobs)
+    running: dict[Any, tuple[Job, Any]] = {}
     try:
         while waiting or running:
             while waiting and len(running) < workers:

@@ -79,18 +79,16 @@ def read_with_neo(path: Path, reading: Reading) -> Contents:
             events = _neo_events(reader, reading)
             if reading.signal == "spikes" or not available:
                 return Contents(spikes=spikes, events=events, layout="spike times")
-            if spikes and not (reading.signal or reading.channels):
-                raise SteerError(
-                    f"it has {len(available)} continuous channels and {sum(map(len, spikes.values()))} spikes "
-                    f"of {len(spikes)} units. Set --data.read.signal to continuous or spikes."
-                )
+            hint = ""
+            if spikes and not reading.signal:
+                hint = f"; its {sum(map(len, spikes.values()))} spikes are read with --data.read.signal spikes"
             names = matching(available, reading.channels or "FP*") or ([] if reading.channels else available)
             if not names:
                 raise SteerError(f"no channel matches {reading.channels}. {suggest(str(reading.channels), available)}")
             driving = matching(available, reading.stimulus)
             clips = side_by_side(_neo_signals(reader, [name for name in names if name not in driving]))
             units = {str(unit) for unit in channels["units"][np.isin(available, names)]}
-            layout = f"{len(names)} of {len(available)} continuous channels"
+            layout = f"{len(names)} of {len(available)} continuous channels{hint}"
             return Contents(
                 clips,
                 events=events,

@@ -59,6 +59,7 @@ class _Gathering:
         self.clips: list[Clip] = []
         self.labels: list[Contents] = []  # what each file said beside its samples
         self.spikes = self.held_bytes = 0
+        self.spare: np.ndarray = np.zeros(0)  # the unused end of the last file that was opened for spilling
 
     def add_file(self, path: Path) -> None:
         contents = read_file(path, self.reading, self.cache_dir, one_session=False)
@@ -118,7 +119,7 @@ class _Gathering:
             stimulus_names=stimulus_names,
             sample_rate=float(np.median(rates)) if rates else None,
             units="spikes per bin" if self.spikes else self.labels[0].units,
-            simulated=any(one.simulated for one in (*sessions, *self.labels)),
+            simulated=any(one.simulated for one in sessions) or any(one.simulated for one in self.labels),
             **self._protocol_and_times(),
         )
         return Found(
@@ -146,7 +147,7 @@ class _Gathering:
         self.held_bytes += clip.samples.nbytes
         if self.held_bytes <= npz.MAPPED_ABOVE_BYTES:
             return replace(clip, samples=np.array(clip.samples, np.float32))
-        if len(getattr(self, "spare", ())) < clip.samples.size:
+        if len(self.spare) < clip.samples.size:
             self.spare = allocate((max(clip.samples.size, npz.MAPPED_ABOVE_BYTES // 4 + 1),), self.cache_dir)
         stored, self.spare = (
             self.spare[: clip.samples.size].reshape(clip.samples.shape),
@@ -183,7 +184,7 @@ class _Gathering:
         for clip, own in zip(self.clips, names, strict=True):
             session = self.sessions[clip.session]
             name, earlier = first.setdefault(session.subject, (session.name, own))
-            about = f"session {session.name} has the {kind}s {abridge(own, 4)}, and session {name} has {abridge(earlier, 4)}"
+            about = f"session {session.name} has {abridge(own, 4)}, and session {name} has {abridge(earlier, 4)}"
             if (
                 own
                 and earlier

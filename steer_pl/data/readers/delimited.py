@@ -28,12 +28,12 @@ def read_delimited(path: Path, reading: Reading, one_session: bool) -> Contents:
     unit = next((i for i in map(table.find, _UNIT_COLUMNS) if i is not None), None)
     if reading.signal != "continuous":
         if time is not None and unit is not None:
-            times, owners = _seconds(table, time), np.array(table.text(unit))
-            spikes = {f"unit_{name}": times[owners == name] for name in dict.fromkeys(owners)}
+            fired, units = _seconds(table, time), np.array(table.text(unit))
+            spikes = {f"unit_{name}": fired[units == name] for name in dict.fromkeys(units)}
             return Contents(spikes=spikes, layout="spike times, with a unit column")
         if len(table.names) == 1 and (reading.signal == "spikes" or (np.diff(table.numbers(0)) >= 0).all()):
-            times = table.numbers(0) if time is None else _seconds(table, 0)
-            return Contents(spikes={path.stem: times}, layout="spike times, a line each")
+            fired = table.numbers(0) if time is None else _seconds(table, 0)
+            return Contents(spikes={path.stem: fired}, layout="spike times, a line each")
     owners = {name: table.find(name) for name in ("session", "trial")}
     columns = [i for i in range(len(table.names)) if i != time and i not in owners.values()]
     if any(table.names) and columns and plain(table.names[columns[0]]) in _INDEXES:

@@ -19,7 +19,7 @@ class Reading:
         stimulus: The variable, or else the channels, that hold the stimulus. * matches several.
         channels: The channels to keep. * matches several.
         axes: The array's axes in order, from sessions, trials, time and channels: channels,time.
-        signal: Which to read from a file that has both.
+        signal: Which to read from a file that has both. Null: the continuous one.
         session_samples: Cut one long recording into sessions of this many samples.
         sample_rate: In Hz, if the file does not say.
         band: Filter to this low and high frequency in Hz. A low of 0 gives a low-pass.

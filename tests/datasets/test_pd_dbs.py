@@ -1,0 +1,108 @@
+import json
+import socket
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from steer_pl.datasets import gin
+from steer_pl.datasets.pd_dbs_layout import select
+from tests.datasets.mock_gin import TOP, MockGin, cohort_files, pointer, simulated_cohort
+
+FILES = cohort_files(simulated_cohort(0, 1, rats=1, steps=300))
+WANTED = sorted(name for name in FILES if "LFP#1" in name)
+
+
+@pytest.fixture(autouse=True)
+def no_waiting_or_proxy(monkeypatch):
+    monkeypatch.setattr(gin, "FIRST_PAUSE_SECONDS", 0.001)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+
+def fetched(folder="data/pd-dbs"):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in Path(folder).rglob("*.mat")}
+
+
+def test_only_the_selection_is_fetched_whatever_the_server_does(cli):
+    with MockGin(FILES) as server:
+        assert "Nothing was fetched" in cli("download", "pd-dbs", "--url", server.url, "--dry-run") and not fetched()
+        server.faults = [403, 500, 504, None, 200, "pointer", "cut", None, "corrupt"]
+        printed = cli("download", "pd-dbs", "--url", server.url)
+        assert fetched() == {name: FILES[name] for name in WANTED} and "kB to fetch" in printed
+        assert "surgery.docx" in Path("data/pd-dbs/not_understood.txt").read_text()
+
+        Path("data/pd-dbs/manifest.csv").write_text("corrected")
+        server.requests.clear()
+        cli("download", "pd-dbs", "--url", server.url)
+        assert not server.requests and Path("data/pd-dbs/manifest.csv").read_text() == "corrected"
+
+
+def test_a_file_that_keeps_failing_leaves_no_part_and_the_rest_is_kept(cli):
+    with MockGin(FILES) as server:
+        server.faults = ["cut"] * gin.ATTEMPTS
+        assert "finished files are kept" in cli("download", "pd-dbs", "--url", server.url, fails=True)
+        assert len(fetched()) == len(WANTED) - 1 and all(FILES[name] == content for name, content in fetched().items())
+        server.requests.clear()
+        cli("download", "pd-dbs", "--url", server.url)
+        assert len(server.requests) == 1
+
+
+@pytest.mark.parametrize(
+    "name", ["../PD/sub-01/week02/walk.mat", "/PD/sub-01/week02/walk.mat", "..\\PD/sub-01/week02/walk.mat"]
+)
+def test_a_path_that_leaves_the_folder_is_rejected(cli, name):
+    with MockGin({name: b"x"}) as server:
+        assert "leave the folder" in cli("download", "pd-dbs", "--url", server.url, fails=True)
+    assert not list(Path().rglob("*.mat"))
+
+
+def test_an_unreachable_server_says_what_to_do(cli):
+    with socket.socket() as closed:  # bound and not listening, so connections are refused
+        closed.bind(("127.0.0.1", 0))
+        error = cli("download", "pd-dbs", "--url", f"http://127.0.0.1:{closed.getsockname()[1]}", fails=True)
+    assert "connection failed" in error and "--local" in error
+
+
+def test_a_copy_made_by_hand_without_walk_labels(cli):
+    for name, content in cohort_files(simulated_cohort(0, 1, rats=1, steps=300), label="").items():
+        (Path("copy") / name).parent.mkdir(parents=True, exist_ok=True)
+        (Path("copy") / name).write_bytes(content)
+    assert "12 of them have no walk label" in cli("download", "pd-dbs", "--local", "--out", "copy")
+    assert "--data.walk_only false" in cli("fit", "--config=pd_dbs", "--data.path=copy", fails=True)
+    summary = json.loads(cli("inspect", "copy", "--config=pd_dbs", "--json", "--data.walk_only=false"))
+    assert (summary["sessions"], summary["subjects"], summary["simulated"]) == (12, 3, True)
+    assert summary["split"] == {"train": 6, "validation": 3, "test": 3, "horizon": 20}
+
+    next(Path("copy").rglob("*LFP#1.mat")).write_bytes(pointer(b"content"))
+    assert "pointers" in cli("download", "pd-dbs", "--local", "--out", "copy", fails=True)
+
+
+def test_days_of_stimulation_are_left_out_for_the_dbs_group_only():
+    paths = [
+        f"{TOP}/{group}/sub-01/week05/{day}/Morning/lfp.mat"
+        for group in ("PD", "PD with DBS")
+        for day in ("Day 2", "day34", "x")
+    ]
+    selection = select(paths)
+    assert [(entry.group, entry.day) for entry in selection.recordings] == [
+        ("PD-DBS", 34),
+        ("PD", 30),
+        ("PD", 34),
+        ("PD", None),
+    ]
+    assert list(selection.not_understood) == [paths[-1]]
+
+
+def test_download_fit_and_cohort_find_a_planted_effect(cli):
+    with MockGin(cohort_files(simulated_cohort(0, 1))) as server:
+        cli("download", "pd-dbs", "--url", server.url)
+    sizes = ["--model.hidden_size=12", "--model.rank=4", "--model.encoder_size=32", "--model.embedding_size=8"]
+    training = ["--data.context_windows=48", "--model.learning_rate=0.01", "--trainer.max_epochs=6", "--data.horizon=4"]
+    cli("fit", "--config=pd_dbs", "--run_dir=run", "--tracking.mode=disabled", *sizes, *training)
+    assert "simulated" in cli("cohort", "run")
+    assert json.loads(Path("run/cohort/cohort.json").read_text())["aligned"]
+    tests = pd.read_csv("run/cohort/group_tests.csv").query("measure == 'delta_c'")
+    assert (tests["p_value"] < 0.05).tolist() == [
+        "PD-DBS" in pair for pair in zip(tests["first"], tests["second"], strict=True)
+    ]
+    assert Path("run/cohort/cohort.png").exists()

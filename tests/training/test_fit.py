@@ -1,0 +1,257 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import steer_pl
+from steer_pl import Recordings, SteerError
+from tests.conftest import SETTLED_FLAGS
+from tests.networks import LinearLaw, blocks
+
+LEARNED = [
+    "--model.start=random",
+    "--model.state=mlp",
+    "--model.encoder=gru",
+    "--model.law=rnn",
+    "--model.hidden_size=8",
+    "--model.learning_rate=0.01",
+]
+STEER_PL = [sys.executable, "-m", "steer_pl"]
+
+
+def weights_of(run_dir):
+    return torch.load(Path(run_dir) / "checkpoints/model.pt", weights_only=True)["weights"]
+
+
+def metrics_of(run_dir):
+    return json.loads((Path(run_dir) / "metrics.json").read_text())
+
+
+def test_scores_config_and_pictures_reach_an_offline_wandb_run_and_the_csv(cli, small_npz):
+    printed = cli("fit", f"--data.path={small_npz}", "--run_dir=run", *SETTLED_FLAGS, "--tracking.mode=auto")
+    assert "wandb sync" in printed and "simulated data" in printed and "Run: run" in printed
+    (log,) = Path("run/wandb").glob("offline-run-*/*.wandb")
+    dump = subprocess.run(
+        [sys.executable, "-m", "wandb", "leet", "inspect", "--json", log], capture_output=True, text=True, check=True
+    )
+    records = [json.loads(line) for line in dump.stdout.splitlines()]
+    items = [item for record in records for item in record.get("history", {}).get("item", [])]
+    logged = {".".join(item.get("nested_key") or [item["key"]]): json.loads(item["value_json"]) for item in items}
+    table = pd.read_csv(next(Path("run/logs").glob("*/metrics.csv")))
+    for key in ("test/ev_inferred", "test/dsa", "test/w_norm_alignment"):
+        assert logged[key] == pytest.approx(metrics_of("run")[key]) == pytest.approx(table[key].dropna().item())
+    picture = log.parent / "files" / logged["figures/connectivity.filenames"][0]
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+    dashboard = pytest.importorskip("steer_pl.report.dashboard")
+    panels = [panel for section in dashboard.build_workspace("lab", "project").sections for panel in section.panels]
+    assert len(panels) > 5 and {key for panel in panels for key in dashboard.panel_keys(panel)} <= {
+        key.split(".")[0] for key in logged
+    }
+    config = {entry["key"] for record in records for entry in record.get("run", {}).get("config", {}).get("update", [])}
+    assert {*dashboard.GROUPED_BY, "model", "data", "trainer"} <= config
+    assert "test/forecast_skill" in cli("dashboard", "--dry-run")
+
+
+def test_without_a_login_it_goes_offline(cli, small_npz, monkeypatch, tmp_path):
+    for name in ("WANDB_MODE", "WANDB_API_KEY"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr("wandb.login", lambda **_: False)
+    assert "W&B logged offline" in cli("fit", f"--data.path={small_npz}", *SETTLED_FLAGS, "--tracking.mode=auto")
+    assert "wandb login" in cli("dashboard", fails=True)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [["--trainer.max_epochs=1", "--tracking.mode=disabled"], [*SETTLED_FLAGS, *LEARNED]],
+    ids=["default", "paper"],
+)
+def test_held_out_sessions_and_the_truth_never_reach_the_weights(cli, small_npz, flags):
+    arrays, rng = dict(np.load(small_npz)), np.random.default_rng(0)
+    for name, first in {
+        "activity": 24,
+        "stimulus": 24,
+        "protocol": 24,
+        "true_connectivity": 0,
+        "true_parameters": 0,
+    }.items():
+        arrays[name][first:] = 3 * rng.standard_normal(arrays[name][first:].shape)
+    np.savez("scrambled.npz", **arrays)
+    for name, path in (("plain", small_npz), ("scrambled", "scrambled.npz")):
+        cli("fit", f"--data.path={path}", f"--run_dir={name}", *flags)
+    torch.testing.assert_close(weights_of("plain"), weights_of("scrambled"), atol=0, rtol=0)
+    assert metrics_of("plain")["test/ev_inferred"] != metrics_of("scrambled")["test/ev_inferred"]
+
+
+def wait_for(pattern, process):
+    while not list(Path().glob(pattern)):
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(0.02)
+
+
+def test_a_killed_fit_resumes_to_the_same_result(small_npz):
+    command = [*STEER_PL, "fit", f"--data.path={small_npz}", *SETTLED_FLAGS, *LEARNED, "--trainer.max_epochs=12"]
+    subprocess.run([*command, "--run_dir=whole"], check=True)
+    with subprocess.Popen([*command, "--run_dir=killed"]) as process:
+        wait_for("killed/checkpoints/last.ckpt", process)
+        process.kill()
+    with pytest.raises(SteerError, match="did not finish"):
+        steer_pl.load("killed")
+    resumed = subprocess.run(
+        [*STEER_PL, "fit", "--config=killed/config.yaml", "--run_dir=killed"],
+        check=True,
+        capture_output=True,
+        text=True,
+    )
+    assert "Resumed" in resumed.stdout
+    torch.testing.assert_close(weights_of("killed"), weights_of("whole"), atol=0, rtol=0)
+
+
+def test_two_processes_match_one(cli, small_npz, monkeypatch):
+    """Adam's first moment is a weighted sum of the gradients so far."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    flags = [
+        f"--data.path={small_npz}",
+        *SETTLED_FLAGS,
+        *LEARNED,
+        "--data.batches_per_epoch=2",
+        "--model.lambda_slow=1",
+    ]
+    cli("fit", *flags, "--run_dir=one")
+    subprocess.run([*STEER_PL, "fit", *flags, "--trainer.strategy=ddp", "--trainer.devices=2"], check=True, timeout=300)
+    (two,) = Path("checkpoints").iterdir()
+    one_state, two_state = (
+        torch.load(run / "checkpoints/last.ckpt", weights_only=True)["optimizer_states"][0]["state"]
+        for run in (Path("one"), two)
+    )
+    assert one_state.keys() == two_state.keys()
+    for key in one_state:
+        torch.testing.assert_close(one_state[key]["exp_avg"], two_state[key]["exp_avg"], atol=1e-6, rtol=1e-3)
+    for key in ("val/loss", "test/ev_inferred", "test/ev_forecast", "test/w_norm_alignment"):
+        assert metrics_of(two)[key] == pytest.approx(metrics_of("one")[key], abs=1e-3)
+    assert len(list(two.glob("logs/*"))) == 1
+
+
+def test_a_run_moves_and_is_never_overwritten(cli, linear):
+    run, *_ = linear
+    before = run.connectivity()
+    assert "never overwritten" in cli("fit", "--config=bcm", f"--run_dir={run.path}", fails=True)
+    shutil.move(run.path, "moved")
+    assert f"{run.metrics['test/ev_forecast']:.4f}" in cli("test", "moved")
+    assert f"{run.metrics['val/ev_inferred']:.4f}" in cli("validate", "moved")
+    Path("moved/recordings.npz").unlink()
+    np.testing.assert_array_equal(steer_pl.load("moved").connectivity(), before)
+    assert "--data.path" in cli("test", "moved", fails=True)
+
+
+class Payload:
+    def __reduce__(self):
+        return Path("unpickled").touch, ()
+
+
+def test_loading_runs_no_code(cli, linear):
+    run, *_ = linear
+    config = run.path / "config.yaml"
+    config.write_text(config.read_text().replace("steer_pl.datasets.Recorded", "subprocess.Popen"))
+    assert "not a steer-pl dataset" in cli("test", run.path, fails=True)
+    torch.save({"weights": Payload()}, run.path / "checkpoints/model.pt")
+    with pytest.raises(SteerError, match="never loaded"):
+        steer_pl.load(run.path)
+    assert not Path("unpickled").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--model.rnak=2"], "Did you mean 'model.rank'"),
+        (["--data.horizn=2"], "Did you mean 'data.horizon'"),
+        (["--data.read.nocth=50"], "Did you mean 'data.read.notch'"),
+        (["--config=typo.yaml"], "typo.yaml.*Did you mean 'model.learning_rate'"),
+        (["--config=bmc"], "neither a file nor a preset"),
+        (["--model.rank=two"], "model.rank"),
+        (["--model.rank=0"], "model.rank is 0"),
+        (["--data.horizon=200"], "small.npz.*too short for a horizon of 200"),
+        (["--data.path=few.npz"], "few.npz.*Too few sessions"),
+        (["--data.path=infinite.npz"], "infinite.npz.*infinite value"),
+        (["--data.path=none.npz"], "none.npz.*no such file"),
+        ([*LEARNED, "--model.learning_rate=1000", "--trainer.max_epochs=5"], "diverged.*learning_rate"),
+    ],
+)
+def test_a_fault_gets_a_clear_error(cli, small_npz, flags, message):
+    Path("typo.yaml").write_text("model:\n  learning_rat: 1\n")
+    np.savez("few.npz", activity=np.ones((3, 60, 2)))
+    np.savez("infinite.npz", activity=np.full((9, 60, 2), np.inf))
+    error = cli("fit", f"--data.path={small_npz}", *SETTLED_FLAGS, *flags, fails=True)
+    assert pd.Series([error]).str.contains(message).item(), error
+
+
+def test_counts_with_a_silent_channel_gaps_and_no_stimulus(quick_fit):
+    network = LinearLaw(units=5)
+    rates = np.exp(network.run(blocks(network.rng, 12, 2))[0]["activity"])
+    counts = network.rng.poisson(5 * rates).astype(np.uint8)
+    counts[..., 0] = 0
+    mask = network.rng.random(counts.shape) > 0.01
+    mask[3, :, 2] = mask[5, 40:60] = False
+    run = quick_fit(Recordings(counts, mask=mask), tau=None)
+    assert run.metrics["test/ev_inferred"] > run.metrics["test/ev_persistence"]
+    assert np.isfinite(run.forecast(3).connectivity()).all()
+
+
+def test_no_slow_step_goes_from_one_subject_to_the_next(quick_fit):
+    parts = [LinearLaw().run(blocks(np.random.default_rng(seed), 30, 2))[0] for seed in (1, 2)]
+    arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    subjects, interleaved = np.repeat(["a", "b"], 30), np.arange(60).reshape(2, 30).T.ravel()
+    apart = quick_fit(Recordings(**arrays, subjects=subjects), max_epochs=0)
+    mixed = quick_fit(
+        Recordings(**{k: v[interleaved] for k, v in arrays.items()}, subjects=subjects[interleaved]), max_epochs=0
+    )
+    np.testing.assert_allclose(mixed.connectivity(), apart.connectivity()[interleaved], atol=0.03)
+    with pytest.raises(SteerError, match="several subjects"):
+        apart.forecast(np.ones((2, 2)))
+
+
+@pytest.mark.parametrize("baseline", ["static", "ridge", "plrnn", "mdssm", "mdssm_low_rank"])
+def test_each_baseline_fits_and_beats_persistence(cli, small_npz, baseline):
+    cli(
+        "fit",
+        f"--config=baselines/{baseline}",
+        f"--data.path={small_npz}",
+        "--run_dir=run",
+        "--tracking.mode=disabled",
+        "--trainer.max_epochs=1",
+    )
+    run = steer_pl.load("run")
+    assert run.metrics["test/ev_inferred"] > run.metrics["test/ev_persistence"] + 0.3
+    assert run.connectivity().shape == (40, 6, 6)
+    assert "no law" in cli("explain", "run", fails=True)
+    cli("report", "run")
+
+
+def test_staged_training_leaves_the_fast_dynamics_alone_in_its_second_stage(cli, small_npz, monkeypatch):
+    from steer_pl.training.module import SteerModule
+
+    snapshots = []
+    monkeypatch.setattr(
+        SteerModule,
+        "on_train_epoch_end",
+        lambda self: snapshots.append({k: v.clone() for k, v in self.model.named_parameters()}),
+    )
+    cli(
+        "fit",
+        f"--data.path={small_npz}",
+        *SETTLED_FLAGS,
+        *LEARNED,
+        "--model.staged=true",
+        "--trainer.max_epochs=10",
+        "--data.batches_per_epoch=2",
+    )
+    for first, last, changes_law in ((0, 6, False), (6, 9, True)):
+        changed = {name for name in snapshots[0] if not torch.equal(snapshots[first][name], snapshots[last][name])}
+        assert {name.startswith("law.") for name in changed} == {changes_law}

@@ -1,0 +1,90 @@
+import json
+import os
+import stat
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+from steer_pl.presets import PRESETS, preset_names
+from steer_pl.training.config import FitConfig
+from steer_pl.training.sweep import read_sweep
+from tests.conftest import SETTLED
+from tests.training.test_fit import STEER_PL, wait_for
+
+
+def write_sweep(path, **content):
+    settings = {
+        "model": SETTLED,
+        "data.path": str(path),
+        "data.batches_per_epoch": 5,
+        "trainer.max_epochs": 1,
+        "tracking.mode": "disabled",
+    }
+    Path("grid.yaml").write_text(yaml.safe_dump({"config": "recordings", "settings": settings} | content))
+
+
+def test_a_killed_sweep_resumes_survives_a_failure_and_compares(cli, small_npz):
+    blocks = [{"grid": {"model.rank": [1, 2]}}, {"seeds": [0], "settings": {"data.horizon": 500}}]
+    write_sweep(small_npz, seeds=[0, 1], blocks=blocks, workers=1)
+    with subprocess.Popen([*STEER_PL, "sweep", "grid.yaml", "--out=out"]) as process:
+        wait_for("out/*/metrics.json", process)
+        process.kill()
+    finished = {path: path.stat().st_mtime_ns for path in Path("out").glob("*/metrics.json")}
+    again = subprocess.run([*STEER_PL, "sweep", "grid.yaml", "--out=out"], capture_output=True, text=True)
+    assert again.returncode == 1 and "1 of 5 runs failed" in again.stderr and len(finished) < 4
+    assert all(path.stat().st_mtime_ns == time for path, time in finished.items())
+    table = pd.read_csv("out/results.csv")
+    assert table["status"].tolist() == ["finished"] * 4 + ["failed"] and "horizon of 500" in table["error"].iloc[-1]
+    assert yaml.safe_load(Path("out", table["run"][0], "config.yaml").read_text())["tracking"]["group"] == "grid"
+
+    assert "steer rank=2" in cli("compare", "out", "--out=compared")
+    tests = pd.read_csv("compared/tests.csv").set_index("metric")
+    means = table.groupby("model.rank")["test/ev_inferred"].mean()
+    assert abs(tests.loc["test/ev_inferred", "difference"]) == pytest.approx(abs(means[1] - means[2]))
+
+
+def test_compare_refuses_runs_on_different_data(cli, linear, small_npz, quick_fit):
+    assert "differ in their data" in cli("compare", linear[0].path, quick_fit(small_npz).path, fails=True)
+
+
+def test_slurm_jobs_go_through_submitit(cli, small_npz, monkeypatch):
+    """Stand-ins for Slurm's commands run the job here."""
+    pytest.importorskip("submitit")
+    Path("bin").mkdir()
+    scripts = {
+        "sbatch": 'cp "$1" submitted.sh; SLURM_JOB_ID=7 SLURM_NTASKS=1 SLURM_PROCID=0 sh "$1" >job.log 2>&1; echo "Submitted batch job 7"',
+        "srun": f'while [ "$1" != "{sys.executable}" ]; do shift; done; exec "$@"',
+        "sacct": "echo 'JobID|State|NodeList'",
+    }
+    for name, script in scripts.items():
+        Path("bin", name).write_text(f"#!/bin/sh\n{script}\n")
+        Path("bin", name).chmod(stat.S_IRWXU)
+    monkeypatch.setenv("PATH", f"{Path('bin').absolute()}:{os.environ['PATH']}")
+    write_sweep(small_npz, executor="slurm", slurm={"partition": "short"})
+    cli("sweep", "grid.yaml", "--out=out")
+    assert "--partition=short" in Path("submitted.sh").read_text()
+    assert json.loads(next(Path("out").glob("*/metrics.json")).read_text())["test/ev_inferred"] > 0.5
+
+
+@pytest.mark.parametrize(
+    ("content", "message"), [({"seed": [1]}, "Did you mean 'seeds'"), ({"grid": {"model.rnak": [1]}}, "model.rank")]
+)
+def test_a_typo_is_caught_before_anything_runs(cli, small_npz, content, message):
+    write_sweep(small_npz, **content)
+    assert message in cli("sweep", "grid.yaml", fails=True) and not Path("checkpoints").exists()
+
+
+@pytest.mark.parametrize("name", preset_names())
+def test_every_preset_parses(name):
+    if name == "sweeps/wandb":
+        content = yaml.safe_load((PRESETS / f"{name}.yaml").read_text())
+        flags = [f"--{key}={value.get('min') or value['values'][0]}" for key, value in content["parameters"].items()]
+        assert FitConfig([*content["command"][3:-1], *flags]).model.settings.rank == 1
+    elif name.startswith("sweeps/"):
+        assert len(read_sweep(PRESETS / f"{name}.yaml").jobs) > 3
+    else:
+        assert FitConfig(["--config", name]).resolved()["data"]["class_path"].startswith("steer_pl.")
