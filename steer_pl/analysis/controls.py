@@ -82,8 +82,10 @@ def motif_agreement(fitted: Fitted, source: WindowSource) -> dict[str, Any]:
     Motifs can trade places or mix while ΔW stays the same, so the agreement of ΔW is the one to read first.
     """
     model, seen = fitted.model, fitted.split.seen
-    if model.settings.start != "closed_form" or len(seen) < 6:
-        return {"sentence": "Motif agreement needs a closed-form start and 6 training sessions; compare seeds instead."}
+    if (model.settings.start, model.settings.dynamics) != ("closed_form", "steer") or len(seen) < 6:
+        return {
+            "sentence": "Motif agreement needs STEER's closed-form start and 6 training sessions; compare seeds instead."
+        }
     shuffled, factors, changes = np.random.default_rng(0).permutation(seen), [], []
     probes = np.unique(np.linspace(0, len(fitted.scales) - 1, 40).astype(int))
     for half in (shuffled[::2], shuffled[1::2]):

@@ -25,7 +25,9 @@ def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stim
     if evidence is not None and fitted.history.evidence is not None:
         evidence = Evidence(*(torch.cat(pair) for pair in zip(fitted.history.evidence, evidence, strict=True)))
     alone = torch.cat([fitted.history.alone, alone])
-    history = track(model.law, description, fitted.split.seen, alone, evidence, fitted.calibration)
+    history = track(
+        model.law, description, fitted.split.seen, alone, evidence, fitted.calibration, fitted.split.test.max() + 1
+    )
     return Fitted(model, description, fitted.split, fitted.calibration, history)
 
 

@@ -74,12 +74,13 @@ def track(
     alone: Embeddings,
     evidence: Evidence | None,
     calibration: Calibration,
+    first_added: int | None = None,
 ) -> History:
     if evidence is None:
         return History(alone, alone, alone, None)
     drive = law.recorded_drive(description)
     variance = torch.tensor([calibration.filter_variance], dtype=torch.float64)
-    causal = filter_forward(law, evidence, description.series, drive, variance)[0]
+    causal = filter_forward(law, evidence, description.series, drive, variance, first_added)[0]
     # A series' last session has no later neighbours. It is pinned to where forecasts start, so the two join.
     pinned, last = Evidence(*(part.clone() for part in evidence)), [one[-1] for one in description.series]
     pinned.precision[last] = _PINNED * torch.eye(alone.shape[1], dtype=torch.float64)

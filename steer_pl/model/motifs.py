@@ -41,7 +41,7 @@ class Motifs(nn.Module):
             if self.orthogonal:
                 left, _, right = torch.linalg.svd(factor.double(), full_matrices=False)
                 factor = left @ right
-            setattr(self, name, nn.functional.normalize(factor.double(), dim=1).to(self.post))
+            setattr(self, name, nn.functional.normalize(factor.double(), dim=1).to(self.post).contiguous())
 
     def overlap(self) -> Float[Tensor, ""]:
         """‖AᵀA - I‖² + ‖BᵀB - I‖²."""

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from jaxtyping import Float
 from scipy.linalg import solveh_banded
+from scipy.stats import chi2
 from torch import Tensor
 
 from steer_pl.data.split import Sessions
@@ -72,8 +73,12 @@ def filter_forward(
     series: list[Sessions],
     drive: Float[Tensor, "sessions drive"],
     variances: Float[Tensor, "candidates"],
+    wary_from: int | None = None,
 ) -> Float[Tensor, "candidates sessions embedding"]:
-    """A Kalman filter around the law, for several step variances at once. Its Jacobian is taken as I."""
+    """A Kalman filter around the law, for several step variances at once. Its Jacobian is taken as I.
+
+    From session `wary_from` on, which no variance was calibrated on, data that refute the law overrule it.
+    """
     size = evidence.information.shape[1]
     identity = torch.eye(size, dtype=torch.float64)
     result = torch.zeros(len(variances), *evidence.information.shape, dtype=torch.float64)
@@ -81,6 +86,11 @@ def filter_forward(
         mean, covariance = result[:, one[0]], PRIOR_VARIANCE * identity.expand(len(variances), -1, -1)
         for session in one.tolist():
             precision = evidence.precision[session]
+            if wary_from is not None and session >= wary_from:
+                own = torch.linalg.inv(precision + identity / PRIOR_VARIANCE)
+                miss = (own @ evidence.information[session] - mean)[..., None]
+                refuted = miss.mT @ torch.linalg.solve(covariance + own, miss) > chi2.ppf(0.999, size)
+                covariance = covariance + refuted * miss @ miss.mT
             covariance = torch.linalg.solve(identity + covariance @ precision, covariance)
             surprise = evidence.information[session] - mean @ precision
             result[:, session] = mean + (covariance @ surprise[..., None])[..., 0]

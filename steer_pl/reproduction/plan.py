@@ -18,7 +18,7 @@ TRAINED_BASELINES = {
     "MD-SSM low-rank": "baselines/mdssm_low_rank",
 }
 MODELS = (OURS, PAPER, *TRAINED_BASELINES, *PLAIN_BASELINES)
-LEARNING_RATES = (0.003, 0.01, 0.03)
+LEARNING_RATES = (0.005, 0.02)
 
 # The published architectures are swept at a share of their epochs, or the sweeps alone would take hours.
 _SWEPT_EPOCHS = {"bcm": 6, "lorenz": 10, "task_learning": 6, "pd_dbs": 6}
@@ -103,7 +103,7 @@ class Plan:
     def _tuning(self) -> Iterator[Fit]:
         for benchmark in self.compared:
             for model in TRAINED_BASELINES:
-                for rate in LEARNING_RATES[1:2] if self.quick else LEARNING_RATES:
+                for rate in LEARNING_RATES[:1] if self.quick else LEARNING_RATES:
                     yield self._fit(benchmark, model, 0, {"model.learning_rate": rate}, "tuning", value=rate)
 
     def _controls(self) -> Iterator[Fit]:

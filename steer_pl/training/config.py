@@ -110,6 +110,8 @@ class FitConfig(LightningCLI):
         key = (unknown[1] or unknown[2]).lstrip("-").split("=")[0]
         known = [name for name in flattened(self.parser.get_defaults().as_dict()) if name != "config"]
         known += [f"data.{name}" for name in data_settings()]
+        if key.startswith("read."):
+            key = f"data.{key}"
         if "." not in key:
             key = next(
                 (

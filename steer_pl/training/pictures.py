@@ -92,7 +92,8 @@ def name_ticks(axis: Any, names: list[str], most: int = 7, **style: Any) -> None
 def draw_matrix(
     axes: Axes, matrix: Any, title: str, rows: list[str] | None = None, columns: list[str] | None = None
 ) -> None:
-    limit = float(np.quantile(np.abs(np.nan_to_num(np.asarray(matrix))), 0.995)) or 1.0
+    matrix = np.asarray(matrix)
+    limit = float(np.quantile(np.abs(np.nan_to_num(matrix)), 0.995)) or 1.0
     image = axes.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
     axes.figure.colorbar(image, ax=axes, shrink=0.85)
     axes.set(title=title, xlabel="from", ylabel="to")

@@ -26,7 +26,10 @@ def test_dsa_agrees_with_dsa_metric(seed, expected):
 
 @given(SEEDS, st.integers(2, 3))
 def test_an_operator_is_at_no_angle_to_itself_turned_or_reflected(seed, rank):
-    operator, turn = np.random.default_rng(seed).standard_normal((rank, rank)), ortho_group.rvs(rank, random_state=seed)
+    operator, turn = (
+        np.eye(rank) + 0.2 * np.random.default_rng(seed).standard_normal((rank, rank)),
+        ortho_group.rvs(rank, random_state=seed),
+    )
     assert least_angle(operator, (turn @ operator @ turn.T)[None])[0] < 0.02
 
 

@@ -41,8 +41,7 @@ def test_scores_config_and_pictures_reach_an_offline_wandb_run_and_the_csv(cli, 
         [sys.executable, "-m", "wandb", "leet", "inspect", "--json", log], capture_output=True, text=True, check=True
     )
     records = [json.loads(line) for line in dump.stdout.splitlines()]
-    items = [item for record in records for item in record.get("history", {}).get("item", [])]
-    logged = {".".join(item.get("nested_key") or [item["key"]]): json.loads(item["value_json"]) for item in items}
+    logged = {k: v for record in records for k, v in record.get("history", {}).get("item", {}).items()}
     table = pd.read_csv(next(Path("run/logs").glob("*/metrics.csv")))
     for key in ("test/ev_inferred", "test/dsa", "test/w_norm_alignment"):
         assert logged[key] == pytest.approx(metrics_of("run")[key]) == pytest.approx(table[key].dropna().item())
@@ -54,7 +53,7 @@ def test_scores_config_and_pictures_reach_an_offline_wandb_run_and_the_csv(cli, 
     assert len(panels) > 5 and {key for panel in panels for key in dashboard.panel_keys(panel)} <= {
         key.split(".")[0] for key in logged
     }
-    config = {entry["key"] for record in records for entry in record.get("run", {}).get("config", {}).get("update", [])}
+    config = set(next(record["run"]["config"]["update"] for record in records if "run" in record))
     assert {*dashboard.GROUPED_BY, "model", "data", "trainer"} <= config
     assert "test/forecast_skill" in cli("dashboard", "--dry-run")
 
