@@ -1,0 +1,31 @@
+"""How often download, fit and cohort report alignment on simulated cohorts in which nothing changes.
+
+Run it from the checkout's root: python -m benchmarks.cohort_null
+"""
+
+import tempfile
+from pathlib import Path
+
+from steer_pl.analysis.cohort import analyse_cohort
+from steer_pl.datasets.pd_dbs_download import download
+from steer_pl.training.config import FitConfig
+from steer_pl.training.run_directory import load_run
+from steer_pl.training.runner import run_fit
+from tests.datasets.mock_gin import SMALL_MODEL, MockGin, cohort_files, simulated_cohort
+
+DRAWS = 20
+
+
+def summary(seed: int) -> dict[str, object]:
+    with tempfile.TemporaryDirectory() as name, MockGin(cohort_files(simulated_cohort(seed, effect=0))) as server:
+        download(Path(name), server.url, [], dry_run=False, say=len)
+        flags = [f"--data.path={name}", f"--run_dir={name}/run", "--trainer.enable_progress_bar=false"]
+        config = FitConfig([*SMALL_MODEL, *flags, "--trainer.max_epochs=1"])
+        return analyse_cohort(load_run(run_fit(config, [])).fitted, config.datamodule.source).summary
+
+
+if __name__ == "__main__":
+    summaries = [summary(seed) for seed in range(DRAWS)]
+    print(f"Aligned in {sum(one['aligned'] for one in summaries)} of {DRAWS} simulated cohorts of pure noise")
+    for key in ("cosine", "cosine_paper_shuffle", "cosine_valid_null"):
+        print(f"mean {key}: {sum(one[key] for one in summaries) / DRAWS:.2f}")

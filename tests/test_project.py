@@ -1,0 +1,105 @@
+"""The project as a whole: its manual, its packaging, its layers and its promises."""
+
+import ast
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import steer_pl
+from tests.conftest import ROOT, SETTLED_FLAGS
+from tests.networks import LinearLaw, blocks
+
+LAYERS = ("data", "simulators", "datasets", "model", "metrics", "training", "analysis", "api", "report", "reproduction", "cli")
+
+
+def code_in(page, language):
+    return "".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S))
+
+
+def test_the_tutorial_runs(cli):
+    for program, *arguments in map(shlex.split, code_in("tutorial.md", "sh").splitlines()):
+        if program == "python":
+            subprocess.run([sys.executable, ROOT / arguments[0], *arguments[1:]], check=True)
+        else:
+            cli(*arguments)
+    evidence = json.loads(Path("checkpoints/tutorial/evidence.json").read_text())
+    assert evidence["stimulus_driven"]["supported"] and evidence["simulated"]
+    assert Path("plan/forecast.png").exists() and Path("checkpoints/tutorial/report.html").exists()
+
+
+@pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning")
+def test_the_python_example_runs():
+    network = LinearLaw()
+    names = network.run(blocks(network.rng, 60, 2))[0]
+    exec(code_in("api.md", "python"), names)
+    assert names["design"].reachable
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_imports_point_one_way():
+    for level, layer in enumerate(LAYERS):
+        for path in [*(ROOT / "steer_pl" / layer).rglob("*.py"), *(ROOT / "steer_pl").glob(f"{layer}.py")]:
+            modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+            used = {module.split(".")[1] for module in modules if module.startswith("steer_pl.")}
+            assert not used & set(LAYERS[level + 1 :]), path
+            assert layer != "model" or not any(module.startswith(("lightning", "wandb")) for module in modules), path
+
+
+def test_help_imports_nothing_slow():
+    script = "import sys, steer_pl.cli.main as m; m.build_parser().format_help(); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout.split()
+    assert "argparse" in loaded and not {"torch", "numpy", "pandas", "lightning"} & set(loaded)
+
+
+def test_a_stored_run_of_format_1_gives_the_same_predictions():
+    run, expected = steer_pl.load(ROOT / "tests/stored/format_1"), np.load(ROOT / "tests/stored/format_1_predictions.npz")
+    forecast = run.forecast(expected["protocol"])
+    found = {
+        "connectivity": run.connectivity(),
+        "forecast": forecast.connectivity(),
+        "upper": forecast.upper,
+        "activity": forecast.activity(expected["stimulus"]),
+    }
+    for name, values in found.items():
+        np.testing.assert_allclose(values, expected[name], atol=1e-4)
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_install_outside_the_checkout_has_its_presets_and_templates(source, tmp_path):
+    """The new environment borrows this one's dependencies, but not its steer-pl."""
+    copy = tmp_path / "copy"
+    for folder in ("steer_pl", "conf"):
+        shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for file in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / file, copy)
+    if source == "wheel":
+        subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir=dist", copy], check=True)
+        (package,) = Path("dist").glob("*.whl")
+    else:
+        for command in ("init -q", "add .", "-c user.name=test -c user.email=test@localhost commit -qm copy"):
+            subprocess.run(["git", *command.split()], cwd=copy, check=True)
+        package = f"git+{copy.as_uri()}"
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", "env"], check=True)
+    (next(Path("env").glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    install = ["env/bin/python", "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
+    subprocess.run([*install, package], check=True)
+    shutil.rmtree(copy)
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    small = ["--data.sessions=20", "--data.units=10", "--model.fused=false", *SETTLED_FLAGS]
+    subprocess.run(["env/bin/steer-pl", "fit", "--config", "bcm", "--run_dir=run", *small], check=True, env=environment)
+    assert steer_pl.load("run").metrics["simulated"]
+    assert list(Path("env").glob("lib/*/site-packages/steer_pl/report/templates/report.html"))
