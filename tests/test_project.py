@@ -18,7 +18,19 @@ import steer_pl
 from tests.conftest import ROOT, SETTLED_FLAGS
 from tests.networks import LinearLaw, blocks
 
-LAYERS = ("data", "simulators", "datasets", "model", "metrics", "training", "analysis", "api", "report", "reproduction", "cli")
+LAYERS = (
+    "data",
+    "simulators",
+    "datasets",
+    "model",
+    "metrics",
+    "training",
+    "analysis",
+    "api",
+    "report",
+    "reproduction",
+    "cli",
+)
 
 
 def code_in(page, language):
@@ -53,7 +65,9 @@ def test_links_in_the_docs_lead_somewhere():
 def test_imports_point_one_way():
     for level, layer in enumerate(LAYERS):
         for path in [*(ROOT / "steer_pl" / layer).rglob("*.py"), *(ROOT / "steer_pl").glob(f"{layer}.py")]:
-            modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+            modules = [
+                node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
+            ]
             used = {module.split(".")[1] for module in modules if module.startswith("steer_pl.")}
             assert not used & set(LAYERS[level + 1 :]), path
             assert layer != "model" or not any(module.startswith(("lightning", "wandb")) for module in modules), path
@@ -66,7 +80,10 @@ def test_help_imports_nothing_slow():
 
 
 def test_a_stored_run_of_format_1_gives_the_same_predictions():
-    run, expected = steer_pl.load(ROOT / "tests/stored/format_1"), np.load(ROOT / "tests/stored/format_1_predictions.npz")
+    run, expected = (
+        steer_pl.load(ROOT / "tests/stored/format_1"),
+        np.load(ROOT / "tests/stored/format_1_predictions.npz"),
+    )
     forecast = run.forecast(expected["protocol"])
     found = {
         "connectivity": run.connectivity(),
@@ -95,7 +112,16 @@ def test_an_install_outside_the_checkout_has_its_presets_and_templates(source, t
         package = f"git+{copy.as_uri()}"
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", "env"], check=True)
     (next(Path("env").glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    install = ["env/bin/python", "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
+    install = [
+        "env/bin/python",
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--ignore-installed",
+    ]
     subprocess.run([*install, package], check=True)
     shutil.rmtree(copy)
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}

@@ -84,7 +84,7 @@ def motif_agreement(fitted: Fitted, source: WindowSource) -> dict[str, Any]:
     model, seen = fitted.model, fitted.split.seen
     if (model.settings.start, model.settings.dynamics) != ("closed_form", "steer") or len(seen) < 6:
         return {
-            "sentence": "Motif agreement needs STEER's closed-form start and 6 training sessions; compare seeds instead."
+            "sentence": "Motif agreement needs the closed-form start and 6 training sessions; compare seeds instead."
         }
     shuffled, factors, changes = np.random.default_rng(0).permutation(seen), [], []
     probes = np.unique(np.linspace(0, len(fitted.scales) - 1, 40).astype(int))

@@ -40,7 +40,7 @@ def test_a_designed_protocol_reaches_its_target_in_the_simulator(cli, linear):
     )
     assert "best constant" in cli(*command)
     plan = pd.read_csv("plan.csv")
-    assert closed(linear, plan, target) > 0.9 and 0.2 <= plan.min(axis=None) and plan.max(axis=None) <= 1.4
+    assert closed(linear, plan, target) > 0.9 and plan.min(axis=None) >= 0.2 and plan.max(axis=None) <= 1.4
     assert json.loads(Path("plan.json").read_text())["reachable"]
     cli("forecast", linear[0].path, "--protocol=plan.csv", "--out=forecast")
     assert "never overwritten" in cli(*command, fails=True)

@@ -2,7 +2,6 @@ import csv
 from html.parser import HTMLParser
 from pathlib import Path
 
-
 from steer_pl import Recordings
 from tests.networks import LinearLaw, blocks
 
