@@ -4,7 +4,11 @@ data:
   class_path: steer_pl.datasets.PdDbs
   init_args:
     test_fraction: 0.25
-    chains: 8
+    # An LFP forgets within tens of milliseconds, and a session's weights show only over many windows.
+    horizon: 4
+    context_windows: 256
+    target_windows: 64
+    chains: 4
     batches_per_epoch: 100
     read:
       signal: continuous
@@ -26,4 +30,4 @@ model:
   forecast_sessions: 1
   learning_rate: 0.002
 trainer:
-  max_epochs: 20
+  max_epochs: 15

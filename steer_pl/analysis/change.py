@@ -1,11 +1,12 @@
 """Did the weights change? A score test on rollout errors, against a null that is given every other excuse.
 
 The null keeps one set of motif scales per subject, but may bend them to the session's protocol (a model's
-misfit depends on the stimulus), and refits each channel's gain and offset in every session. The
-alternative adds a step in the scales for each block of sessions. Its gain is the product of the scores of
-two halves of the windows, so noise gives it a mean of zero.
+misfit depends on the stimulus). It refits its shared weights, and each channel's gain and offset in every
+session. The alternative adds a step in the scales for each block of sessions.
+Its gain is the product of the scores of two halves of the windows, so noise gives it a mean of zero.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +20,14 @@ from steer_pl.analysis.claims import ALPHA, FEWEST_BLOCKS, Claim, held_out_block
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
 from steer_pl.model.standardise import Standardised
-from steer_pl.model.steer import Steer
+from steer_pl.model.steer import Prediction, Steer, squared_error
 from steer_pl.training.scoring import Fitted
 
 # No model is exact, so with enough data any test would find something. Smaller gains do not count.
 MARGIN = 2e-4
 _SHORTEST_BLOCK = 2
 _GAIN_ROUNDS = 4
+_REFITS, _REFIT_STEPS, _REFIT_WINDOWS = 3, 20, 1200
 _MOST_DIRECTIONS = 8
 _WINDOWS = 8000
 
@@ -54,8 +56,11 @@ def judge_change(fitted: Fitted, source: WindowSource) -> Claim:
         frozen[own] = fitted.scales[own].mean(0)
     sessions, directions = np.concatenate(pool), _directions(fitted)
     tiles = max(8, _WINDOWS // len(sessions))
+    sample = sessions[:: -(-len(sessions) * 8 // _REFIT_WINDOWS)]
+    windows = source.tiles(sample, _REFIT_WINDOWS // len(sample))
+    null = _refitted(fitted.model, fitted.model.standardiser(windows), frozen[sample])
     parts = [
-        _score(fitted.model, fitted.model.standardiser(windows), frozen[part], directions)
+        _score(null, null.standardiser(windows), frozen[part], directions)
         for part, windows in source.chunks(sessions, tiles)
     ]
     scores = _Scores(*map(torch.cat, zip(*parts, strict=True)))
@@ -81,37 +86,63 @@ def _directions(fitted: Fitted) -> Float[Tensor, "directions rank"]:
     return (0.1 * size.clamp(min=0.05 * float(size[0]))[:, None] * axes)[:_MOST_DIRECTIONS]
 
 
+def _refitted(model: Steer, data: Standardised, scales: Float[Tensor, "sessions rank"]) -> Steer:
+    """The null's own dynamics. A model that was fitted through electrode drift errs in ways that pass for change."""
+    null = copy.deepcopy(model)
+    shared = [parameter.requires_grad_() for parameter in null.dynamics.parameters(recurse=False)]
+    for _ in range(_REFITS):
+        corrected = _without_drift(null, data, scales)
+        optimiser = torch.optim.LBFGS(shared, max_iter=_REFIT_STEPS, line_search_fn="strong_wolfe")
+
+        def loss(corrected: Standardised = corrected) -> Float[Tensor, ""]:
+            null.zero_grad()
+            error = squared_error(corrected, null.predict(corrected, scales)).mean().clamp(min=1e-12).log()
+            error.backward(inputs=shared)
+            return error
+
+        optimiser.step(loss)
+    return null if all(parameter.isfinite().all() for parameter in shared) else model
+
+
+def _without_drift(model: Steer, data: Standardised, scales: Float[Tensor, "sessions rank"]) -> Standardised:
+    """x, where y = gain · x + offset in each session and channel."""
+    corrected = data
+    for _ in range(_GAIN_ROUNDS):
+        basis, target = _gain_regression(model, corrected, model.predict(corrected, scales))
+        step = _regress(basis, (target - basis[..., 0])[..., None])[:, None, None, :, :, 0]
+        corrected = corrected._replace(
+            activity=(corrected.activity - step[..., 1]) / (1 + step[..., 0]).clamp(0.6, 1.6)
+        )
+    return corrected
+
+
+def _gain_regression(
+    model: Steer, data: Standardised, predicted: Prediction
+) -> tuple[Float[Tensor, "sessions windows horizon channels 2"], Prediction]:
+    """The part of a window that is not its own first sample decaying is linear in gain and offset."""
+    steps = torch.arange(1, data.inputs.shape[2] + 1)
+    decay = ((1 - model.dynamics.step()).clamp(min=0) ** steps)[:, None]
+    observed, own = data.observed[:, :, 1:] * data.observed[:, :, :1], decay * data.activity[:, :, :1]
+    basis = torch.stack([predicted - own, (1 - decay).expand_as(predicted)], -1)
+    return basis * observed[..., None], (data.activity[:, :, 1:] - own) * observed
+
+
 def _score(
     model: Steer,
     data: Standardised,
     scales: Float[Tensor, "sessions rank"],
     directions: Float[Tensor, "directions rank"],
 ) -> _Scores:
-    """With y = gain · x + offset, the part of y that is not its own first sample decaying is linear in both."""
-    steps = torch.arange(1, data.inputs.shape[2] + 1)
-    decay = ((1 - model.dynamics.step()).clamp(min=0) ** steps)[:, None]
-    observed = data.observed[:, :, 1:] * data.observed[:, :, :1]
-    target = data.activity[:, :, 1:] - decay * data.activity[:, :, :1]
-    gain, offset = torch.ones_like(target[:, :1, :1]), torch.zeros_like(target[:, :1, :1])
-
-    def driven(shift: Tensor | float = 0.0) -> Float[Tensor, "sessions windows horizon channels"]:
-        start = (data.activity[:, :, :1] - offset) / gain
-        return model.predict(data._replace(activity=start), scales + shift) - decay * start
-
-    for _ in range(_GAIN_ROUNDS):
-        basis = torch.stack([driven(), (1 - decay).expand_as(target)], -1) * observed[..., None]
-        weights = _regress(basis, (target - basis[..., 0])[..., None] * observed[..., None])
-        gain, offset = (1 + weights[..., 0, 0]).clamp(0.3, 3)[:, None, None], weights[:, None, None, :, 1, 0]
-    base = driven()
-    basis = torch.stack([base, (1 - decay).expand_as(target)], -1) * observed[..., None]
-    columns = (
-        torch.stack([target - base, *(gain * (driven(step) - base) for step in directions)], -1) * observed[..., None]
-    )
+    """Each half of the windows finds its own gains, so that the two share no noise."""
     products = []
-    for half in (slice(0, None, 2), slice(1, None, 2)):
-        rest = columns[:, half] - torch.einsum(
-            "swhcb,scbd->swhcd", basis[:, half], _regress(basis[:, half], columns[:, half])
-        )
+    for windows in (slice(0, None, 2), slice(1, None, 2)):
+        half = _without_drift(model, data.part(windows), scales)
+        predicted = model.predict(half, scales)
+        basis, target = _gain_regression(model, half, predicted)
+        observed = half.observed[:, :, 1:] * half.observed[:, :, :1]
+        slopes = [(model.predict(half, scales + step) - predicted) * observed for step in directions]
+        columns = torch.stack([target - basis[..., 0], *slopes], -1)
+        rest = columns - torch.einsum("swhcb,scbd->swhcd", basis, _regress(basis, columns))
         rest = rest.flatten(1, 3).double().nan_to_num(0, 0, 0)
         products.append(rest.mT @ rest)
     moments = torch.stack(products, 1)

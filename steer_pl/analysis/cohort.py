@@ -25,6 +25,7 @@ from steer_pl.errors import SteerError, suggest
 from steer_pl.training.scoring import Fitted
 
 _SHUFFLES = 499
+_MOST_SAMPLES = 100_000  # of a session
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,8 @@ def judge_alignment(scales: list[Rows], own_edges: list[Rows], common_edges: lis
         null = [statistic([rng.permutation(rows) for rows in scales], connectivity) for _ in range(_SHUFFLES)]
         result[name] = statistic(scales, connectivity)
         result[f"{name}_p_value"] = _p_value(result[name], np.array(null))
-    p_value = min(1.0, len(statistics) * min(result[f"{name}_p_value"] for name in statistics))
+    # Beating the null is not enough: a statistic below zero is no agreement.
+    p_value = min([1.0, *(len(statistics) * result[f"{name}_p_value"] for name in statistics if result[name] > 0)])
     return result | {"aligned": p_value <= ALPHA, "p_value": p_value}
 
 
@@ -120,7 +122,7 @@ def _scales_and_connectivity(fitted: Fitted, source: WindowSource) -> tuple[Rows
     """From separate halves of each session, since sampling noise that they shared would pass for alignment."""
     model, scales, edges = fitted.model, [], []
     for session in range(len(fitted.scales)):
-        windows = source.tiles(np.array([session]))
+        windows = source.tiles(np.array([session]), _MOST_SAMPLES // source.horizon)
         half = windows.activity.shape[1] // 2
         scales.append(model.scales(model.embed(model.standardiser(windows).part(slice(0, half))))[0].double().numpy())
         correlation = pd.DataFrame(windows.activity[0, half:].flatten(0, 1).numpy()).corr().to_numpy()

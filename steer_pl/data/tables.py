@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ _MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "-",
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.I)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2\d{2,4}\b")
-_UNIT = re.compile(r"|[(\[].*[)\]]|[muµnp]?[sVA]|sec|Hz|a\.?u\.?")
+_UNIT = re.compile(r"|-|[(\[].*[)\]]|[muµnp]?[sVA]|sec|Hz|a\.?u\.?")
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,10 @@ class Table:
 
     def is_numeric(self, column: int) -> bool:
         return all(_is_number(cell) or _bare(cell).lower() in _MISSING for cell in self.cells[:, column])
+
+    def is_text(self, column: int) -> bool:
+        """Words and never a number, as in a column of remarks."""
+        return not any(map(_is_number, self.cells[:, column])) and not self.is_numeric(column)
 
     def numbers(self, column: int) -> Float[np.ndarray, "rows"]:
         """NaN where a cell is empty."""
@@ -155,7 +160,12 @@ class Table:
 
 
 def plain(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
+    return re.sub(r"[\s_-]+", "_", folded(name.strip()))
+
+
+def folded(text: str) -> str:
+    """The same for spellings that differ only in letter case or in how Unicode composes them."""
+    return unicodedata.normalize("NFKC", text).casefold()
 
 
 def read_table(path: Path, dialect: Dialect, expected: Collection[str] = ()) -> Table:
@@ -238,7 +248,8 @@ def _header(rows: list[list[str]], wanted: set[str]) -> tuple[list[str], int]:
     hits = [_hits(row, wanted) for row in rows]
     if any(hits):
         index = max(range(len(rows)), key=lambda i: (hits[i], not _is_comment(rows[i])))
-        return _names(rows[index]), index + 1
+        has_units = any(all(map(_UNIT.fullmatch, _names(row))) for row in rows[index + 1 : index + 2])
+        return _names(rows[index]), index + 1 + has_units
     first = next((i for i, row in enumerate(rows) if _is_data(row) and _data_follow(rows, i)), len(rows))
     if first == len(rows):
         return (_names(rows[0]), 1) if rows else ([], 0)

@@ -1,6 +1,7 @@
 """Text files as people save them: any common encoding and line ending."""
 
 import codecs
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Western text has no three accented letters in a row, as other scripts do, and no UTF-8 among them.
+_NOT_WESTERN = re.compile(rb"[\xc0-\xff][\xa1-\xff]{2}|[\xc2\xc3][\x80-\xbf]")
 
 
 def read_text(path: Path, largest_bytes: int, encoding: str | None = None) -> str:
-    """Unicode is recognised. Anything else is read as Windows-1252 unless `encoding` says otherwise."""
+    """Unicode is recognised. Western text is read as Windows-1252 unless `encoding` says otherwise."""
     if path.stat().st_size > largest_bytes:
         raise SteerError(
             f"it is larger than the limit of {largest_bytes >> 20} MB for this kind of text. "
@@ -34,6 +37,9 @@ def read_text(path: Path, largest_bytes: int, encoding: str | None = None) -> st
             text = raw.decode(name)
         except (UnicodeDecodeError, LookupError):
             continue
+        if name == "cp1252" and not encoding and (found := _NOT_WESTERN.search(raw)):
+            line = raw.count(b"\n", 0, found.start()) + 1
+            raise SteerError(f"line {line} is neither UTF-8 nor Western European text. Save it as UTF-8.")
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise SteerError("it is not text in a known encoding. Save it as UTF-8.")

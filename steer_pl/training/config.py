@@ -4,6 +4,7 @@ import json
 import re
 import warnings
 from argparse import ArgumentError
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from lightning import seed_everything
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from steer_pl.data.module import SessionData
+from steer_pl.data.readers.settings import Reading
 from steer_pl.data.text import read_yaml
 from steer_pl.datasets import DATASETS
 from steer_pl.errors import SteerError, suggest
@@ -86,7 +88,7 @@ class FitConfig(LightningCLI):
 
     def resolved(self) -> dict[str, Any]:
         """Every setting as plain data, with paths made absolute so that the run can find its data later."""
-        config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         arguments = config["data"]["init_args"]
         for section, key in (
             (arguments, "path"),
@@ -110,6 +112,7 @@ class FitConfig(LightningCLI):
         key = (unknown[1] or unknown[2]).lstrip("-").split("=")[0]
         known = [name for name in flattened(self.parser.get_defaults().as_dict()) if name != "config"]
         known += [f"data.{name}" for name in data_settings()]
+        known += [f"data.read.{field.name}" for field in fields(Reading)]
         if key.startswith("read."):
             key = f"data.{key}"
         if "." not in key:

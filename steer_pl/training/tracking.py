@@ -53,7 +53,7 @@ def tracked(
             disable_git=True,
         )
         return wandb.init(
-            dir=run_dir,
+            dir=run_dir.absolute(),  # W&B's service keeps the working folder that it started in
             mode="online" if online else "offline",
             name=run_dir.name,
             project=tracking.project,

@@ -108,3 +108,20 @@ def test_a_wrong_protocol_is_refused(text, message):
 def test_hostile_yaml_is_refused(text, message):
     with pytest.raises(SteerError, match=message):
         read_yaml(saved(text))
+
+
+@pytest.mark.parametrize(("word", "encoding"), [("доза", "cp1251"), ("剂量", "gbk")])
+def test_another_code_page_is_refused_until_it_is_named(word, encoding):
+    path = saved(f"a,{word}\n1,2\n", encoding)
+    with pytest.raises(SteerError, match="line 1.*UTF-8"):
+        read_table(path, Dialect())
+    assert read_table(path, Dialect(encoding=encoding)).names == ["a", word]
+
+
+def test_remarks_and_units_are_passed_over_but_a_stimulus_in_words_is_not():
+    text = "a,b,{}\nmV,mV,-\n1,2,on\n3,4,off\n5,6,on\n"
+    contents = read_delimited(saved(text.format("remarks")), Reading(), True)
+    assert contents.clips[0].samples.tolist() == [[1, 2], [3, 4], [5, 6]] and "remarks" in contents.layout
+    with pytest.raises(SteerError, match="'stim', is 'on'"):
+        read_delimited(saved(text.format("stim")), Reading(), True)
+    assert read_protocol(saved("a,b\nmA,Hz\n1,2\n"), ["a", "b"], Dialect()).values.tolist() == [[1, 2]]

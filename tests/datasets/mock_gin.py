@@ -17,11 +17,11 @@ TOP = "electrode dataset for hemi-parkinsonian rat"
 SMALL_MODEL = [
     "--config=pd_dbs",
     *(f"--model.{size}" for size in ("hidden_size=12", "rank=4", "encoder_size=32", "embedding_size=8")),
-    *("--model.learning_rate=0.01", "--data.context_windows=96", "--data.horizon=4", "--tracking.mode=disabled"),
+    *("--model.learning_rate=0.01", "--tracking.mode=disabled"),
 ]
 
 
-def simulated_cohort(seed, effect, rats=4, steps=4000, channels=6):
+def simulated_cohort(seed, effect, rats=4, steps=12_000, channels=6):
     """Activity by (group, rat, week). Two motifs wander a little; with `effect`, DBS moves one after week 4."""
     rng, cohort = np.random.default_rng(seed), {}
     motifs = np.linalg.qr(rng.standard_normal((channels, 2)))[0]

@@ -71,7 +71,7 @@ def test_a_copy_made_by_hand_without_walk_labels(cli):
     assert "--data.walk_only false" in cli("fit", "--config=pd_dbs", "--data.path=copy", fails=True)
     summary = json.loads(cli("inspect", "copy", "--config=pd_dbs", "--json", "--data.walk_only=false"))
     assert (summary["sessions"], summary["subjects"], summary["simulated"]) == (12, 3, True)
-    assert summary["split"] == {"train": 6, "validation": 3, "test": 3, "horizon": 20}
+    assert summary["split"] == {"train": 6, "validation": 3, "test": 3, "horizon": 4}
 
     next(Path("copy").rglob("*LFP#1.mat")).write_bytes(pointer(b"content"))
     assert "pointers" in cli("download", "pd-dbs", "--local", "--out", "copy", fails=True)
@@ -86,8 +86,8 @@ def test_days_of_stimulation_are_left_out_for_the_dbs_group_only():
     selection = select(paths)
     assert [(entry.group, entry.day) for entry in selection.recordings] == [
         ("PD-DBS", 34),
-        ("PD", 30),
         ("PD", 34),
+        ("PD", 30),
         ("PD", None),
     ]
     assert list(selection.not_understood) == [paths[-1]]

@@ -17,6 +17,7 @@ from steer_pl.data.readers.manifest import Session, is_manifest, read_manifest, 
 from steer_pl.data.readers.preprocess import Span, cut_into_sessions, prepare
 from steer_pl.data.readers.settings import Reading
 from steer_pl.data.recordings import Flat, Recordings, segments_of
+from steer_pl.data.tables import folded
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError, SteerWarning, abridge, naming
 
@@ -220,7 +221,7 @@ class _Gathering:
 
 def _key(name: str) -> str:
     """FP01 is FP001 and fp1: exports differ in their digits and letter case."""
-    return re.sub(r"(?<![\d.])0+(?=\d)", "", name.casefold())
+    return re.sub(r"(?<![\d.])0+(?=\d)", "", folded(name))
 
 
 def _as_one_population(units: dict[Path, Contents], session: Session) -> tuple[Contents, list[Span]]:

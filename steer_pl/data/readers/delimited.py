@@ -10,7 +10,7 @@ from steer_pl.data.readers.clips import Clip, Contents, cut_by_times, matching, 
 from steer_pl.data.readers.settings import Reading
 from steer_pl.data.tables import Table, plain, read_table
 from steer_pl.data.text import read_text
-from steer_pl.errors import SteerError
+from steer_pl.errors import SteerError, abridge
 
 _TIME = re.compile(
     r"(?:spike_?)?(?:t|times?|time_?stamps?|date_?time|date|seconds?)_?[(\[/]?(m?s|sec|seconds|[uµμ]s)?[)\]]?"
@@ -38,6 +38,10 @@ def read_delimited(path: Path, reading: Reading, one_session: bool) -> Contents:
     columns = [i for i in range(len(table.names)) if i != time and i not in owners.values()]
     if any(table.names) and columns and plain(table.names[columns[0]]) in _INDEXES:
         columns = columns[1:]
+    asked_for = {*matching(table.names, reading.channels), *matching(table.names, reading.stimulus or "stim*")}
+    remarks = [i for i in columns if table.is_text(i) and table.names[i] not in asked_for]
+    if reading.axis_names[:1] != ["channels"]:
+        columns = [i for i in columns if i not in remarks]
     names = [table.names[i] or default for i, default in zip(columns, numbered("channel", len(columns)), strict=True)]
     if reading.channels and reading.axis_names[:1] != ["channels"]:
         kept = {*matching(names, reading.channels), *matching(names, reading.stimulus or "stim*")}
@@ -68,7 +72,10 @@ def read_delimited(path: Path, reading: Reading, one_session: bool) -> Contents:
             [Clip(samples[a:b], names)] if times is None or b - a < 2 else cut_by_times(samples[a:b], names, times[a:b])
         )
         clips += [replace(clip, session=0 if one_session else sessions[labels[a][0]]) for clip in own]
-    return Contents(clips, layout="a table as (time, channels)" + ", with a time column" * (times is not None))
+    layout = "a table as (time, channels)" + ", with a time column" * (times is not None)
+    return Contents(
+        clips, layout=layout + f", without the text in {abridge(table.names[i] for i in remarks)}" * bool(remarks)
+    )
 
 
 def _seconds(table: Table, column: int) -> np.ndarray:

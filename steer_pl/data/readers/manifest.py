@@ -12,7 +12,7 @@ from steer_pl.data.readers.clips import natural_key
 from steer_pl.data.readers.formats import SUFFIXES, TABLE_SUFFIXES
 from steer_pl.data.readers.preprocess import Span
 from steer_pl.data.readers.settings import Reading
-from steer_pl.data.tables import Table, plain, read_table
+from steer_pl.data.tables import Table, folded, plain, read_table
 from steer_pl.errors import SteerError, abridge, suggest
 
 COLUMNS = ("session", "file", "subject", "group", "time", "start", "stop", "state", "simulated")
@@ -87,7 +87,7 @@ def read_manifest(path: Path, reading: Reading) -> list[Session]:
         if start[row] >= stop[row]:
             raise SteerError(f"{line} starts at {start[row]:g} and stops at {stop[row]:g}. Give seconds, start first.")
         subject, name, group = (
-            spelling.setdefault(text[k][row].casefold(), text[k][row]) for k in ("subject", "session", "group")
+            spelling.setdefault(folded(text[k][row]), text[k][row]) for k in ("subject", "session", "group")
         )
         session = sessions.setdefault((subject, name), Session(name, subject, group))
         session.time = float(np.fmin(session.time, times[row]))
