@@ -66,13 +66,17 @@ def _sentence(name: str, claim: Claim) -> str:
     supported, unsupported, question = _STATEMENTS[name]
     if claim.supported is None or claim.interval is None:
         return f"The data cannot tell whether {question}: {claim.reason}."
-    low, high = (f"{100 * end:.2g}%" for end in claim.interval)
-    figures = f"{100 * (claim.effect or 0):.2g}% less error, 90% interval {low} to {high}, p = {claim.p_value:.2g}"
+    low, high = map(_percent, claim.interval)
+    figures = f"{_percent(claim.effect or 0)} less error, 90% interval {low} to {high}, p = {claim.p_value:.2g}"
     if "straight_line_effect" in claim.details:
-        figures += f"; a straight line gives {100 * claim.details['straight_line_effect']:.2g}%"
+        figures += f"; a straight line gives {_percent(claim.details['straight_line_effect'])}"
     return (
         f"{supported if claim.supported else unsupported}{', since ' * bool(claim.reason)}{claim.reason} ({figures})."
     )
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if abs(share) >= 0.1 else f"{100 * share:.2g}%"
 
 
 @torch.no_grad()

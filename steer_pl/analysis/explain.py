@@ -71,7 +71,7 @@ def explain(fitted: Fitted) -> Explanation:
     notes = ["The data are simulated."] * description.simulated
     notes += ["The state is latent: motifs join latent units, not recorded channels."] * fitted.model.latent
     if never_varied(fitted):
-        notes.append(f"{abridge(never_varied(fitted))} never varied in training, so its effect is unknown.")
+        notes.append(f"{abridge(never_varied(fitted))} never varied in training, so the effect is unknown.")
     if fitted.model.law.memory:
         notes.append(f"past(x) is the running mean of x over about {fitted.model.law.memory:g} earlier sessions.")
     if float(fitted.model.law.typical_interval) != 1:
