@@ -1,6 +1,7 @@
 """The Python interface: `fit`, `load` and the `Run` that they return."""
 
 import json
+import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
@@ -19,7 +20,7 @@ from steer_pl.analysis.targets import make_target
 from steer_pl.analysis.update import with_new_sessions
 from steer_pl.data.protocols import as_protocol
 from steer_pl.data.recordings import Recordings
-from steer_pl.errors import SteerError
+from steer_pl.errors import SteerError, SteerWarning
 from steer_pl.model.settings import ModelSettings
 from steer_pl.training.run_directory import StoredRun, load_run
 
@@ -168,7 +169,11 @@ class Run:
         if not isinstance(recordings, Recordings):
             raise SteerError("update takes the new sessions as steer_pl.Recordings.")
         stored = self._stored
-        horizon, lag = stored.metrics["test/horizon"], stored.config["data"]["init_args"]["stimulus_lag"]
+        data = stored.config["data"]["init_args"]
+        if filters := [name for name in ("band", "notch", "resample") if data.get("read", {}).get(name)]:
+            doubt = f"The run read its files with {' and '.join(filters)}. Prepare the new sessions likewise."
+            warnings.warn(doubt, SteerWarning, stacklevel=2)
+        horizon, lag = stored.metrics["test/horizon"], data["stimulus_lag"]
         self._stored = replace(stored, fitted=with_new_sessions(stored.fitted, recordings, horizon, lag))
         return self
 

@@ -54,11 +54,11 @@ def too_few(blocks: list[Sessions], shortest: int) -> Claim:
     )
 
 
-def mean_above(values: Float[np.ndarray, "blocks"], margin: float = 0.0) -> tuple[float, float, list[float]]:
+def mean_above(values: Float[np.ndarray, "blocks"]) -> tuple[float, float, list[float]]:
     """A one-sided t-test over blocks: the p-value, the mean and its 90% interval."""
     mean, error = float(values.mean()), float(stats.sem(values))
     if not error > 1e-12:
         return 1.0, mean, [mean, mean]
     student = stats.t(len(values) - 1)
     half = float(student.ppf(1 - ALPHA)) * error
-    return float(student.sf((mean - margin) / error)), mean, [mean - half, mean + half]
+    return float(student.sf(mean / error)), mean, [mean - half, mean + half]

@@ -84,7 +84,9 @@ def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = Non
     summary |= judge_alignment([scales[one] for one in series], own_edges, [edges[one][:, common] for one in series])
     if until is not None and until not in set(table["to"]):
         raise SteerError(f"No step ends at session {until!r}. {suggest(until, table['to'].unique())}")
-    summary["until"] = until or table.groupby("subject")["to"].last().mode()[0]
+    table["compared"] = table["to"] == until if until else ~table["subject"].duplicated(keep="last")
+    ends = table.loc[table["compared"], "to"].unique()
+    summary["until"] = ends[0] if len(ends) == 1 else "the last session"
     tests = _group_tests(table, summary["until"])
     summary |= {
         "subjects": len(series),
@@ -132,7 +134,7 @@ def _scales_and_connectivity(fitted: Fitted, source: WindowSource) -> tuple[Rows
 
 def _group_tests(steps: pd.DataFrame, until: str) -> pd.DataFrame:
     """Welch's t-test for each pair of groups, with Holm's correction over the pairs."""
-    groups = {name: rows for name, rows in steps[steps["to"] == until].groupby("group") if len(rows) > 1}
+    groups = {name: rows for name, rows in steps[steps["compared"]].groupby("group") if len(rows) > 1}
     columns = ["measure", "until", "first", "second", "first_mean", "second_mean", "t", "p_value"]
     rows = [
         (
@@ -162,8 +164,7 @@ def _sentences(summary: dict[str, Any], tests: pd.DataFrame) -> list[str]:
         f"The motif scales {verdict} functional connectivity (distances correlate "
         f"{summary['distance_agreement']:.2f}{skill}; p = {summary['p_value']:.2g}).",
         f"The paper's cosine is {summary['cosine']:.2f}. Its shuffle gives {summary['cosine_paper_shuffle']:.2f}, but "
-        "the "
-        f"valid null, refitted in each shuffle, gives {summary['cosine_valid_null']:.2f} (p = "
+        f"the valid null, refitted in each shuffle, gives {summary['cosine_valid_null']:.2f} (p = "
         f"{summary['cosine_p_value']:.2g}).",
     ]
     for row in tests[tests["measure"] == "delta_c"].itertuples():
@@ -172,4 +173,4 @@ def _sentences(summary: dict[str, Any], tests: pd.DataFrame) -> list[str]:
             f"Unaligned ‖Δc‖ up to {row.until} {differs} between {row.first} ({row.first_mean:.3g}) and "
             f"{row.second} ({row.second_mean:.3g}); corrected p = {row.p_value_holm:.2g}."
         )
-    return sentences
+    return sentences + ["No groups were compared: that needs two, of two subjects each."] * tests.empty

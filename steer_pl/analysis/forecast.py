@@ -130,6 +130,13 @@ def _doubts_about_protocol(future: Future, protocol: Protocol) -> list[str]:
             f"{abridge(constant)} never varied in the training sessions, so the protocol's effect is unknown. "
             "The forecast ignores it, and continues the drift that was seen."
         )
+    if protocol.times is not None and len(protocol.times) > 1:
+        gap, typical = np.median(np.diff(protocol.times)), float(future.fitted.model.law.typical_interval)
+        if not 0.5 < gap / typical < 2:
+            doubts.append(
+                f"The protocol's sessions are {gap:g} apart, and the recorded ones {typical:g}. Check that both "
+                "count time in one unit: dates are days, and recordings without times are 1 apart."
+            )
     low, high = seen.min(0), seen.max(0)
     slack = _RANGE_SLACK * (high - low) + 1e-6 * np.abs(high)
     outside = np.flatnonzero(((values < low - slack) | (values > high + slack)).any(0))

@@ -34,6 +34,12 @@ def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stim
 def _like(recordings: Recordings, old: Description) -> Recordings:
     """With the run's channels, stimuli and features in the run's order. Unnamed ones go by position."""
     new, orders = recordings._description, []
+    if new.sample_rate and old.sample_rate and abs(new.sample_rate / old.sample_rate - 1) > 0.01:
+        raise SteerError(f"The new sessions are at {new.sample_rate:g} Hz. Resample them to {old.sample_rate:g} Hz.")
+    if old.protocol_names != old.stimulus_names and not recordings._protocol_given:
+        raise SteerError(
+            f"The run's protocol is not its mean stimulus. Give a protocol: {abridge(old.protocol_names)}."
+        )
     for kind in ("channel", "stimulus", "protocol"):
         known, given = getattr(old, f"{kind}_names"), getattr(new, f"{kind}_names")
         unnamed = all(name in (f"{kind}_{i + 1}", f"stimulus_{i + 1}") for i, name in enumerate(given))
@@ -66,7 +72,8 @@ def _joined(old: Description, recordings: Recordings, typical_interval: float) -
                 f"Session {names[own[0]]} has time {times[own[0]]:g}, but the run's last is {last:g}. "
                 "Give the new sessions only, with later times."
             )
-        for count, session in enumerate(own if numbered else (), len(earlier) + 1):
+        taken = [int(name) for name in np.array(old.session_names)[earlier] if name.isdecimal()]
+        for count, session in enumerate(own if numbered else (), max([len(earlier), *taken]) + 1):
             names[session] = str(count)
     groups = dict(zip(old.subjects, old.groups, strict=True))
     return replace(

@@ -4,7 +4,11 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+
+
+def varied(protocol: Float[np.ndarray, "sessions features"]) -> Bool[np.ndarray, "features"]:
+    return protocol.std(0) > 1e-4 * np.sqrt(np.square(protocol).mean(0))
 
 
 @dataclass(frozen=True)

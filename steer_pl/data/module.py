@@ -81,7 +81,7 @@ class SessionData(LightningDataModule):
 
     @cached_property
     def source(self) -> WindowSource:
-        return WindowSource(self.contents[0], self.horizon, self.stimulus_lag)
+        return WindowSource(self.contents[0], self.horizon, self.stimulus_lag, self.split.seen)
 
     @cached_property
     def split(self) -> Split:

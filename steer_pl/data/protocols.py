@@ -1,5 +1,6 @@
 """Protocols: a row per session and a column per feature, in the user's units."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from steer_pl.data.tables import Dialect, Table, plain, read_table
 from steer_pl.errors import SteerError, abridge, naming
 
 MOST_SESSIONS = 100_000
-_LABELS = {"", "#", "index", "session", "row", "step", "unnamed:_0", "note", "notes", "comment"}
+_LABELS = {"", "#", "index", "session", "row", "step", "unnamed:_0", "note", "notes", "comment", "subject", "group"}
 _TIMES = ("time", "date", "day")
 
 
@@ -21,19 +22,41 @@ class Protocol(NamedTuple):
     times: Float[np.ndarray, "sessions"] | None = None
 
 
-def read_protocol(path: Path, names: list[str] | None, dialect: Dialect) -> Protocol:
-    """The columns in `names`, in that order; or all but an index and a time, if there are no names yet."""
+def read_protocol(path: Path, names: list[str], dialect: Dialect) -> Protocol:
+    """The columns in `names`, in that order."""
     with naming(path):
-        expected = [spelling for name in names or () for spelling in (name, f"protocol_{name}")]
+        expected = [spelling for name in names for spelling in (name, f"protocol_{name}")]
         return _from_table(read_table(path, dialect, expected), names)
 
 
-def as_protocol(given: Any, names: list[str], dialect: Dialect | None = None) -> Protocol:
+def read_recorded_protocol(path: Path, subjects: list[str], sessions: list[str], dialect: Dialect) -> Protocol:
+    """Every column but labels and a time. Rows go to sessions by name where they can, and else in order."""
+    with naming(path):
+        table = read_table(path, dialect)
+        session, subject = table.find("session"), table.find("subject")
+        if session is not None:
+            listed = list(map(plain, table.text(session)))
+            wanted = list(map(plain, sessions))
+            if subject is not None and any(subjects):
+                listed = [f"{plain(owner)} {name}" for owner, name in zip(table.text(subject), listed, strict=True)]
+                wanted = [f"{plain(owner)} {name}" for owner, name in zip(subjects, wanted, strict=True)]
+            if len(set(listed)) == len(listed) and set(wanted) <= set(listed):
+                order = [listed.index(name) for name in wanted]
+                table = replace(table, cells=table.cells[order], lines=[table.lines[row] for row in order])
+            elif listed != wanted and not (table.is_numeric(session) and (np.diff(table.numbers(session)) == 1).all()):
+                raise SteerError(
+                    f"its sessions are {abridge(listed, 4)}, but those recorded are {abridge(wanted, 4)}. "
+                    "Name them alike, or remove the column to match the rows in order."
+                )
+        return _from_table(table, None)
+
+
+def as_protocol(given: Any, names: list[str]) -> Protocol:
     """From a CSV's path, a DataFrame, a mapping, an array or, with no features, a number of sessions."""
     if isinstance(given, Protocol):
         return given
     if isinstance(given, str | Path):
-        return read_protocol(Path(given), names, dialect or Dialect(flag="--"))
+        return read_protocol(Path(given), names, Dialect(flag="--"))
     if isinstance(given, int | np.integer):
         if not 0 < given <= MOST_SESSIONS:
             raise SteerError(f"The number of sessions is {given}. Give 1 to {MOST_SESSIONS}.")

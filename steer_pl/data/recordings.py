@@ -78,12 +78,15 @@ class Recordings:
         )
         sessions = int(segments[-1, 0]) + 1
         self._trials: Segments = segments
-        self._timed = times is not None
+        self._timed, self._protocol_given = times is not None, protocol is not None
         self._segments, mean_stimulus = self._scan(sessions)
 
         stimulus_names = _names(stimulus_names, "stimulus_names", "stimulus", self._stimulus.shape[1])
-        if protocol is None:
-            protocol, protocol_names = mean_stimulus, protocol_names or stimulus_names
+        if protocol_names is None:
+            columns = getattr(protocol, "columns", None)
+            is_named = columns is not None and all(isinstance(name, str) for name in columns)
+            protocol_names = stimulus_names if protocol is None else columns if is_named else None
+        protocol = mean_stimulus if protocol is None else protocol
         protocol = _per_session(protocol, "protocol", sessions)
         if sample_rate is not None and not 0 < sample_rate < np.inf:
             raise SteerError(f"sample_rate is {sample_rate}. Give a positive rate in Hz.")
@@ -165,7 +168,7 @@ class Recordings:
     def _scan(self, sessions: int) -> tuple[Segments, Float[np.ndarray, "sessions stimuli"]]:
         """Refuse infinities, cut segments at gaps and average the stimulus, in bounded memory."""
         usable = np.empty(len(self._samples), bool)
-        total, count = np.zeros((sessions, self.stimulus_channels)), np.zeros(sessions)
+        (total, size), count = np.zeros((2, sessions, self.stimulus_channels)), np.zeros(sessions)
         for rows in self._passes():
             activity, stimulus = self._samples[rows], self._stimulus[rows]
             positions = np.arange(rows.start, rows.start + len(activity))
@@ -183,6 +186,8 @@ class Recordings:
             count += np.bincount(session[known], minlength=sessions)
             for channel, column in enumerate(stimulus[known].T):
                 total[:, channel] += np.bincount(session[known], column, sessions)
+                size[:, channel] += np.bincount(session[known], np.abs(column, dtype=float), sessions)
+        total[np.abs(total) <= 1e-6 * size] = 0  # what a balanced stimulus leaves is rounding, not a protocol
         return _cut_at_gaps(self._trials, usable), total / count.clip(1)[:, None]
 
 

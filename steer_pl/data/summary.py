@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from steer_pl.data.description import varied
 from steer_pl.data.module import SessionData
 from steer_pl.errors import SteerError, abridge
 
@@ -32,15 +33,17 @@ def summarise(data: SessionData) -> dict[str, Any]:
         doubts.append(
             "There are more channels than samples in a stretch. Check that the axes are right (--data.read.axes)."
         )
-    if not description.protocol_names:
-        doubts.append("There is no stimulus or protocol, so the law can only describe drift.")
-    elif not (description.protocol.std(0) > 1e-4 * np.abs(description.protocol).max(0)).any():
-        doubts.append("The protocol never varies, so its effect cannot be identified.")
-    split = None
+    split, seen = None, np.arange(recordings.sessions)
     try:
+        seen = data.split.seen
         split = {name: len(sessions) for name, sessions in vars(data.split).items()} | {"horizon": data.source.horizon}
     except SteerError as error:
         doubts.append(f"This cannot be fitted as it is. {error}")
+    if not description.protocol_names:
+        doubts.append("There is no stimulus or protocol, so the law can only describe drift.")
+    elif not varied(description.protocol[seen]).any():
+        default = "" if recordings._protocol_given else " It is the mean stimulus, unless you give one."
+        doubts.append(f"The protocol never varies in the training sessions, so its effect is unknown.{default}")
     columns = (
         description.session_names,
         description.subjects,

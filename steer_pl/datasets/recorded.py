@@ -28,6 +28,8 @@ class Recorded(SessionData):
     @cached_property
     def found(self) -> Found:
         if self.in_memory is not None:
+            if self.reading != Reading():
+                raise SteerError("data.read applies to files only. Prepare the arrays first, or save them as an .npz.")
             return Found(self.in_memory)
         if self.path is None:
             raise SteerError("No recordings were named. Give --data.path, or first a benchmark: --config bcm.")

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from sklearn.preprocessing import PolynomialFeatures
 from torch import Tensor, nn
 
-from steer_pl.data.description import Description
+from steer_pl.data.description import Description, varied
 from steer_pl.data.split import Sessions, within
 from steer_pl.model.settings import LawShape
 
@@ -51,9 +51,8 @@ class Law(nn.Module):
         """A feature that never varied gets no gain: its effect cannot be told from drift."""
         series = within(description.series, sessions)
         protocol = description.protocol[np.concatenate([one[:-1] for one in series])]
-        size = np.sqrt(np.square(protocol).mean(0))
-        varied = protocol.std(0) > 1e-4 * size
-        self.protocol_gain.copy_(torch.from_numpy(varied / np.where(varied, size, 1)))
+        size, usable = np.sqrt(np.square(protocol).mean(0)), varied(protocol)
+        self.protocol_gain.copy_(torch.from_numpy(usable / np.where(usable, size, 1)))
         self.typical_interval.fill_(np.median(np.concatenate([np.diff(description.times[one]) for one in series])))
 
     def drive(

@@ -28,7 +28,6 @@ LANES = 16 if _has_wide_registers() else 8
 
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_MASK = ir.VectorType(ir.IntType(1), LANES)
 
 
 class _VectorType(types.Type):

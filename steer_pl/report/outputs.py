@@ -57,7 +57,8 @@ def save_design(design: Design, out: Path) -> None:
         "comparison": design.comparison.to_dict("index"),
         "warnings": design.warnings,
     }
-    write_json(summary, _labels(design.forecast) | fields | {"best_constant": design.constant.max().to_dict()})
+    level = design.constant.loc[design.constant.abs().sum(axis=1).idxmax()]  # any session but a rest
+    write_json(summary, _labels(design.forecast) | fields | {"best_constant": level.to_dict()})
     save_figure(plots.forecast_picture(design.forecast, "Designed protocol", design.target_scales), picture)
     write_csv(protocol, design.protocol)
 

@@ -138,7 +138,7 @@ def evidence_picture(evidence: dict[str, Any], fitted: Fitted) -> Figure:
         places + 0.2,
         shuffle["shuffled_mean"],
         0.4,
-        yerr=shuffle["shuffled_sd"],
+        yerr=shuffle["shuffled_sd"].to_numpy(),
         color=GREY,
         label="shuffled ± sd",
     )
@@ -219,7 +219,7 @@ def cohort_picture(cohort: Cohort) -> Figure:
         )
     grid[-3].set(title="Δc-ΔFC cosine, mean ± sem", ylim=(0, 1.25))
     grid[-3].legend(ncols=3, loc="upper center", fontsize=7, columnspacing=0.8, handlelength=1)
-    compared = cohort.steps[cohort.steps["to"] == cohort.summary["until"]]
+    compared = cohort.steps[cohort.steps["compared"]]
     for axes, column, label in (
         (grid[-2], "delta_c_aligned", "aligned, scaled by FC"),
         (grid[-1], "delta_c", "unaligned"),

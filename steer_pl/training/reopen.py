@@ -23,6 +23,10 @@ def data_settings(run: StoredRun, path: str | Path | None = None) -> tuple[str, 
         if "path" not in arguments:
             raise SteerError(f"{run.path} was fitted to a simulator, which needs no file. Leave --data.path out.")
         arguments["path"] = str(path)
+        table = arguments.get("read", {}).get("protocol")
+        if table and not Path(table).exists():  # it has moved with them
+            moved = [folder / Path(table).name for folder in (Path(path), Path(path).parent)]
+            arguments["read"] = arguments["read"] | {"protocol": str(next(filter(Path.exists, moved), moved[-1]))}
     elif (run.path / OWN_RECORDINGS).is_file():
         arguments |= {"path": str(run.path / OWN_RECORDINGS), "read": {}}
     if not Path(arguments["cache_dir"]).is_dir():

@@ -18,7 +18,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from steer_pl.data.module import SessionData
-from steer_pl.data.npz import write_npz
+from steer_pl.data.npz import read_npz, write_npz
 from steer_pl.data.recordings import Recordings
 from steer_pl.datasets import Recorded
 from steer_pl.errors import SteerError
@@ -48,6 +48,9 @@ def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
         raise SteerError("Processes that a scheduler launches cannot agree on a new folder. Give --run_dir.")
     if chosen and first:
         run_directory.check_available(Path(chosen))
+        own = Path(chosen) / run_directory.OWN_RECORDINGS
+        if isinstance(data, Recorded) and data.path is None and data.in_memory is None and own.is_file():
+            data.in_memory = read_npz(own, data.cache_dir)[0]
     recordings = _checked_recordings(data)
     module.seed, module.quiet = config["seed_everything"], config["trainer"]["enable_progress_bar"] is False
     benchmark = type(data).__name__

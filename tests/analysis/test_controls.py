@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks.calibration import judge
@@ -63,3 +64,11 @@ def test_the_papers_cosine_is_high_on_pure_noise_and_our_statistics_are_not():
     mixing = rng.standard_normal((24, 28))
     related = [rows @ mixing + rng.standard_normal((4, 28)) for rows in scales]
     assert judge_alignment(scales, related, related)["aligned"]
+
+
+def test_groups_are_compared_on_each_subjects_last_step_whatever_it_is_called(cli, quick_fit):
+    arrays = LinearLaw().run(np.ones((20, 2)), steps=100)[0]
+    subjects = np.repeat(list("abcd"), 5)
+    run = quick_fit(Recordings(**arrays, subjects=subjects, groups=np.where(subjects < "c", "sham", "lesion")))
+    assert "up to the last session" in cli("cohort", run.path)
+    assert pd.read_csv(run.path / "cohort/steps.csv").query("compared")["to"].tolist() == [5, 10, 15, 20]

@@ -91,3 +91,11 @@ def test_update_infers_new_sessions_without_touching_the_model(linear):
     assert run.motif_scales.index[-1] == "154" and (run.path / "checkpoints/model.pt").read_bytes() == stored
     with pytest.raises(SteerError, match="channel columns"):
         run.update(Recordings(**arrays | {"activity": arrays["activity"][..., :5]}))
+    with pytest.raises(SteerError, match="not its mean stimulus"):
+        run.update(Recordings(arrays["activity"], arrays["stimulus"]))
+
+
+def test_times_in_another_unit_are_warned_of(linear):
+    weekly = pd.DataFrame({"date": pd.date_range("2026-01-05", periods=3, freq="7D"), "left": 1.0, "right": 0.9})
+    with pytest.warns(SteerWarning, match="7 apart, and the recorded ones 1"):
+        linear[0].forecast(weekly)

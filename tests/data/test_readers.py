@@ -220,3 +220,26 @@ def test_a_culture_is_read_by_settings_alone(shared):
     culture = loadmat(path, simplify_cells=True)["data_mix0"][1]
     np.testing.assert_array_equal(sessions_of(recordings), culture["r"].reshape(100, 256, 64))
     np.testing.assert_array_equal(recordings._stimulus, culture["o"])
+
+
+def test_an_npz_keeps_its_labels_and_mask_under_a_reading_setting():
+    mask = np.ones(SESSIONS.shape, bool)
+    mask[0, :5, 1] = False
+    labels = {"times": [1, 4, 2], "subjects": ["a", "a", "b"], "protocol": [1, 2, 3], "protocol_names": ["dose"]}
+    np.savez("own.npz", activity=SESSIONS, stimulus=SESSIONS[..., :1], mask=mask, **labels)
+    plain, with_rate = read("own.npz"), read("own.npz", sample_rate=100)
+    assert with_rate._fingerprint == plain._fingerprint
+    assert with_rate._description.to_dict() == plain._description.to_dict() | {"sample_rate": 100}
+    with pytest.raises(SteerError, match="mask, subjects, times would be ignored"):
+        read("own.npz", axes="sessions,time,channels")
+
+
+def test_a_protocol_table_is_matched_to_sessions_by_name():
+    Path("days").mkdir()
+    for name, session in zip(("protocolA", "protocolB", "protocolC"), SESSIONS, strict=True):
+        np.save(f"days/{name}.npy", session)
+    Path("doses.csv").write_text("session,dose\nprotocolC,3\nprotocolA,1\nprotocolB,2\n")
+    assert read("days", protocol="doses.csv")._description.protocol.ravel().tolist() == [1, 2, 3]
+    Path("doses.csv").write_text("session,dose\n3,3\n1,1\n2,2\n")
+    with pytest.raises(SteerError, match="Name them alike"):
+        read("days", protocol="doses.csv")

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -71,3 +72,19 @@ def test_ragged_recordings_survive_a_file_and_large_ones_are_mapped(tmp_path, mo
     read, _ = npz.read_npz(tmp_path / "r.npz", tmp_path)
     assert read._fingerprint == recordings._fingerprint and read._description.channel_names == list("xyz")
     assert isinstance(read._samples.base, np.memmap)
+
+
+def test_a_balanced_stimulus_has_a_protocol_of_zero():
+    wave = np.sin(np.arange(50) * 2 * np.pi / 25)[:, None] * np.arange(1, 7)[:, None, None]
+    assert not Recordings(ACTIVITY, wave.astype(np.float32))._description.protocol.any()
+
+
+def test_a_data_frame_names_the_protocol():
+    protocol = pd.DataFrame({"amplitude": range(6), "rate": 130})
+    assert Recordings(ACTIVITY, protocol=protocol)._description.protocol_names == ["amplitude", "rate"]
+
+
+def test_held_out_sessions_do_not_choose_the_horizon():
+    recordings = Recordings([*ACTIVITY[:5], ACTIVITY[5, :12]])
+    with pytest.raises(SteerError, match="Session 6 is too short for a horizon of 20.*--data.horizon"):
+        WindowSource(recordings, seen=np.arange(4))

@@ -254,3 +254,10 @@ def test_staged_training_leaves_the_fast_dynamics_alone_in_its_second_stage(cli,
     for first, last, changes_law in ((0, 6, False), (6, 9, True)):
         changed = {name for name in snapshots[0] if not torch.equal(snapshots[first][name], snapshots[last][name])}
         assert {name.startswith("law.") for name in changed} == {changes_law}
+
+
+def test_a_fit_from_memory_resumes_by_the_command_that_its_error_gives(cli, quick_fit):
+    run = quick_fit(steer_pl.Recordings(**LinearLaw().run(np.ones((10, 2)), steps=100)[0]), run_dir="run")
+    Path("run/metrics.json").unlink()
+    assert "Resumed" in cli("fit", "--config=run/config.yaml", "--run_dir=run")
+    np.testing.assert_array_equal(steer_pl.load("run").connectivity(), run.connectivity())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from steer_pl.data import npz
-from steer_pl.data.protocols import read_protocol
+from steer_pl.data.protocols import read_recorded_protocol
 from steer_pl.data.readers.clips import MOST_CHANNELS, Clip, Contents, allocate, numbered
 from steer_pl.data.readers.formats import read_file
 from steer_pl.data.readers.manifest import Session, is_manifest, read_manifest, sessions_in_folder
@@ -22,6 +22,7 @@ from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError, SteerWarning, abridge, naming
 
 _ROWS_PER_COPY = 1 << 16
+_OUR_LAYOUT = "activity as (sessions, [trials,] time, channels)"
 _WHOLE: list[Span] = [(np.nan, np.nan)]
 
 
@@ -37,13 +38,13 @@ def read_recordings(path: Path, reading: Reading, cache_dir: Path) -> Found:
     with naming(path):
         if not path.exists():
             raise SteerError("there is no such file or folder. Check the path.")
-        if (
-            reading == Reading()
-            and path.suffix.lower() == ".npz"
-            and "activity" in npz.NpzFile(path, cache_dir).members
-        ):
-            return Found(*npz.read_npz(path, cache_dir), ["activity as (sessions, [trials,] time, channels)"])
         gathering = _Gathering(reading, cache_dir)
+        if _is_laid_out_as_ours(path, reading, cache_dir):
+            recordings, truth = npz.read_npz(path, cache_dir)
+            if reading == Reading():
+                return Found(recordings, truth, [_OUR_LAYOUT])
+            gathering.add_recordings(recordings)
+            return replace(gathering.found(), truth=replace(truth, connectivity=None) if reading.channels else truth)
         if path.is_dir():
             gathering.add_sessions(sessions_in_folder(path, reading))
         elif is_manifest(path):
@@ -51,6 +52,15 @@ def read_recordings(path: Path, reading: Reading, cache_dir: Path) -> Found:
         else:
             gathering.add_file(path)
         return gathering.found()
+
+
+def _is_laid_out_as_ours(path: Path, reading: Reading, cache_dir: Path) -> bool:
+    members = npz.NpzFile(path, cache_dir).members if path.suffix.lower() == ".npz" else {}
+    rearranged = [name for name in ("activity", "stimulus", "axes", "session_samples") if getattr(reading, name)]
+    lost = sorted({"mask", "times", "subjects", "trial_lengths"} & members.keys())
+    if "activity" in members and rearranged and lost:
+        raise SteerError(f"with data.read.{rearranged[0]}, its {abridge(lost)} would be ignored. Unset that.")
+    return "activity" in members and not rearranged
 
 
 class _Gathering:
@@ -72,6 +82,29 @@ class _Gathering:
                 "it holds no samples, or fewer than data.read.session_samples. Check the file and the settings."
             )
         self.sessions = [Session(str(index + 1)) for index in range(self.clips[-1].session + 1)]
+
+    def add_recordings(self, recordings: Recordings) -> None:
+        known = recordings._description
+        clips = [
+            Clip(
+                recordings._samples[a:b],
+                known.channel_names,
+                known.sample_rate,
+                0,
+                recordings._stimulus[a:b],
+                known.stimulus_names,
+                session,
+            )
+            for session, a, b in recordings._trials.tolist()
+        ]
+        contents = Contents(clips, layout=_OUR_LAYOUT, units=known.units, simulated=known.simulated)
+        self.clips = self._prepared(contents, _WHOLE)
+        features = known.protocol_names if recordings._protocol_given else []
+        labels = zip(known.session_names, known.subjects, known.groups, known.times, known.protocol, strict=True)
+        self.sessions = [
+            Session(name, subject, group, time, dict(zip(features, row, strict=False)))
+            for name, subject, group, time, row in labels
+        ]
 
     def add_sessions(self, sessions: list[Session]) -> None:
         if self.reading.session_samples:
@@ -205,7 +238,8 @@ class _Gathering:
         sessions, stored = self.sessions, [label.protocol for label in self.labels]
         times = None if np.isnan(sessions[0].time) else [session.time for session in sessions]
         if self.reading.protocol:
-            protocol = read_protocol(Path(self.reading.protocol), None, self.reading.dialect)
+            subjects, names = [one.subject for one in sessions], [one.name for one in sessions]
+            protocol = read_recorded_protocol(Path(self.reading.protocol), subjects, names, self.reading.dialect)
             return {
                 "protocol": protocol.values,
                 "protocol_names": protocol.names,

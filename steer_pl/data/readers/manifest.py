@@ -3,6 +3,7 @@
 import glob
 import math
 import re
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,11 +13,11 @@ from steer_pl.data.readers.clips import natural_key
 from steer_pl.data.readers.formats import SUFFIXES, TABLE_SUFFIXES
 from steer_pl.data.readers.preprocess import Span
 from steer_pl.data.readers.settings import Reading
-from steer_pl.data.tables import Table, folded, plain, read_table
-from steer_pl.errors import SteerError, abridge, suggest
+from steer_pl.data.tables import folded, plain, read_table
+from steer_pl.errors import SteerError, SteerWarning, abridge, suggest
 
 COLUMNS = ("session", "file", "subject", "group", "time", "start", "stop", "state", "simulated")
-_NOT_RECORDINGS = re.compile(r"readme|licen[cs]e|manifest|protocol|notes?$|^[.~]", re.I)
+_NOT_RECORDINGS = re.compile(r"(readme|licen[cs]e|manifest|protocols?|notes?)$|[.~]", re.I)
 
 
 @dataclass
@@ -44,6 +45,8 @@ def sessions_in_folder(folder: Path, reading: Reading) -> list[Session]:
     """A session per file, or per subfolder. A manifest.csv in the folder takes precedence."""
     if (folder / "manifest.csv").is_file():
         return read_manifest(folder / "manifest.csv", reading)
+    if (folder / "protocol.csv").is_file() and not reading.protocol:
+        warnings.warn(f"{folder / 'protocol.csv'} is not used. Give it as --data.read.protocol.", SteerWarning, 1)
 
     def recordings(place: Path) -> list[Path]:
         files = [file for file in place.iterdir() if file.suffix.lower() in SUFFIXES and file.is_file()]
@@ -80,7 +83,7 @@ def read_manifest(path: Path, reading: Reading) -> list[Session]:
     features = {name[9:]: table.numbers(i) for i, name in enumerate(table.names) if plain(name).startswith("protocol_")}
     spelling: dict[str, str] = {}
     sessions: dict[tuple[str, str], Session] = {}
-    for row in _kept_rows(table, text["state"], reading.state):
+    for row in _kept_rows(text["state"], reading.state):
         line = f"line {table.lines[row]}"
         if not text["session"][row] or not text["file"][row]:
             raise SteerError(f"{line} lacks its session or its file. Fill them in, or remove the line.")
@@ -103,7 +106,7 @@ def read_manifest(path: Path, reading: Reading) -> list[Session]:
     return _in_order(list(sessions.values()), list(features), timed=not np.isnan(times).all())
 
 
-def _kept_rows(table: Table, states: list[str], wanted: str | None) -> list[int]:
+def _kept_rows(states: list[str], wanted: str | None) -> list[int]:
     rows = [row for row, state in enumerate(states) if wanted is None or plain(state) == plain(wanted)]
     if not rows:
         raise SteerError(f"no row has the state {wanted!r}. {suggest(wanted or '', sorted(set(states)))}")
