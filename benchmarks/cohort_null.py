@@ -20,7 +20,7 @@ def summary(seed: int) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as name, MockGin(cohort_files(simulated_cohort(seed, effect=0))) as server:
         download(Path(name), server.url, [], dry_run=False, say=len)
         flags = [f"--data.path={name}", f"--run_dir={name}/run", "--trainer.enable_progress_bar=false"]
-        config = FitConfig([*SMALL_MODEL, *flags, "--trainer.max_epochs=1"])
+        config = FitConfig([*SMALL_MODEL, *flags, "--trainer.max_epochs=5"])
         return analyse_cohort(load_run(run_fit(config, [])).fitted, config.datamodule.source).summary
 
 

@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from steer_pl.model.dynamics import LowRankDynamics, States, span_means
+from steer_pl.model.dynamics import LowRankDynamics, Scales, States, span_means
 from steer_pl.model.standardise import Standardised
 
 Embeddings = Float[Tensor, "sessions embedding"]
@@ -17,6 +17,7 @@ Embeddings = Float[Tensor, "sessions embedding"]
 # In squared spreads of the training sessions. Wide, so that later sessions can lie beyond them.
 PRIOR_VARIANCE = 9.0
 _GRU_INPUT_SIZE = 0.15
+_TOLERATED_BIAS = 10.0  # in standard errors of the mean residual
 
 
 class Evidence(NamedTuple):
@@ -60,6 +61,21 @@ class Solver(nn.Module):
             seen = (weight @ (post[:, :, None] * post[:, None]).flatten(1)).unflatten(-1, (post.shape[1], -1))
             precision = (seen * overlaps[..., None] * overlaps[..., None, :]).sum(1)
         return Evidence(matrix.T @ precision @ matrix / self.noise_variance, information @ matrix / self.noise_variance)
+
+
+def overdispersion(
+    dynamics: LowRankDynamics, solver: Solver, scales: Scales, states: States, data: Standardised
+) -> Float[Tensor, "sessions"]:
+    """How many times less a session's evidence is worth than it claims; 1 unless the model plainly misses it.
+
+    Evidence counts rows as independent. An error that repeats in every row, as at a fixed point, is not.
+    """
+    features, targets = dynamics.regression(states, data.inputs, solver.span)
+    post, pre = dynamics.motifs.factors()
+    residual = targets - features @ dynamics.shared().T - (features @ pre * scales[:, None]) @ post.T
+    weight = row_weights(data, solver.span, dynamics.units)
+    chi_squared = ((residual * weight).sum(1).square() / weight.sum(1).clamp(min=1)).mean(1) / solver.noise_variance
+    return (chi_squared / _TOLERATED_BIAS**2).nan_to_num(1).clamp(min=1)
 
 
 def row_weights(data: Standardised, span: int, units: int) -> Float[Tensor, "sessions rows #units"]:

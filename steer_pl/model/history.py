@@ -63,7 +63,7 @@ def infer(
         alone[part] = model.embed(data) if evidence is None else evidence.estimate().float()
         if evidence is not None:
             total = total or Evidence(*(x.new_zeros(count, *x.shape[1:]) for x in evidence))
-            total.precision[part], total.information[part] = evidence
+            total.precision[part], total.information[part] = model.discounted(evidence, data)
     return alone, total
 
 

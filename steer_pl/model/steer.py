@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from steer_pl.data.windows import Windows
 from steer_pl.model.baselines import HierarchicalPlrnn, MetaDynamical, SessionRidge
 from steer_pl.model.dynamics import Dynamics, LowRankDynamics, Scales
-from steer_pl.model.encoders import Embeddings, Evidence, LearnedEncoder, Solver
+from steer_pl.model.encoders import Embeddings, Evidence, LearnedEncoder, Solver, overdispersion
 from steer_pl.model.laws import Law, PolynomialLaw, RnnLaw
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.standardise import Standardised, Standardiser
@@ -63,6 +63,13 @@ class Steer(nn.Module):
         if not isinstance(self.encoder, Solver):
             return None
         return self.encoder(self.dynamics, self.readout, self.state.encode(data.activity, data.subject), data)
+
+    def discounted(self, evidence: Evidence, data: Standardised) -> Evidence:
+        """The same estimates, held less firmly in sessions that the model cannot fit."""
+        assert isinstance(self.encoder, Solver) and isinstance(self.dynamics, LowRankDynamics)
+        states, scales = self.state.encode(data.activity, data.subject), self.scales(evidence.estimate())
+        factor = overdispersion(self.dynamics, self.encoder, scales, states, data)
+        return Evidence(evidence.precision / factor[:, None, None], evidence.information / factor[:, None])
 
     def embed(self, data: Standardised) -> Embeddings:
         if isinstance(self.encoder, LearnedEncoder):
