@@ -7,6 +7,7 @@ session is weighted by its evidence. Where f holds z, it takes the smoothed esti
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import torch
@@ -184,12 +185,16 @@ def choose_shape(
         return min((replace(shape, **{name: value}) for value in values), key=error)  # type: ignore[arg-type]
 
     def remembering(shape: LawShape) -> LawShape:
-        shape = min((replace(shape, memory=memory, memory_power=power) for memory, power in drives), key=error)
-        return tuned(tuned(shape, "ridge", (1e-5, 1e-3)), "leak", (shape.leak, 0.7 * shape.leak, 1.4 * shape.leak))
+        """Memory, ridge and leak trade against each other, so one at a time would stop short of the best."""
+        for _ in range(2):
+            kinds = product(drives, (1e-5, 1e-4, 1e-3))
+            shape = min((replace(shape, memory=m, memory_power=p, ridge=r) for (m, p), r in kinds), key=error)
+            shape = tuned(shape, "leak", (shape.leak, 0.7 * shape.leak, 1.4 * shape.leak))
+        return shape
 
-    def better(best: LawShape, rival: LawShape) -> LawShape:
+    def better(best: LawShape, rival: LawShape, gain: float = _REQUIRED_GAIN) -> LawShape:
         richer = count_terms(features, size, rival) >= count_terms(features, size, best)
-        return rival if error(rival) < (1 - _REQUIRED_GAIN * richer) * error(best) else best
+        return rival if error(rival) < (1 - gain * richer) * error(best) else best
 
     varied = bool(drives[0.0, 1][data.steps[0], :features].any())
     uneven = bool((drives[0.0, 1][data.steps[0], -1] - 1).abs().max() > 0.05)
@@ -202,7 +207,7 @@ def choose_shape(
     if best.degree > 0:
         best = better(best, remembering(best))
     if best.memory and best.degree < 3:
-        best = better(best, remembering(replace(best, degree=3)))
+        best = better(best, remembering(replace(best, degree=3)), 2 * _REQUIRED_GAIN)  # about twice the terms
     can_couple = size <= max(4, len(data.steps[0]) / _STEPS_PER_COUPLED_MOTIF)
     # Memory and high degrees can stand in for feedback, so feedback is tried without them too.
     coupled = [

@@ -25,14 +25,14 @@ def figure_4(results: Results) -> Figure:
     figure, grid = panels("Figure 4: a BCM network (simulated data)", 6, size=(4.6, 3.1))
     truth, rows = results.data("bcm").contents[1], results.rows("bcm")
     assert truth.connectivity is not None and truth.parameters is not None
-    sessions = np.linspace(0, len(truth.connectivity) - 1, 100).astype(int)
+    sessions = np.arange(0, len(truth.connectivity), 2)[::5]  # of one parity, since the protocol alternates
     for model, colour in zip((OURS, PAPER, *TRAINED_BASELINES), COLOURS, strict=False):
         curves = [
             z_scored(norms(sampled_connectivity(run.fitted, sessions))[:, 0]) for run in results.runs("bcm", model)
         ]
         draw_mean_and_sd(grid[0], sessions + 1, curves, model, colour)
     grid[0].plot(sessions + 1, z_scored(norms(torch.tensor(truth.connectivity[sessions]))[:, 0]), "k--", label="truth")
-    grid[0].set(title="c  ‖W‖₂, z-scored, mean ± sd", xlabel="session")
+    grid[0].set(title="c  ‖W‖₂, z-scored, odd sessions, mean ± sd", xlabel="session")
     grid[0].margins(y=0.25)
     grid[0].legend(fontsize=6.5, ncols=2, loc="upper left")
     draw_scores(grid[1], rows, "test/w_norm_alignment", rows["test/w_norm_alignment_line"].mean(), "c  ")

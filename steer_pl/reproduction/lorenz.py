@@ -49,7 +49,7 @@ def figure_3(results: Results) -> Figure:
             broken = torch.nn.functional.pad(predicted[0, :20, :, 0], (1, 0), value=torch.nan)
             axes.plot(broken.flatten(), "--", color=colour, linewidth=1, label=f"{model}: EV {score:.4f}")
         axes.set(title=f"e  system {session + 1}: 20-step rollouts of x", xlabel="step")
-        axes.margins(y=0.35)
+        axes.margins(y=0.6)
         axes.legend(fontsize=7, loc="upper right")
     return figure
 

@@ -73,7 +73,7 @@ def forecasts_figure(results: Results) -> Figure:
 
 def designs_figure(results: Results) -> Figure:
     rows = design_rows(results)
-    figure, grid = panels("Designed protocols, replayed in the simulator (simulated data)", 2, size=(5.2, 3.2))
+    figure, grid = panels("Designed protocols, replayed in the simulator (simulated data)", 2, size=(5.2, 4))
     plans = (
         ("designed", "replanned", "no stimulation"),
         ("designed, on a budget", "best constant, on that budget"),
@@ -98,8 +98,10 @@ def designs_figure(results: Results) -> Figure:
             xticks=rows["target"].unique(),
         )
         axes.set_yscale("symlog", linthresh=1, linscale=2)
+        axes.set_yticks([-10, -1, 0, 0.5, 1], ["-10", "-1", "0", "0.5", "1"])
+        axes.set_ylim(top=1.1)
         axes.axhline(0, color="black", linewidth=0.6)
-        axes.legend()
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2))
     return figure
 
 

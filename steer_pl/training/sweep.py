@@ -157,7 +157,9 @@ def _on_local_processes(sweep: Sweep, jobs: list[Job], out: Path) -> Iterator[Jo
     """A process per fit, so that a crash costs one run. Where possible they fork from one that has imported all."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     workers = min(sweep.workers or cores, len(jobs))
-    context: Any = multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
+    threads = max(1, cores // workers)
+    # OpenMP's threads do not survive a fork, and a forked process that asks for them waits forever.
+    context: Any = multiprocessing.get_context("forkserver" if sys.platform == "linux" and threads == 1 else "spawn")
     context.set_forkserver_preload([__name__, "wandb"])
     waiting = list(jobs)
     running: dict[Any, tuple[Job, Any]] = {}
@@ -165,7 +167,7 @@ def _on_local_processes(sweep: Sweep, jobs: list[Job], out: Path) -> Iterator[Jo
         while waiting or running:
             while waiting and len(running) < workers:
                 job = waiting.pop(0)
-                process = context.Process(target=_fit_locally, args=(job, out, sweep.name, max(1, cores // workers)))
+                process = context.Process(target=_fit_locally, args=(job, out, sweep.name, threads))
                 process.start()
                 running[process.sentinel] = job, process
             for sentinel in wait(list(running)):

@@ -29,7 +29,7 @@ def write_sweep(path, **content):
 
 def test_a_killed_sweep_resumes_survives_a_failure_and_compares(cli, small_npz):
     blocks = [{"grid": {"model.rank": [1, 2]}}, {"seeds": [0], "settings": {"data.horizon": 500}}]
-    write_sweep(small_npz, seeds=[0, 1], blocks=blocks, workers=1)
+    write_sweep(small_npz, seeds=[0, 1], blocks=blocks, workers=2)
     with subprocess.Popen([*STEER_PL, "sweep", "grid.yaml", "--out=out"]) as process:
         wait_for("out/*/metrics.json", process)
         process.kill()
@@ -45,6 +45,13 @@ def test_a_killed_sweep_resumes_survives_a_failure_and_compares(cli, small_npz):
     tests = pd.read_csv("compared/tests.csv").set_index("metric")
     means = table.groupby("model.rank")["test/ev_inferred"].mean()
     assert abs(tests.loc["test/ev_inferred", "difference"]) == pytest.approx(abs(means[1] - means[2]))
+
+
+def test_a_lone_run_gets_every_core_and_finishes(small_npz, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    write_sweep(small_npz)
+    subprocess.run([*STEER_PL, "sweep", "grid.yaml", "--out=out"], check=True, timeout=240)
+    assert pd.read_csv("out/results.csv")["status"].tolist() == ["finished"]
 
 
 def test_compare_refuses_runs_on_different_data(cli, linear, small_npz, quick_fit):
