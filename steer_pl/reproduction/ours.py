@@ -99,7 +99,7 @@ def designs_figure(results: Results) -> Figure:
         )
         axes.set_yscale("symlog", linthresh=1, linscale=2)
         axes.set_yticks([-10, -1, 0, 0.5, 1], ["-10", "-1", "0", "0.5", "1"])
-        axes.set_ylim(top=1.1)
+        axes.set_ylim(1.5 * min(-1, rows["closed"].min()), 1.8)
         axes.axhline(0, color="black", linewidth=0.6)
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2))
     return figure
