@@ -25,6 +25,7 @@ _LONGEST_RUN = 120
 _MOST_COEFFICIENTS = 700
 _LEAKS = (0.0, 0.003, 0.01, 0.02, 0.035, 0.06, 0.1, 0.2, 0.4)
 _REQUIRED_GAIN = 0.06
+_GAIN_FOR_MEMORY = 0.3  # more, since it is the best of dozens of tries
 _FORWARD_SHARE = 0.65
 _STEPS_PER_COUPLED_MOTIF = 20
 
@@ -205,7 +206,7 @@ def choose_shape(
             shape = better(shape, tuned(replace(shape, dose_per_time=True), "leak", _LEAKS))
         best = better(best, tuned(shape, "ridge", (1e-5, 1e-3, 1e-1)))
     if best.degree > 0:
-        best = better(best, remembering(best))
+        best = better(best, remembering(best), _REQUIRED_GAIN if best.memory else _GAIN_FOR_MEMORY)
     if best.memory and best.degree < 3:
         best = better(best, remembering(replace(best, degree=3)), 2 * _REQUIRED_GAIN)  # about twice the terms
     can_couple = size <= max(4, len(data.steps[0]) / _STEPS_PER_COUPLED_MOTIF)
@@ -226,5 +227,5 @@ def choose_shape(
         ):
             best = shape
     if best.degree > 0:
-        best = better(best, remembering(best))
+        best = better(best, remembering(best), _REQUIRED_GAIN if best.memory else _GAIN_FOR_MEMORY)
     return tuned(best, "leak", (best.leak, 0.8 * best.leak, 1.2 * best.leak))
