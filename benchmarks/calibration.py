@@ -30,7 +30,7 @@ def judge(kind: Kind, seed: int) -> dict[str, object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--circuits", type=int, default=20, help="of each kind")
-    parser.add_argument("--first_seed", type=int, default=0)
+    parser.add_argument("--first_seed", type=int, default=40, help="lower seeds were used in development")
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.circuits)
     with multiprocessing.get_context("spawn").Pool() as pool:

@@ -11,9 +11,14 @@ from steer_pl.datasets.pd_dbs_download import download
 from steer_pl.training.config import FitConfig
 from steer_pl.training.run_directory import load_run
 from steer_pl.training.runner import run_fit
-from tests.datasets.mock_gin import SMALL_MODEL, MockGin, cohort_files, simulated_cohort
+from tests.datasets.mock_gin import MockGin, cohort_files, simulated_cohort
 
 DRAWS = 20
+SMALL_MODEL = [
+    "--config=pd_dbs",
+    *(f"--model.{size}" for size in ("hidden_size=12", "rank=4", "encoder_size=32", "embedding_size=8")),
+    *("--model.learning_rate=0.01", "--tracking.mode=disabled"),
+]
 
 
 def summary(seed: int) -> dict[str, object]:

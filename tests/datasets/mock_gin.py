@@ -14,11 +14,6 @@ from steer_pl.datasets.pd_dbs_download import COMMIT, SIMULATED_MARK
 from tests.networks import record
 
 TOP = "electrode dataset for hemi-parkinsonian rat"
-SMALL_MODEL = [
-    "--config=pd_dbs",
-    *(f"--model.{size}" for size in ("hidden_size=12", "rank=4", "encoder_size=32", "embedding_size=8")),
-    *("--model.learning_rate=0.01", "--tracking.mode=disabled"),
-]
 
 
 def simulated_cohort(seed, effect, rats=4, steps=12_000, channels=6):

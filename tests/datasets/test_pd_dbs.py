@@ -7,7 +7,7 @@ import pytest
 
 from steer_pl.datasets import gin
 from steer_pl.datasets.pd_dbs_layout import select
-from tests.datasets.mock_gin import SMALL_MODEL, TOP, MockGin, cohort_files, pointer, simulated_cohort
+from tests.datasets.mock_gin import TOP, MockGin, cohort_files, pointer, simulated_cohort
 
 FILES = cohort_files(simulated_cohort(0, 1, rats=1, steps=300))
 WANTED = sorted(name for name in FILES if "LFP#1" in name)
@@ -96,11 +96,12 @@ def test_days_of_stimulation_are_left_out_for_the_dbs_group_only():
 def test_download_fit_and_cohort_find_a_planted_effect(cli):
     with MockGin(cohort_files(simulated_cohort(0, 1))) as server:
         cli("download", "pd-dbs", "--url", server.url)
-    cli("fit", *SMALL_MODEL, "--run_dir=run", "--trainer.max_epochs=5")
+    cli("fit", "--config=pd_dbs", "--run_dir=run", "--tracking.mode=disabled")
     assert "simulated" in cli("cohort", "run")
     assert json.loads(Path("run/cohort/cohort.json").read_text())["aligned"]
     tests = pd.read_csv("run/cohort/group_tests.csv").query("measure == 'delta_c'")
-    assert (tests["p_value"] < 0.05).tolist() == [
-        "PD-DBS" in pair for pair in zip(tests["first"], tests["second"], strict=True)
-    ]
+    with_dbs = tests[(tests["first"] == "PD-DBS") | (tests["second"] == "PD-DBS")]
+    assert len(with_dbs) == 2 and (with_dbs["p_value"] < 0.05).all()
+    sizes = pd.read_csv("run/cohort/steps.csv").query("compared").groupby("group")["delta_c"].mean()
+    assert sizes["PD-DBS"] > 3 * max(sizes["PD"], sizes["sham"])
     assert Path("run/cohort/cohort.png").exists()
