@@ -288,7 +288,9 @@ def _filled(row: list[str]) -> int:
 
 
 def _is_comment(row: list[str]) -> bool:
-    return row[0].startswith("#") and row[0].lower() not in _MISSING and not re.match(r"#\d", row[0])
+    """A missing value, a number such as #3 and a spreadsheet's #DIV/0! begin rows of data."""
+    is_value = row[0].lower() in _MISSING or re.match(r"#\d|#[A-Z/0]+[!?]$", row[0])
+    return row[0].startswith("#") and not is_value
 
 
 def _is_data(row: list[str]) -> bool:

@@ -91,6 +91,7 @@ def test_one_column_may_have_decimal_commas():
         ("1,2\n3,4\n", "no header"),
         ("a,b\n1,\n", "b is missing or infinite for session 1"),
         ("a,b\n1,2\nTotal,2\n", "line 3"),
+        ("a,b\n1,2\n#DIV/0!,2\n", "line 3"),
         ("a,b\n1,2,3\n", "3 values for 2 columns"),
         ("a,b\n", "no rows"),
         ("", "no rows"),
