@@ -197,6 +197,11 @@ def choose_shape(
         richer = count_terms(features, size, rival) >= count_terms(features, size, best)
         return rival if error(rival) < (1 - gain * richer) * error(best) else best
 
+    def with_memory_if_earned(best: LawShape) -> LawShape:
+        if best.degree <= 0:
+            return best
+        return better(best, remembering(best), _REQUIRED_GAIN if best.memory else _GAIN_FOR_MEMORY)
+
     varied = bool(drives[0.0, 1][data.steps[0], :features].any())
     uneven = bool((drives[0.0, 1][data.steps[0], -1] - 1).abs().max() > 0.05)
     best = LawShape()
@@ -205,8 +210,7 @@ def choose_shape(
         if degree and uneven:
             shape = better(shape, tuned(replace(shape, dose_per_time=True), "leak", _LEAKS))
         best = better(best, tuned(shape, "ridge", (1e-5, 1e-3, 1e-1)))
-    if best.degree > 0:
-        best = better(best, remembering(best), _REQUIRED_GAIN if best.memory else _GAIN_FOR_MEMORY)
+    best = with_memory_if_earned(best)
     if best.memory and best.degree < 3:
         best = better(best, remembering(replace(best, degree=3)), 2 * _REQUIRED_GAIN)  # about twice the terms
     can_couple = size <= max(4, len(data.steps[0]) / _STEPS_PER_COUPLED_MOTIF)
@@ -226,6 +230,5 @@ def choose_shape(
             fitted(rival).forward_error() for rival in (best, LawShape())
         ):
             best = shape
-    if best.degree > 0:
-        best = better(best, remembering(best), _REQUIRED_GAIN if best.memory else _GAIN_FOR_MEMORY)
+    best = with_memory_if_earned(best)
     return tuned(best, "leak", (best.leak, 0.8 * best.leak, 1.2 * best.leak))

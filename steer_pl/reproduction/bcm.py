@@ -25,7 +25,7 @@ def figure_4(results: Results) -> Figure:
     figure, grid = panels("Figure 4: a BCM network (simulated data)", 6, size=(4.6, 3.1))
     truth, rows = results.data("bcm").contents[1], results.rows("bcm")
     assert truth.connectivity is not None and truth.parameters is not None
-    sessions = np.arange(0, len(truth.connectivity), 2)[::5]  # of one parity, since the protocol alternates
+    sessions = np.arange(0, len(truth.connectivity), 10)  # of one parity, since the protocol alternates
     for model, colour in zip((OURS, PAPER, *TRAINED_BASELINES), COLOURS, strict=False):
         curves = [
             z_scored(norms(sampled_connectivity(run.fitted, sessions))[:, 0]) for run in results.runs("bcm", model)

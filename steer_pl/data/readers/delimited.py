@@ -73,9 +73,9 @@ def read_delimited(path: Path, reading: Reading, one_session: bool) -> Contents:
         )
         clips += [replace(clip, session=0 if one_session else sessions[labels[a][0]]) for clip in own]
     layout = "a table as (time, channels)" + ", with a time column" * (times is not None)
-    return Contents(
-        clips, layout=layout + f", without the text in {abridge(table.names[i] for i in remarks)}" * bool(remarks)
-    )
+    if remarks:
+        layout += f", without the text in {abridge(table.names[i] for i in remarks)}"
+    return Contents(clips, layout=layout)
 
 
 def _seconds(table: Table, column: int) -> np.ndarray:
