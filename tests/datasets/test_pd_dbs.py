@@ -100,8 +100,8 @@ def test_download_fit_and_cohort_find_a_planted_effect(cli):
     assert "simulated" in cli("cohort", "run")
     assert json.loads(Path("run/cohort/cohort.json").read_text())["aligned"]
     tests = pd.read_csv("run/cohort/group_tests.csv").query("measure == 'delta_c'")
-    with_dbs = tests[(tests["first"] == "PD-DBS") | (tests["second"] == "PD-DBS")]
-    assert len(with_dbs) == 2 and (with_dbs["p_value"] < 0.05).all()
+    with_dbs = (tests["first"] == "PD-DBS") | (tests["second"] == "PD-DBS")
+    assert with_dbs.sum() == 2 and (tests["p_value"] < 0.05).tolist() == with_dbs.tolist()
     sizes = pd.read_csv("run/cohort/steps.csv").query("compared").groupby("group")["delta_c"].mean()
     assert sizes["PD-DBS"] > 3 * max(sizes["PD"], sizes["sham"])
     assert Path("run/cohort/cohort.png").exists()
