@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import torch
 
-from steer_pl.model.rollout import rollout
+from steer_pl.kernels.rollout import rollout
 
 SIZES = {"lorenz": (28, 3), "bcm": (50, 2), "pd_dbs": (200, 24)}
 BATCH, HORIZON = 128, 20

@@ -18,11 +18,11 @@ from steer_pl.analysis.forecast import Forecast, motif_names
 from steer_pl.analysis.future import Future, require_law, subject_sessions
 from steer_pl.analysis.targets import make_target
 from steer_pl.analysis.update import with_new_sessions
-from steer_pl.data.protocols import as_protocol
 from steer_pl.data.recordings import Recordings
 from steer_pl.errors import SteerError, SteerWarning
 from steer_pl.model.settings import ModelSettings
-from steer_pl.training.run_directory import StoredRun, load_run
+from steer_pl.readers.protocols import as_protocol
+from steer_pl.runs.directory import StoredRun, load_run
 
 _TRAINER_SETTINGS = ("max_epochs", "max_steps", "accelerator", "enable_progress_bar")
 

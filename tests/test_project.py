@@ -20,14 +20,18 @@ from tests.networks import LinearLaw, blocks
 
 LAYERS = (
     "data",
+    "readers",
     "simulators",
     "datasets",
+    "kernels",
     "model",
+    "inference",
     "metrics",
-    "training",
+    "runs",
     "analysis",
-    "api",
     "report",
+    "training",
+    "api",
     "reproduction",
     "cli",
 )
@@ -70,7 +74,8 @@ def test_imports_point_one_way():
             ]
             used = {module.split(".")[1] for module in modules if module.startswith("steer_pl.")}
             assert not used & set(LAYERS[level + 1 :]), path
-            assert layer != "model" or not any(module.startswith(("lightning", "wandb")) for module in modules), path
+            if layer in ("kernels", "model", "inference", "runs"):
+                assert not any(module.startswith(("lightning", "wandb")) for module in modules), path
 
 
 def test_help_imports_nothing_slow():

@@ -21,7 +21,7 @@ from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
 from steer_pl.model.standardise import Standardised
 from steer_pl.model.steer import Prediction, Steer, squared_error
-from steer_pl.training.scoring import Fitted
+from steer_pl.runs.fitted import Fitted
 
 # No model is exact, so with enough data any test would find something. Smaller gains do not count.
 MARGIN = 2e-4

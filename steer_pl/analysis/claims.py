@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from steer_pl.data.split import Sessions
-from steer_pl.training.scoring import Fitted
+from steer_pl.runs.fitted import Fitted
 
 ALPHA = 0.05
 FEWEST_BLOCKS = 4

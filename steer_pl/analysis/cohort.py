@@ -22,7 +22,7 @@ from steer_pl.analysis.alignment import (
 from steer_pl.analysis.claims import ALPHA
 from steer_pl.data.windows import WindowSource
 from steer_pl.errors import SteerError, suggest
-from steer_pl.training.scoring import Fitted
+from steer_pl.runs.fitted import Fitted
 
 _SHUFFLES = 499
 _MOST_SAMPLES = 100_000  # of a session

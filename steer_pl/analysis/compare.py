@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from steer_pl.errors import SteerError
-from steer_pl.training.run_directory import StoredRun, flattened
+from steer_pl.runs.directory import StoredRun, flattened
 
 COMPARED = (
     "test/ev_inferred",

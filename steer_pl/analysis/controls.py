@@ -12,12 +12,12 @@ from steer_pl.analysis.claims import Claim
 from steer_pl.analysis.law_checks import LawChecks
 from steer_pl.data.truth import GroundTruth
 from steer_pl.data.windows import WindowSource
+from steer_pl.inference.history import approaches, forecast_along, infer, longest_lead
+from steer_pl.inference.start import Starter
 from steer_pl.metrics.connectivity import ChangeAgreement, norms, pearson
 from steer_pl.metrics.dsa import SHORTEST, dsa
 from steer_pl.model.dynamics import LowRankDynamics
-from steer_pl.model.history import approaches, forecast_along, infer, longest_lead
-from steer_pl.model.start import Starter
-from steer_pl.training.scoring import Fitted, in_chunks
+from steer_pl.runs.fitted import Fitted, in_chunks
 
 CLAIMS = ("change", "predictable", "stimulus_driven")
 _SHUFFLES = 99

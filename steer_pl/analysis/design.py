@@ -18,7 +18,7 @@ from steer_pl.analysis.future import Future, never_varied, training_protocol
 from steer_pl.analysis.targets import Target
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerError, SteerWarning, abridge
-from steer_pl.model.history import BAND
+from steer_pl.inference.history import BAND
 from steer_pl.model.laws import PolynomialLaw
 
 MOST_SESSIONS = 1000

@@ -15,7 +15,7 @@ from steer_pl.analysis.future import never_varied, require_law, training_protoco
 from steer_pl.errors import abridge
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.laws import PolynomialLaw, jacobian
-from steer_pl.training.scoring import Fitted
+from steer_pl.runs.fitted import Fitted
 
 _POINTS = 1500
 _MOST_TERMS = 7

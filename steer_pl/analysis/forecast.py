@@ -12,7 +12,7 @@ from torch import Tensor
 from steer_pl.analysis.future import Future, never_varied, training_protocol
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerError, SteerWarning, abridge
-from steer_pl.model.history import BAND, sample_paths
+from steer_pl.inference.history import BAND, sample_paths
 from steer_pl.model.laws import jacobian
 from steer_pl.model.standardise import Standardised
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from steer_pl.data.split import Sessions, within
 from steer_pl.errors import SteerError, abridge, suggest
-from steer_pl.training.scoring import Fitted
+from steer_pl.runs.fitted import Fitted
 
 
 def subject_sessions(fitted: Fitted, subject: str | None) -> Sessions:

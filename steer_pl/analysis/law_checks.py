@@ -11,11 +11,11 @@ from torch import Tensor
 from steer_pl.analysis.claims import ALPHA, FEWEST_BLOCKS, Claim, held_out_blocks, mean_above, too_few
 from steer_pl.analysis.future import never_varied
 from steer_pl.data.split import Sessions
+from steer_pl.inference.history import approaches, forecast_along, longest_lead
+from steer_pl.inference.smoothing import filter_forward, tempered
 from steer_pl.model.encoders import Evidence
-from steer_pl.model.history import approaches, forecast_along, longest_lead
 from steer_pl.model.laws import Law
-from steer_pl.model.smoothing import filter_forward, tempered
-from steer_pl.training.scoring import Fitted
+from steer_pl.runs.fitted import Fitted
 
 _SHORTEST_BLOCK = 3
 _SHIFTS = 99

@@ -9,9 +9,9 @@ from steer_pl.data.description import Description
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.windows import WindowSource
 from steer_pl.errors import SteerError, abridge, suggest
+from steer_pl.inference.history import infer, track
 from steer_pl.model.encoders import Evidence
-from steer_pl.model.history import infer, track
-from steer_pl.training.scoring import Fitted
+from steer_pl.runs.fitted import Fitted
 
 
 @torch.no_grad()

@@ -17,16 +17,16 @@ from steer_pl.cli.printing import (
 from steer_pl.errors import SteerError, SteerWarning
 
 if TYPE_CHECKING:
-    from steer_pl.training.run_directory import StoredRun
+    from steer_pl.runs.directory import StoredRun
 
 EVIDENCE = "evidence.json"
 
 
 def fit(options: Namespace) -> None:
+    from steer_pl.inference.selection import choices
+    from steer_pl.runs.directory import load_run
     from steer_pl.training.config import FitConfig
-    from steer_pl.training.run_directory import load_run
     from steer_pl.training.runner import run_fit
-    from steer_pl.training.selection import choices
 
     notes: list[str] = []
     run_dir = run_fit(FitConfig(options.settings), notes)
@@ -39,8 +39,8 @@ def fit(options: Namespace) -> None:
 
 
 def validate(options: Namespace) -> None:
+    from steer_pl.runs.directory import load_run
     from steer_pl.training.reopen import reopen_data
-    from steer_pl.training.run_directory import load_run
     from steer_pl.training.runner import evaluate
 
     run = load_run(options.run)
@@ -53,8 +53,8 @@ test = validate
 
 def simulate(options: Namespace) -> None:
     require_new(options.out)
-    from steer_pl.data.npz import write_npz
     from steer_pl.datasets.simulated import Simulated
+    from steer_pl.readers.npz import write_npz
     from steer_pl.training.config import FitConfig
 
     data = FitConfig(["--config", options.config, *options.settings]).datamodule
@@ -86,7 +86,7 @@ def inspect(options: Namespace) -> None:
 
 def controls(options: Namespace) -> None:
     from steer_pl.analysis.controls import CLAIMS
-    from steer_pl.training.run_directory import load_run
+    from steer_pl.runs.directory import load_run
 
     run = load_run(options.run)
     evidence = _write_evidence(run, options.data_path, options.retrain)
@@ -102,8 +102,8 @@ def controls(options: Namespace) -> None:
 
 def _write_evidence(run: "StoredRun", data_path: str | None, retrain: bool = False) -> dict[str, Any]:
     from steer_pl.analysis.controls import gather_evidence
+    from steer_pl.report.pictures import save_figure
     from steer_pl.report.plots import evidence_picture
-    from steer_pl.training.pictures import save_figure
     from steer_pl.training.reopen import refit_shuffled, reopen_data
 
     data = reopen_data(run, data_path)
@@ -124,8 +124,8 @@ def explain(options: Namespace) -> None:
 def forecast(options: Namespace) -> None:
     require_new(options.out, folder=True)
     from steer_pl.api import load
-    from steer_pl.data.protocols import read_protocol
-    from steer_pl.data.tables import Dialect
+    from steer_pl.readers.protocols import read_protocol
+    from steer_pl.readers.tables import Dialect
     from steer_pl.report.outputs import save_forecast
 
     run = load(options.run)
@@ -157,7 +157,7 @@ def report(options: Namespace) -> None:
     if options.out:
         require_new(options.out)
     from steer_pl.report.page import report_page
-    from steer_pl.training.run_directory import load_run
+    from steer_pl.runs.directory import load_run
 
     run, evidence = load_run(options.run), None
     if (run.path / EVIDENCE).exists():
@@ -177,8 +177,8 @@ def cohort(options: Namespace) -> None:
         require_new(options.out, folder=True)
     from steer_pl.analysis.cohort import analyse_cohort
     from steer_pl.report.outputs import save_cohort
+    from steer_pl.runs.directory import load_run
     from steer_pl.training.reopen import reopen_data
-    from steer_pl.training.run_directory import load_run
 
     run = load_run(options.run)
     result = analyse_cohort(run.fitted, reopen_data(run, options.data_path).source, options.until)
@@ -197,7 +197,7 @@ def compare(options: Namespace) -> None:
         require_new(options.out, folder=True)
     from steer_pl.analysis.compare import compare as compare_runs
     from steer_pl.report.outputs import save_comparison
-    from steer_pl.training.run_directory import finished_runs, load_run, new_directory
+    from steer_pl.runs.directory import finished_runs, load_run, new_directory
 
     result = compare_runs([load_run(path) for given in options.runs for path in finished_runs(given)])
     out = options.out or new_directory("comparison")

@@ -1,1 +1,1 @@
-"""Recordings, their readers, and the windows that models train on. Private."""
+"""Recordings, protocols, and the windows that models train on. Private."""

@@ -17,8 +17,8 @@ from urllib.parse import quote
 import requests
 
 from steer_pl._files import atomic
-from steer_pl.data.readers.formats import what_stands_in
 from steer_pl.errors import SteerError
+from steer_pl.readers.formats import what_stands_in
 
 ATTEMPTS = 4
 FIRST_PAUSE_SECONDS = 1.0

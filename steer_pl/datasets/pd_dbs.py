@@ -5,11 +5,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from steer_pl.data.readers.assemble import Found, read_recordings
-from steer_pl.data.readers.manifest import COLUMNS
-from steer_pl.data.tables import plain, read_table
 from steer_pl.datasets.recorded import Recorded
 from steer_pl.errors import SteerError, abridge, naming
+from steer_pl.readers.assemble import Found, read_recordings
+from steer_pl.readers.manifest import COLUMNS
+from steer_pl.readers.tables import plain, read_table
 
 
 class PdDbs(Recorded):

@@ -8,10 +8,10 @@ from pathlib import Path
 from tqdm import tqdm
 
 from steer_pl._files import write_csv, write_text
-from steer_pl.data.readers.formats import what_stands_in
 from steer_pl.datasets.gin import Repository
 from steer_pl.datasets.pd_dbs_layout import Selection, select
 from steer_pl.errors import SteerError, abridge
+from steer_pl.readers.formats import what_stands_in
 
 URL = "https://gin.g-node.org/doi/PD-Electrophysiology"
 COMMIT = "d9a0fd749ba8300796e7e1de896de905522e20da"

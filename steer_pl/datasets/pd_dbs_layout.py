@@ -11,8 +11,8 @@ from pathlib import PurePosixPath
 
 import pandas as pd
 
-from steer_pl.data.readers.clips import natural_key
-from steer_pl.data.readers.formats import SUFFIXES
+from steer_pl.readers.clips import natural_key
+from steer_pl.readers.formats import SUFFIXES
 
 WEEKS = range(2, 6)
 DBS_DAYS = range(29, 34)

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from steer_pl.data.module import SessionData
-from steer_pl.data.readers.assemble import Found, read_recordings
-from steer_pl.data.readers.settings import Reading
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError
+from steer_pl.readers.assemble import Found, read_recordings
+from steer_pl.readers.settings import Reading
 
 
 class Recorded(SessionData):

@@ -4,10 +4,10 @@ import hashlib
 from typing import Any
 
 from steer_pl.data.module import SessionData
-from steer_pl.data.npz import read_npz, write_npz
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError
+from steer_pl.readers.npz import read_npz, write_npz
 from steer_pl.simulators.bcm import BcmNetwork, alternating_protocol, block_protocol
 from steer_pl.simulators.lorenz import simulate_lorenz
 from steer_pl.simulators.observation import Simulation

@@ -15,8 +15,8 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from steer_pl.errors import SteerError
+from steer_pl.kernels.rollout import euler, rollout
 from steer_pl.model.motifs import Motifs
-from steer_pl.model.rollout import euler, rollout
 from steer_pl.model.settings import ModelSettings
 
 Start = Float[Tensor, "sessions windows units"]

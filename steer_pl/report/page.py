@@ -10,11 +10,11 @@ from jinja2 import Environment, PackageLoader
 from steer_pl import __version__
 from steer_pl.analysis.controls import CLAIMS
 from steer_pl.analysis.explain import explain
+from steer_pl.inference.selection import choices
 from steer_pl.metrics.headlines import headlines
 from steer_pl.report import plots
-from steer_pl.training.pictures import rendered, run_pictures
-from steer_pl.training.run_directory import StoredRun, flattened
-from steer_pl.training.selection import choices
+from steer_pl.report.pictures import rendered, run_pictures
+from steer_pl.runs.directory import StoredRun, flattened
 
 _PLACES = ("run_dir", ".path", ".cache_dir", ".protocol", ".default_root_dir")
 

@@ -15,7 +15,7 @@ from steer_pl.analysis.compare import FLOORS, Comparison
 from steer_pl.analysis.controls import CLAIMS
 from steer_pl.analysis.forecast import Forecast
 from steer_pl.metrics.headlines import SHORT_NAMES
-from steer_pl.training.pictures import (
+from steer_pl.report.pictures import (
     BLUE,
     COLOURS,
     GREEN,
@@ -30,7 +30,7 @@ from steer_pl.training.pictures import (
     styled,
     titled,
 )
-from steer_pl.training.scoring import Fitted
+from steer_pl.runs.fitted import Fitted
 
 VERDICTS = {True: "supported", False: "not supported", None: "cannot tell"}
 

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from steer_pl.analysis.controls import evaluation_shuffle as shuffle_scores
 from steer_pl.metrics.connectivity import norms, pearson
+from steer_pl.report.pictures import BLUE, COLOURS, GREY, VERMILION, draw_matrix, panels
 from steer_pl.report.plots import draw_scores
 from steer_pl.reproduction.drawing import (
     draw_inferred_and_ahead,
@@ -18,7 +19,6 @@ from steer_pl.reproduction.drawing import (
 )
 from steer_pl.reproduction.plan import OURS, PAPER, TRAINED_BASELINES
 from steer_pl.reproduction.results import Results
-from steer_pl.training.pictures import BLUE, COLOURS, GREY, VERMILION, draw_matrix, panels
 
 
 def figure_4(results: Results) -> Figure:

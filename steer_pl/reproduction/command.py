@@ -14,6 +14,7 @@ from steer_pl.analysis.cohort import Cohort, analyse_cohort
 from steer_pl.datasets import mea
 from steer_pl.errors import SteerError
 from steer_pl.report.page import render
+from steer_pl.report.pictures import save_figure, styled
 from steer_pl.report.plots import cohort_picture
 from steer_pl.reproduction import bcm, lorenz, ours, tables
 from steer_pl.reproduction.drawing import numbers_of
@@ -21,9 +22,8 @@ from steer_pl.reproduction.plan import CULTURES, PAPER, PUBLISHED, Fit, Plan
 from steer_pl.reproduction.results import Results
 from steer_pl.reproduction.sweeps import sweep_figure
 from steer_pl.reproduction.task_learning import task_figure
-from steer_pl.training.pictures import save_figure, styled
+from steer_pl.runs.directory import load_run
 from steer_pl.training.reopen import reopen_data
-from steer_pl.training.run_directory import load_run
 from steer_pl.training.sweep import Sweep, run_sweep
 
 _FIGURES: dict[str, Callable[[Results], Figure]] = {

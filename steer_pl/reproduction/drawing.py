@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from steer_pl.model.history import LEAD, approaches, forecast_along
-from steer_pl.training.pictures import COLOURS, GREY
-from steer_pl.training.scoring import Fitted
+from steer_pl.inference.history import LEAD, approaches, forecast_along
+from steer_pl.report.pictures import COLOURS, GREY
+from steer_pl.runs.fitted import Fitted
 
 
 def z_scored(values: Any) -> np.ndarray:

@@ -4,10 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from steer_pl.reproduction.plan import OURS
-from steer_pl.reproduction.replay import Replay
-from steer_pl.reproduction.results import Results
-from steer_pl.training.pictures import (
+from steer_pl.report.pictures import (
     BLUE,
     GREEN,
     GREY,
@@ -18,7 +15,10 @@ from steer_pl.training.pictures import (
     mean_over,
     panels,
 )
-from steer_pl.training.run_directory import StoredRun
+from steer_pl.reproduction.plan import OURS
+from steer_pl.reproduction.replay import Replay
+from steer_pl.reproduction.results import Results
+from steer_pl.runs.directory import StoredRun
 
 
 def forecast_rows(results: Results) -> pd.DataFrame:

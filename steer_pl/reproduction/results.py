@@ -9,8 +9,8 @@ import pandas as pd
 from steer_pl._files import read_json, write_csv
 from steer_pl.data.module import SessionData
 from steer_pl.reproduction.plan import MODELS, OURS, Fit
+from steer_pl.runs.directory import StoredRun, is_finished, load_run
 from steer_pl.training.reopen import reopen_data
-from steer_pl.training.run_directory import StoredRun, is_finished, load_run
 
 
 class Results:

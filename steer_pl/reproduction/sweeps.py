@@ -5,10 +5,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from steer_pl.metrics.headlines import SHORT_NAMES
+from steer_pl.report.pictures import BLUE, VERMILION, panels
 from steer_pl.reproduction.plan import OURS, PAPER
 from steer_pl.reproduction.results import Results
-from steer_pl.training.pictures import BLUE, VERMILION, panels
-from steer_pl.training.run_directory import load_run
+from steer_pl.runs.directory import load_run
 
 _SCORES = {
     "lorenz": ("test/ev_forecast",),

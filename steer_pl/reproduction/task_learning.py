@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from steer_pl.metrics.connectivity import pearson
+from steer_pl.report.pictures import COLOURS, draw_matrix, panels
 from steer_pl.report.plots import draw_scores
 from steer_pl.reproduction.drawing import draw_mean_and_sd, sampled_connectivity
 from steer_pl.reproduction.plan import OURS, PAPER, TRAINED_BASELINES
 from steer_pl.reproduction.results import Results
-from steer_pl.training.pictures import COLOURS, draw_matrix, panels
 
 
 def task_figure(results: Results) -> Figure:

@@ -13,13 +13,13 @@ from lightning import seed_everything
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from steer_pl.data.module import SessionData
-from steer_pl.data.readers.settings import Reading
-from steer_pl.data.text import read_yaml
 from steer_pl.datasets import DATASETS
 from steer_pl.errors import SteerError, suggest
 from steer_pl.presets import find_config
+from steer_pl.readers.settings import Reading
+from steer_pl.readers.text import read_yaml
+from steer_pl.runs.directory import flattened
 from steer_pl.training.module import SteerModule
-from steer_pl.training.run_directory import flattened
 from steer_pl.training.tracking import Tracking
 
 _TRAINER_DEFAULTS = {

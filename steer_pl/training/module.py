@@ -13,12 +13,13 @@ from tqdm import tqdm
 from steer_pl.data.module import Batch, SessionData
 from steer_pl.data.split import Sessions
 from steer_pl.errors import SteerError
-from steer_pl.model.history import approaches, forecast_along, infer, longest_lead
-from steer_pl.model.losses import losses
+from steer_pl.inference.history import approaches, forecast_along, infer, longest_lead
+from steer_pl.inference.losses import losses
+from steer_pl.inference.starting import start_model
 from steer_pl.model.settings import Blueprint, ModelSettings
 from steer_pl.model.steer import Steer
-from steer_pl.training.scoring import Fitted, explained_variances, score_held_out
-from steer_pl.training.starting import start_model
+from steer_pl.runs.fitted import Fitted
+from steer_pl.runs.scoring import explained_variances, score_held_out
 
 _FAST_STAGE = 0.7
 _SLOW_WARM_UP = 0.6

@@ -18,21 +18,21 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from steer_pl.data.module import SessionData
-from steer_pl.data.npz import read_npz, write_npz
 from steer_pl.data.recordings import Recordings
 from steer_pl.datasets import Recorded
 from steer_pl.errors import SteerError
-from steer_pl.model.history import infer, track
+from steer_pl.inference.history import infer, track
+from steer_pl.inference.slow_fit import finish
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.steer import Steer
-from steer_pl.training import run_directory
+from steer_pl.readers.npz import read_npz, write_npz
+from steer_pl.runs import directory as run_directory
+from steer_pl.runs.directory import StoredRun
+from steer_pl.runs.example import rollout_example
+from steer_pl.runs.fitted import Fitted
 from steer_pl.training.callbacks import KeepBest, LogResults, Progress, SafeCheckpointIO, SaveLast
 from steer_pl.training.config import FitConfig
 from steer_pl.training.module import SteerModule
-from steer_pl.training.pictures import rollout_example
-from steer_pl.training.run_directory import StoredRun
-from steer_pl.training.scoring import Fitted
-from steer_pl.training.slow_fit import finish
 from steer_pl.training.tracking import tracked
 
 # How the processes that Lightning launches learn of a directory that the first one chose.

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from steer_pl import Recordings, SteerError
-from steer_pl.data import npz
 from steer_pl.data.split import split_sessions
 from steer_pl.data.windows import WindowSource
+from steer_pl.readers import npz
 
 ACTIVITY = np.random.default_rng(0).standard_normal((6, 50, 3))
 

@@ -9,11 +9,11 @@ import torch
 from steer_pl.data.split import Split, within
 from steer_pl.data.windows import WindowSource
 from steer_pl.errors import SteerError
+from steer_pl.inference.selection import choose_settings, with_first_guesses
+from steer_pl.inference.slow_fit import start_law
+from steer_pl.inference.start import Starter
 from steer_pl.model.settings import Blueprint, ModelSettings
-from steer_pl.model.start import Starter
 from steer_pl.model.steer import Steer
-from steer_pl.training.selection import choose_settings, with_first_guesses
-from steer_pl.training.slow_fit import start_law
 
 _FINAL_SWEEPS = 40
 

@@ -1,9 +1,5 @@
 """The scores in metrics.json. This is the only place where held-out sessions meet the ground truth."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 import torch
 from jaxtyping import Float
@@ -11,77 +7,20 @@ from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
 from torch import Tensor
 
-from steer_pl.data.description import Description
-from steer_pl.data.split import Sessions, Split
+from steer_pl.data.split import Sessions
 from steer_pl.data.truth import GroundTruth
 from steer_pl.data.windows import MOST_TILES, WindowSource
+from steer_pl.inference.history import (
+    approaches,
+    forecast_along,
+    longest_lead,
+)
 from steer_pl.metrics.connectivity import ChangeAgreement, NormAlignment, pearson
 from steer_pl.metrics.dsa import DynamicalSimilarity
 from steer_pl.metrics.explained_variance import ExplainedVariance
 from steer_pl.model.encoders import Embeddings
-from steer_pl.model.history import (
-    BAND,
-    Calibration,
-    History,
-    approaches,
-    forecast_along,
-    longest_lead,
-    sample_paths,
-)
 from steer_pl.model.steer import Steer
-
-_ENTRIES_PER_CHUNK = 1 << 18
-
-
-@dataclass
-class Fitted:
-    """A finished model, and what it made of the recorded sessions."""
-
-    model: Steer
-    description: Description
-    split: Split
-    calibration: Calibration
-    history: History
-
-    @cached_property
-    def drive(self) -> Float[Tensor, "sessions drive"]:
-        return self.model.law.recorded_drive(self.description)
-
-    @cached_property
-    def scales(self) -> Float[Tensor, "sessions rank"]:
-        return self.model.scales(self.history.pooled).detach()
-
-    @property
-    def has_law(self) -> bool:
-        return self.model.settings.law != "none"
-
-    @property
-    def unit_names(self) -> list[str]:
-        if self.model.latent:
-            return [f"latent_{index + 1}" for index in range(self.model.state.units)]
-        return self.description.channel_names
-
-    def held_out(self) -> Iterator[tuple[int, Sessions]]:
-        """For each subject, the last session before its held-out ones, and those."""
-        for series in self.description.series:
-            is_held_out = np.isin(series, self.split.test)
-            if is_held_out.any():
-                yield int(series[is_held_out.argmax() - 1]), series[is_held_out]
-
-    def free_run(self, anchor: int, later: Sessions) -> Float[Tensor, "sessions rank"]:
-        """The scales that the law forecasts for the sessions after `anchor`, never re-anchored."""
-        return self.model.scales(self.model.law.run(self.history.causal[anchor], self.drive[[anchor, *later[:-1]]]))
-
-    def free_run_band(self, anchor: int, later: Sessions) -> Float[Tensor, "2 sessions rank"]:
-        paths = sample_paths(
-            self.model, self.calibration, self.history.causal[anchor], self.drive[[anchor, *later[:-1]]]
-        )
-        return paths.nanquantile(torch.tensor(BAND), dim=0)
-
-
-def in_chunks(sessions: Sessions, units: int) -> list[Sessions]:
-    """Few enough sessions at a time that their matrices stay small."""
-    return np.array_split(sessions, min(len(sessions), 1 + len(sessions) * units**2 // _ENTRIES_PER_CHUNK))
+from steer_pl.runs.fitted import Fitted, in_chunks
 
 
 @torch.no_grad()

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy.io import loadmat, savemat
 
 from steer_pl import SteerError
-from steer_pl.data import npz
-from steer_pl.data.readers.assemble import read_recordings
-from steer_pl.data.readers.settings import Reading
+from steer_pl.readers import npz
+from steer_pl.readers.assemble import read_recordings
+from steer_pl.readers.settings import Reading
 
 SESSIONS = np.random.default_rng(0).standard_normal((3, 60, 4)).astype(np.float32)
 

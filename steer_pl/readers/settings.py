@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from steer_pl.data.tables import Dialect
 from steer_pl.errors import SteerError
+from steer_pl.readers.tables import Dialect
 
 AXES = ("sessions", "trials", "time", "channels")
 

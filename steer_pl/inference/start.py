@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import Windows, WindowSource
+from steer_pl.inference.factorise import Factoriser, Factors, Moments
+from steer_pl.inference.rate_curve import curve_parameters, fit_rate_curve
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.encoders import LearnedEncoder, Solver, row_weights
-from steer_pl.model.factorise import Factoriser, Factors, Moments
-from steer_pl.model.rate_curve import curve_parameters, fit_rate_curve
 from steer_pl.model.settings import Blueprint, ModelSettings
 from steer_pl.model.standardise import Standardiser
 from steer_pl.model.steer import Steer

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from steer_pl import SteerError
-from steer_pl.data.protocols import read_protocol
-from steer_pl.data.readers.delimited import read_delimited
-from steer_pl.data.readers.settings import Reading
-from steer_pl.data.tables import Dialect, read_table
-from steer_pl.data.text import read_yaml
+from steer_pl.readers.delimited import read_delimited
+from steer_pl.readers.protocols import read_protocol
+from steer_pl.readers.settings import Reading
+from steer_pl.readers.tables import Dialect, read_table
+from steer_pl.readers.text import read_yaml
 
 
 def saved(text, encoding="utf-8"):

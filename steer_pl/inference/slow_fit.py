@@ -10,12 +10,9 @@ from torch import Tensor
 
 from steer_pl.data.split import Sessions, within
 from steer_pl.data.windows import WindowSource
-from steer_pl.model.dynamics import LowRankDynamics
-from steer_pl.model.encoders import Evidence
-from steer_pl.model.history import LEAD, Calibration, approaches, forecast_along, infer
-from steer_pl.model.law_fit import LawData, LawFit, choose_shape, free_run
-from steer_pl.model.laws import Law, PolynomialLaw
-from steer_pl.model.smoothing import (
+from steer_pl.inference.history import LEAD, Calibration, approaches, forecast_along, infer
+from steer_pl.inference.law_fit import LawData, LawFit, choose_shape, free_run
+from steer_pl.inference.smoothing import (
     STEP_VARIANCES,
     choose_step_variance,
     filter_forward,
@@ -23,6 +20,9 @@ from steer_pl.model.smoothing import (
     smooth,
     tempered,
 )
+from steer_pl.model.dynamics import LowRankDynamics
+from steer_pl.model.encoders import Evidence
+from steer_pl.model.laws import Law, PolynomialLaw
 from steer_pl.model.steer import Steer, build_law
 
 _MEMORIES = [(0.0, 1), *product((2.0, 5.0, 10.0, 30.0), (1, 2))]  # in sessions, of the protocol or its square

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from steer_pl.data.split import Sessions
-from steer_pl.model.factorise import Factors
+from steer_pl.inference.factorise import Factors
+from steer_pl.inference.start import Starter
 from steer_pl.model.settings import ModelSettings
-from steer_pl.model.start import Starter
 from steer_pl.model.steer import Steer, squared_error
 
 FIRST_GUESS: dict[str, Any] = {

@@ -26,10 +26,10 @@ from steer_pl._files import atomic, read_json, write_json, write_text
 from steer_pl.data.description import Description
 from steer_pl.data.split import Split
 from steer_pl.errors import SteerError
-from steer_pl.model.history import Calibration, History
+from steer_pl.inference.history import Calibration, History
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.steer import Steer
-from steer_pl.training.scoring import Fitted
+from steer_pl.runs.fitted import Fitted
 
 FORMAT_VERSION = 1
 LAST_CHECKPOINT = "checkpoints/last.ckpt"

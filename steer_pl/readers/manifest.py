@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from steer_pl.data.readers.clips import natural_key
-from steer_pl.data.readers.formats import SUFFIXES, TABLE_SUFFIXES
-from steer_pl.data.readers.preprocess import Span
-from steer_pl.data.readers.settings import Reading
-from steer_pl.data.tables import folded, plain, read_table
 from steer_pl.errors import SteerError, SteerWarning, abridge, suggest
+from steer_pl.readers.clips import natural_key
+from steer_pl.readers.formats import SUFFIXES, TABLE_SUFFIXES
+from steer_pl.readers.preprocess import Span
+from steer_pl.readers.settings import Reading
+from steer_pl.readers.tables import folded, plain, read_table
 
 COLUMNS = ("session", "file", "subject", "group", "time", "start", "stop", "state", "simulated")
 _NOT_RECORDINGS = re.compile(r"(readme|licen[cs]e|manifest|protocols?|notes?)$|[.~]", re.I)

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from steer_pl.data import npz
-from steer_pl.data.protocols import read_recorded_protocol
-from steer_pl.data.readers.clips import MOST_CHANNELS, Clip, Contents, allocate, numbered
-from steer_pl.data.readers.formats import read_file
-from steer_pl.data.readers.manifest import Session, is_manifest, read_manifest, sessions_in_folder
-from steer_pl.data.readers.preprocess import Span, cut_into_sessions, prepare
-from steer_pl.data.readers.settings import Reading
 from steer_pl.data.recordings import Flat, Recordings, segments_of
-from steer_pl.data.tables import folded
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError, SteerWarning, abridge, naming
+from steer_pl.readers import npz
+from steer_pl.readers.clips import MOST_CHANNELS, Clip, Contents, allocate, numbered
+from steer_pl.readers.formats import read_file
+from steer_pl.readers.manifest import Session, is_manifest, read_manifest, sessions_in_folder
+from steer_pl.readers.preprocess import Span, cut_into_sessions, prepare
+from steer_pl.readers.protocols import read_recorded_protocol
+from steer_pl.readers.settings import Reading
+from steer_pl.readers.tables import folded
 
 _ROWS_PER_COPY = 1 << 16
 _OUR_LAYOUT = "activity as (sessions, [trials,] time, channels)"

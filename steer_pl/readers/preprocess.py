@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import signal
 
-from steer_pl.data.readers.clips import MOST_CHANNELS, Clip, Contents, matching, natural_key
-from steer_pl.data.readers.settings import Reading
 from steer_pl.errors import SteerError, SteerWarning, abridge, suggest
+from steer_pl.readers.clips import MOST_CHANNELS, Clip, Contents, matching, natural_key
+from steer_pl.readers.settings import Reading
 
 MOST_BINS = 20_000_000
 _FEWEST_SPIKES_PER_BIN = 1e-3

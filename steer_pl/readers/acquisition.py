@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from steer_pl.data.readers.clips import Clip, Contents, cut_by_times, matching, numbered, side_by_side
-from steer_pl.data.readers.settings import Reading
 from steer_pl.errors import SteerError, abridge, suggest
+from steer_pl.readers.clips import Clip, Contents, cut_by_times, matching, numbered, side_by_side
+from steer_pl.readers.settings import Reading
 
 _NEO_READERS = {".plx": "PlexonRawIO", ".nex": "NeuroExplorerRawIO", ".edf": "EDFRawIO"}
 

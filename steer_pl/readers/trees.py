@@ -13,10 +13,10 @@ import numpy as np
 from scipy.io import loadmat
 from scipy.sparse import issparse
 
-from steer_pl.data.npz import NpzFile
-from steer_pl.data.readers.clips import allocate
-from steer_pl.data.text import DEEPEST_NESTING
 from steer_pl.errors import SteerError
+from steer_pl.readers.clips import allocate
+from steer_pl.readers.npz import NpzFile
+from steer_pl.readers.text import DEEPEST_NESTING
 
 MOST_VARIABLES = 100_000
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from steer_pl.data.readers.clips import Clip, Contents, cut_by_times, matching, numbered
-from steer_pl.data.readers.settings import Reading
-from steer_pl.data.tables import Table, plain, read_table
-from steer_pl.data.text import read_text
 from steer_pl.errors import SteerError, abridge
+from steer_pl.readers.clips import Clip, Contents, cut_by_times, matching, numbered
+from steer_pl.readers.settings import Reading
+from steer_pl.readers.tables import Table, plain, read_table
+from steer_pl.readers.text import read_text
 
 _TIME = re.compile(
     r"(?:spike_?)?(?:t|times?|time_?stamps?|date_?time|date|seconds?)_?[(\[/]?(m?s|sec|seconds|[uµμ]s)?[)\]]?"

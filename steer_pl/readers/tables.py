@@ -16,8 +16,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from steer_pl._files import FORMULA_START
-from steer_pl.data.text import read_text
 from steer_pl.errors import SteerError
+from steer_pl.readers.text import read_text
 
 LARGEST_TABLE_BYTES = 1 << 28
 MOST_COLUMNS = 20_000

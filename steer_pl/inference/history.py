@@ -11,9 +11,9 @@ from torch import Tensor
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions, within
 from steer_pl.data.windows import MOST_TILES, WindowSource
+from steer_pl.inference.smoothing import filter_forward, smooth
 from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.laws import MEMBERS, Law, PolynomialLaw
-from steer_pl.model.smoothing import filter_forward, smooth
 from steer_pl.model.steer import Steer
 
 LEAD = 5

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from steer_pl.model.rollout import rollout
+from steer_pl.kernels.rollout import rollout
 
 
 def draw_inputs(seed, batch, horizon, units, rank, has_base, size=1.0):

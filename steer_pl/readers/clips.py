@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Real
 
-from steer_pl.data import npz
 from steer_pl.errors import SteerError
+from steer_pl.readers import npz
 
 MOST_CHANNELS = 4096
 

@@ -15,8 +15,7 @@ from torch import Tensor
 from steer_pl._files import atomic
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions
-from steer_pl.data.windows import WindowSource
-from steer_pl.training.scoring import Fitted, in_chunks
+from steer_pl.runs.fitted import Fitted, in_chunks
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREEN, ORANGE, PINK, SKY, GREY = (
@@ -100,28 +99,6 @@ def draw_matrix(
     if rows:
         name_ticks(axes.yaxis, rows)
         name_ticks(axes.xaxis, columns or rows, rotation=45, ha="right")
-
-
-@torch.no_grad()
-def rollout_example(fitted: Fitted, source: WindowSource) -> dict[str, Tensor]:
-    """The first windows of the middle held-out session, on its three liveliest channels."""
-    anchor, later = next(fitted.held_out())
-    session, model = later[len(later) // 2], fitted.model
-    windows = source.tiles(np.array([session]))
-    data = model.standardiser(windows)
-    channels = (
-        (data.activity[0] * model.standardiser.scale * data.observed[0])
-        .flatten(0, 1)
-        .std(0)
-        .argsort(descending=True)[:3]
-    )
-    inferred = model.standardiser.restore(model.cross_predict(data))
-    frozen = model.standardiser.restore(model.predict(data, model.scales(fitted.history.causal[[anchor]])))
-    shown = {"data": windows.activity, "inferred": inferred, "frozen": frozen}
-    return {name: x[0, :8][..., channels].clone() for name, x in shown.items()} | {
-        "channels": channels,
-        "session": torch.tensor(session),
-    }
 
 
 def run_pictures(fitted: Fitted, example: dict[str, Tensor]) -> dict[str, Figure]:

@@ -15,10 +15,10 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from steer_pl.data.split import Sessions
+from steer_pl.inference.smoothing import misfit
 from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.laws import MEMBERS, Law, PolynomialLaw, count_terms, substeps
 from steer_pl.model.settings import LawShape
-from steer_pl.model.smoothing import misfit
 
 _FOLDS, _PIECES_PER_FOLD = 5, 4
 _LONGEST_RUN = 120

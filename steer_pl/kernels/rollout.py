@@ -115,7 +115,7 @@ def _kernel() -> ModuleType:
     """Imported on first use: Numba is slow to import, and reading a run does not need it."""
     import numba
 
-    from steer_pl.model import kernel
+    from steer_pl.kernels import fused_rollout as kernel
 
     threads = torch.get_num_threads()
     numba.get_num_threads()  # starts Numba's pool, which resets the OpenMP count that PyTorch shares

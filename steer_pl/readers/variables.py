@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from steer_pl.data.readers.clips import Clip, Contents, matching, natural_key, numbered, side_by_side
-from steer_pl.data.readers.settings import AXES, Reading
-from steer_pl.data.readers.trees import Tree
 from steer_pl.errors import SteerError, abridge, suggest
+from steer_pl.readers.clips import Clip, Contents, matching, natural_key, numbered, side_by_side
+from steer_pl.readers.settings import AXES, Reading
+from steer_pl.readers.trees import Tree
 
 _RATES = (
     "sample_rate",

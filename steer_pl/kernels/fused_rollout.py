@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float32
 from numba import njit, prange
 
-from steer_pl.model.simd import LANES, clamp, load, load_first, splat, splat_at, store, store_first
+from steer_pl.kernels.simd import LANES, clamp, load, load_first, splat, splat_at, store, store_first
 
 TILE = 16
 COLUMNS = 2 * LANES

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from steer_pl.data.readers.acquisition import read_nwb, read_with_neo
-from steer_pl.data.readers.clips import Contents
-from steer_pl.data.readers.delimited import read_delimited
-from steer_pl.data.readers.settings import Reading
-from steer_pl.data.readers.trees import open_tree
-from steer_pl.data.readers.variables import read_variables
 from steer_pl.errors import SteerError
+from steer_pl.readers.acquisition import read_nwb, read_with_neo
+from steer_pl.readers.clips import Contents
+from steer_pl.readers.delimited import read_delimited
+from steer_pl.readers.settings import Reading
+from steer_pl.readers.trees import open_tree
+from steer_pl.readers.variables import read_variables
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _TREE_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf")

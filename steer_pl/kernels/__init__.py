@@ -1,0 +1,1 @@
+"""The fused loops, each beside its plain PyTorch twin. Private."""

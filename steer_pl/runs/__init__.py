@@ -1,0 +1,1 @@
+"""The fitted model, its scores and the run directory. No Lightning. Private."""
