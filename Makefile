@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FIGURES ?= figures
 
-.PHONY: install fit test lint bench calibrate reproduce-figures
+.PHONY: install fit test lint bench stress calibrate reproduce-figures
 
 install: .venv/installed
 
@@ -25,6 +25,9 @@ lint: install
 bench: install
 	$(BIN)/python benchmarks/rollout.py
 	$(BIN)/python benchmarks/fits.py
+
+stress: install
+	$(BIN)/python benchmarks/stress.py --set report $(if $(filter-out 0,$(QUICK)),--quick)
 
 calibrate: install
 	$(BIN)/python benchmarks/calibration.py

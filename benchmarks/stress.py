@@ -1,0 +1,196 @@
+"""The untouched `recordings` preset on simulated circuits that are short, noisy and indirectly seen.
+
+    python benchmarks/stress.py [--quick] [--set develop|report|reserved] [--out FILE] [--model.KEY VALUE]
+
+Results are appended to FILE, and fits that it already holds are skipped. docs/benchmarks.md has the method.
+"""
+
+import argparse
+import json
+import os
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+import yaml
+
+import steer_pl
+from steer_pl.metrics.connectivity import ChangeAgreement
+from steer_pl.simulators import instruments
+from steer_pl.simulators.experiment import Experiment
+
+RULES = ("bcm", "oja", "covariance", "scaling", "inhibitory", "input_hebbian")
+# Nothing may be tuned on these two rules, or on seeds from 100.
+RESERVED_RULES = ("timing", "heterosynaptic")
+SETS = {"develop": (RULES, 0), "report": (RULES, 100), "reserved": (RESERVED_RULES, 100)}
+SEEDS, FUTURE_SESSIONS = 3, 20
+
+
+class Cell(NamedTuple):
+    seen_as: str
+    sessions: int
+    full: bool = False  # every rule with every seed; otherwise about six fits, in which the seeds take turns
+
+
+CELLS = (
+    Cell("clean", 12),
+    Cell("clean", 40, full=True),
+    Cell("noise 0.8", 12),
+    Cell("noise 0.8", 40),
+    Cell("noise 0.8", 100, full=True),
+    Cell("noise 2.5", 40),
+    Cell("noise 2.5", 400, full=True),
+    Cell("indicator", 40),
+    Cell("indicator", 400, full=True),
+    Cell("counts", 40),
+    Cell("counts", 400, full=True),
+    Cell("spontaneous", 40),
+    Cell("spontaneous", 400, full=True),
+    Cell("half hidden", 100),
+    Cell("turnover", 100),
+    Cell("drift", 100),
+    Cell("step", 100),
+)
+QUICK = (Cell("clean", 12), Cell("clean", 40), Cell("noise 0.8", 100), Cell("indicator", 40))
+
+
+class Case(NamedTuple):
+    seen_as: str
+    sessions: int
+    rule: str
+    seed: int
+
+
+class Simulated(NamedTuple):
+    recordings: steer_pl.Recordings
+    weights: np.ndarray  # [W, W_in] during each recorded session, in recorded units
+    protocol: np.ndarray  # one that the recordings never had
+    future: np.ndarray  # [W, W_in] after each of its sessions
+
+
+def cases(cells: tuple[Cell, ...], rules: tuple[str, ...], first_seed: int) -> list[Case]:
+    return [
+        Case(cell.seen_as, cell.sessions, rule, first_seed + seed)
+        for seed in range(SEEDS)
+        for cell in cells
+        for index, rule in enumerate(rules)
+        if cell.full or len(rules) < SEEDS or seed == index // 2
+    ]
+
+
+def simulate(case: Case) -> Simulated:
+    form = "rate" if (case.seed + sum(case.rule.encode())) % 2 else "voltage"
+    experiment = Experiment(form, case.rule, case.seed, spontaneous=case.seen_as == "spontaneous")
+    rng = np.random.default_rng([case.seed, 1])
+    step_at = round(rng.uniform(0.2, 0.8) * case.sessions) if case.seen_as == "step" else None
+    simulation, weights = experiment.run(experiment.blocks(case.sessions), step_at)
+    protocol = experiment.extremes(FUTURE_SESSIONS)
+    future = np.concatenate([experiment.run(protocol)[1][1:], experiment.weights[None]])
+
+    activity, units = simulation.activity, len(weights[0])
+    if case.seen_as == "counts":
+        for truth in (weights, future):
+            truth[..., units:] *= instruments.COUNTS_PER_SPREAD / instruments.spread(activity)
+        activity = instruments.as_counts(activity, rng)
+    elif case.seen_as.startswith("noise"):
+        activity = instruments.with_noise(activity, rng, float(case.seen_as.split()[1]))
+    elif case.seen_as != "clean":
+        instrument = {
+            "indicator": instruments.through_indicator,
+            "turnover": instruments.with_turnover,
+            "drift": instruments.with_drift,
+        }.get(case.seen_as)
+        activity = instruments.with_noise(instrument(activity, rng) if instrument else activity, rng, 0.25)
+    kept = np.sort(rng.permutation(units)[: units // 2 if case.seen_as == "half hidden" else units])
+    columns = np.append(kept, np.arange(units, weights.shape[2]))
+    recordings = steer_pl.Recordings(
+        activity[..., kept], simulation.stimulus, protocol=simulation.protocol, simulated=True
+    )
+    return Simulated(recordings, weights[:, kept[:, None], columns], protocol, future[:, kept[:, None], columns])
+
+
+def agreement(inferred: torch.Tensor, true: np.ndarray) -> dict[str, float]:
+    """An answer of "no change" has no correlation, and counts as 0."""
+    metric = ChangeAgreement()
+    metric.update(inferred, torch.tensor(true, dtype=torch.float32))
+    return {name: float(np.nan_to_num(value, nan=0.0)) for name, value in metric.compute().items()}
+
+
+@torch.no_grad()
+def score(case: Case, run: steer_pl.Run, data: Simulated) -> dict[str, float]:
+    """Where the input weights learn, they are scored with W, so that a change put in the wrong place costs."""
+    with_inputs = case.rule == "input_hebbian" and data.recordings.stimulus_channels > 0
+    columns = slice(None if with_inputs else data.recordings.channels)
+    true, future = data.weights[..., columns], data.future[..., columns]
+
+    def read(fitted: Any, scales: torch.Tensor) -> torch.Tensor:
+        return torch.cat([fitted.model.connectivity(scales), fitted.model.input_weights(scales)], -1)[..., columns]
+
+    scored, final = run._stored.fitted, run._stored.fitted
+    seen, test = scored.split.seen, scored.split.test
+    inferred = read(scored, scored.scales)
+    change, true_change = inferred[test] - inferred[seen].mean(0), true[test] - true[seen].mean(0)
+    recorded = read(final, final.scales)
+    forecast = read(final, torch.tensor(run.forecast(data.protocol).motif_scales.to_numpy(np.float32))) - recorded[-1]
+    if case.seen_as == "half hidden":  # an effective coupling has a scale of its own, taken from the recorded sessions
+        own = (recorded - recorded.mean(0)).numpy()
+        forecast *= abs(float((own * true).sum() / max(np.square(own).sum(), 1e-12)))
+    if not np.ptp(true, axis=0).any():  # input weights learn, and no input is recorded
+        return {"delta_w": np.nan, "skill": np.nan}
+    return {
+        "delta_w": agreement(change, true_change)["correlation"],
+        "skill": agreement(forecast, future - true[-1])["skill"],
+    }
+
+
+def measure(case: Case, settings: dict[str, Any]) -> dict[str, Any]:
+    warnings.simplefilter("ignore", steer_pl.SteerWarning)
+    data, began = simulate(case), time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        quiet = {"tracking.mode": "disabled", "enable_progress_bar": False, "cache_dir": folder}
+        run = steer_pl.fit(data.recordings, run_dir=Path(folder) / "run", **quiet | settings)
+    seconds = time.perf_counter() - began
+    return case._asdict() | score(case, run, data) | {"rank": run.motif_scales.shape[1], "seconds": seconds}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--quick", action="store_true", help="a subset of a few minutes")
+    parser.add_argument("--set", choices=SETS, default="develop")
+    parser.add_argument("--only", nargs="+", metavar="CELL", help='such as "clean/40"')
+    parser.add_argument("--out", type=Path, default=Path("checkpoints/stress.jsonl"))
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    options, flags = parser.parse_known_args()
+    settings = {key.lstrip("-"): yaml.safe_load(value) for key, value in zip(flags[::2], flags[1::2], strict=True)}
+    cells = tuple(
+        cell
+        for cell in (QUICK if options.quick else CELLS)
+        if not options.only or f"{cell.seen_as}/{cell.sessions}" in options.only
+    )
+    wanted = cases(cells, *SETS[options.set])
+
+    options.out.parent.mkdir(parents=True, exist_ok=True)
+    options.out.touch()
+    rows = [row for row in map(json.loads, options.out.read_text().splitlines()) if row["settings"] == settings]
+    done = {Case(*(row[name] for name in Case._fields)): row for row in rows}
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
+        running = {pool.submit(measure, case, settings): case for case in wanted if case not in done}
+        for finished in as_completed(running):
+            done[running[finished]] = row = finished.result() | {"settings": settings}
+            with options.out.open("a") as file:
+                print(json.dumps(row), file=file)
+    table = pd.DataFrame([done[case] for case in wanted]).groupby(["seen_as", "sessions"], sort=False)
+    print(f"Medians on simulated circuits ({options.set})")
+    print(table[["delta_w", "skill", "rank", "seconds"]].median().assign(fits=table.size()).round(2).to_string())
+
+
+if __name__ == "__main__":
+    main()
