@@ -3,79 +3,23 @@
 All weights sit in one square block M = [[W₀, A], [Bᵀ, 0]], zero-padded to whole vectors. A step
 multiplies the row [features | c ⊙ Bᵀfeatures] by Mᵀ, the adjoint multiplies by M, and one more
 product gives every weight's gradient. Windows go through TILE at a time, so that they stay in cache.
-Arrays are C-ordered float32 and are addressed by flat offset.
 """
-
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float32
 from numba import njit, prange
 
-from steer_pl.kernels.simd import LANES, clamp, load, load_first, splat, splat_at, store, store_first
+from steer_pl.kernels.blocks import COLUMNS, add_product, compiled, tanh, zeros
+from steer_pl.kernels.simd import LANES, load, load_first, splat, store, store_first
 
 TILE = 16
-COLUMNS = 2 * LANES
 
 Block = Float32[np.ndarray, "width width"]
-Rows = Float32[np.ndarray, "rows width"]
 PerUnit = Float32[np.ndarray, "batch horizon units"]
 PerMotif = Float32[np.ndarray, "batch horizon rank"]
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
 
-
-@njit(forceinline=True)
-def _tanh(x: Any) -> Any:
-    """Lambert's continued fraction for tanh(x/2), cut off, then the double-angle formula. Error < 4e-7."""
-    half = clamp(x, splat(-9.0), splat(9.0)) * splat(0.5)
-    s = half * half
-    top = half * (((splat(36.0) * s + splat(6930.0)) * s + splat(270270.0)) * s + splat(2027025.0))
-    bottom = (((s + splat(630.0)) * s + splat(51975.0)) * s + splat(945945.0)) * s + splat(2027025.0)
-    return splat(2.0) * top * bottom / (top * top + bottom * bottom)
-
-
-@njit(forceinline=True)
-def _add_product(
-    out: Rows,
-    left: Rows,
-    left_at: tuple[int, int, int],
-    right: Rows,
-    rows: tuple[int, int],
-    inner: tuple[int, int],
-    columns: tuple[int, int],
-) -> None:
-    """out[i, j] += Σ_k left[i, k] right[k, j], where `left_at` is left's offset and its steps in i and k."""
-    width = out.shape[1]
-    origin, row_step, inner_step = left_at
-    for j in range(columns[0], columns[1], COLUMNS):
-        for i in range(rows[0], rows[1], 4):
-            o0 = i * width + j
-            o1, o2, o3 = o0 + width, o0 + 2 * width, o0 + 3 * width
-            a0, a1, a2, a3 = load(out, o0), load(out, o1), load(out, o2), load(out, o3)
-            b0, b1 = load(out, o0 + LANES), load(out, o1 + LANES)
-            b2, b3 = load(out, o2 + LANES), load(out, o3 + LANES)
-            for k in range(inner[0], inner[1]):
-                a, b = load(right, k * width + j), load(right, k * width + j + LANES)
-                at = origin + i * row_step + k * inner_step
-                x0, x1 = splat_at(left, at), splat_at(left, at + row_step)
-                x2, x3 = splat_at(left, at + 2 * row_step), splat_at(left, at + 3 * row_step)
-                a0, a1, a2, a3 = a0 + x0 * a, a1 + x1 * a, a2 + x2 * a, a3 + x3 * a
-                b0, b1, b2, b3 = b0 + x0 * b, b1 + x1 * b, b2 + x2 * b, b3 + x3 * b
-            for at, a, b in ((o0, a0, b0), (o1, a1, b1), (o2, a2, b2), (o3, a3, b3)):
-                store(out, at, a)
-                store(out, at + LANES, b)
-
-
-@njit(forceinline=True)
-def _zeros(rows: int, width: int) -> Rows:
-    """Aligned to a cache line: a vector that straddles two costs two loads."""
-    memory = np.zeros(rows * width + 16, np.float32)
-    skip = (-np.int64(memory.ctypes.data) % 64) // 4
-    return memory[skip : skip + rows * width].reshape(rows, width)
-
-
-@_compiled
+@compiled
 def _forward(
     block_transposed: Block,
     has_base: bool,
@@ -92,18 +36,18 @@ def _forward(
     batch, horizon, units = drive.shape
     rank, width = scales.shape[1], len(block_transposed)
     first_column = 0 if has_base else units // COLUMNS * COLUMNS
-    features, current = _zeros(TILE, width), _zeros(TILE, width)
+    features, current = zeros(TILE, width), zeros(TILE, width)
     alpha, zero, left = splat(step), splat(0.0), (0, width, 1)
     for tile in range(0, batch, TILE):
         size = min(TILE, batch - tile)
         for b in range(size):
             for j in range(0, units, LANES):
                 state = load_first(start, (tile + b) * units + j, units - j)
-                store(features, b * width + j, state if rate_form else _tanh(state))
+                store(features, b * width + j, state if rate_form else tanh(state))
         for t in range(horizon):
             for at in range(0, TILE * width, LANES):
                 store(current, at, zero)
-            _add_product(current, features, left, block_transposed, (0, size), (0, units), (first_column, width))
+            add_product(current, features, left, block_transposed, (0, size), (0, units), (first_column, width))
             for b in range(size):
                 for r in range(0, rank, LANES):
                     at = b * width + units + r
@@ -111,7 +55,7 @@ def _forward(
                     store_first(overlaps, ((tile + b) * horizon + t) * rank + r, rank - r, overlap)
                     scale = load_first(scales, (tile + b) * rank + r, rank - r)
                     store_first(features, at, rank - r, overlap * scale)
-            _add_product(current, features, left, block_transposed, (0, size), (units, units + rank), (0, units))
+            add_product(current, features, left, block_transposed, (0, size), (units, units + rank), (0, units))
             for b in range(size):
                 row = ((tile + b) * horizon + t) * units
                 for j in range(0, units, LANES):
@@ -122,14 +66,14 @@ def _forward(
                         state = load_first(start, (tile + b) * units + j, rest)
                     target = load(current, b * width + j) + load_first(drive, row + j, rest)
                     if rate_form:
-                        target = _tanh(target)
+                        target = tanh(target)
                         store_first(targets, row + j, rest, target)
                     state = state + alpha * (target - state)
                     store_first(states, row + j, rest, state)
-                    store(features, b * width + j, state if rate_form else _tanh(state))
+                    store(features, b * width + j, state if rate_form else tanh(state))
 
 
-@_compiled
+@compiled
 def _backward(
     block: Block,
     has_base: bool,
@@ -150,8 +94,8 @@ def _backward(
     batch, horizon, units = states.shape
     rank, width = scales.shape[1], len(block)
     first_column = 0 if has_base else units // COLUMNS * COLUMNS
-    features, d_current = _zeros(TILE * horizon, width), _zeros(TILE * horizon, width)
-    d_features, d_step = _zeros(TILE, width), _zeros(1, LANES)
+    features, d_current = zeros(TILE * horizon, width), zeros(TILE * horizon, width)
+    d_features, d_step = zeros(TILE, width), zeros(1, LANES)
     for at in range(0, width * width, LANES):
         store(d_block, at, splat(0.0))
     alpha, zero, one = splat(step), splat(0.0), splat(1.0)
@@ -177,12 +121,12 @@ def _backward(
                         d_target = d_target * (one - target * target)
                     store_first(d_drive, row + j, rest, d_target)
                     store(d_current, kept + j, d_target)
-                    store(features, kept + j, state if rate_form else _tanh(state))
+                    store(features, kept + j, state if rate_form else tanh(state))
             store(d_step, 0, load(d_step, 0) + d_alpha)
             for at in range(0, TILE * width, LANES):
                 store(d_features, at, zero)
             left = (t * size * width, width, 1)
-            _add_product(d_features, d_current, left, block, (0, size), (0, units), (first_column, width))
+            add_product(d_features, d_current, left, block, (0, size), (0, units), (first_column, width))
             for b in range(size):
                 for r in range(0, rank, LANES):
                     rest, own, kept = rank - r, (tile + b) * rank + r, (t * size + b) * width + units + r
@@ -192,7 +136,7 @@ def _backward(
                     store_first(d_scales, own, rest, load_first(d_scales, own, rest) + d_scaled * overlap)
                     store_first(d_current, kept, rest, d_scaled * scale)
                     store_first(features, kept, rest, overlap * scale)
-            _add_product(d_features, d_current, left, block, (0, size), (units, units + rank), (0, units))
+            add_product(d_features, d_current, left, block, (0, size), (units, units + rank), (0, units))
             for b in range(size):
                 for j in range(0, units, LANES):
                     rest, own = units - j, (tile + b) * units + j
@@ -204,13 +148,13 @@ def _backward(
         transposed = (0, 1, width)
         for first in range(0, size * horizon, 64):
             some = (first, min(first + 64, size * horizon))
-            _add_product(d_block, d_current, transposed, features, (0, units + rank), some, (first_column, width))
+            add_product(d_block, d_current, transposed, features, (0, units + rank), some, (first_column, width))
             below = (units // 4 * 4, units + rank)
-            _add_product(d_block, d_current, transposed, features, below, some, (0, first_column))
+            add_product(d_block, d_current, transposed, features, below, some, (0, first_column))
     return d_step.sum() / step
 
 
-@_compiled
+@compiled
 def pack(
     post: Float32[np.ndarray, "units rank"],
     pre: Float32[np.ndarray, "units rank"],
@@ -219,7 +163,7 @@ def pack(
     """M and Mᵀ."""
     units, rank = post.shape
     width = -(-(units + rank) // COLUMNS) * COLUMNS
-    block, transposed = _zeros(width, width), _zeros(width, width)
+    block, transposed = zeros(width, width), zeros(width, width)
     for i in range(units):
         for j in range(len(base)):
             block[i, j] = transposed[j, i] = base[i, j]

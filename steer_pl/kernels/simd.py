@@ -131,6 +131,14 @@ def clamp(_: Any, value: Any, low: Any, high: Any) -> Any:
     return _vector(_vector, _vector, _vector), emit
 
 
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, f"llvm.sqrt.v{LANES}f32", _VECTOR, args[0])
+
+    return _vector(_vector), emit
+
+
 def _define(python_operator: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:

@@ -1,0 +1,67 @@
+"""Whole trials and unbroken runs of samples, end to end in one array. The likelihood reads these."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """In the model's units. A missing sample is zero, and has zero weight."""
+
+    activity: Float[Tensor, "samples units"]
+    weights: Float[Tensor, "#samples units"]
+    inputs: Float[Tensor, "samples inputs"]  # row t drives the step into sample t
+    edges: Int[np.ndarray, "stretches+1"]
+    first_stretch: Int[np.ndarray, "sessions+1"]
+
+    @property
+    def sessions(self) -> int:
+        return len(self.first_stretch) - 1
+
+    @cached_property
+    def session_edges(self) -> Int[np.ndarray, "sessions+1"]:
+        return self.edges[self.first_stretch]
+
+    @cached_property
+    def session_of_stretch(self) -> Int[np.ndarray, "stretches"]:
+        return np.repeat(np.arange(self.sessions), np.diff(self.first_stretch))
+
+    @cached_property
+    def session_of_sample(self) -> Int[np.ndarray, "samples"]:
+        return np.repeat(np.arange(self.sessions), np.diff(self.session_edges))
+
+    @cached_property
+    def predicted(self) -> Bool[Tensor, "samples units"]:
+        """Where the filter makes a prediction that is scored: not at a stretch's start, nor at a missing value."""
+        mask = (self.weights > 0).expand_as(self.activity).clone()
+        mask[self.edges[:-1]] = False
+        return mask
+
+    def of_sessions(self, sessions: Int[np.ndarray, "some"]) -> "Stretches":
+        """`sessions` must be in increasing order."""
+        rows = np.flatnonzero(np.isin(self.session_of_sample, sessions))
+        lengths = np.diff(self.edges)[np.isin(self.session_of_stretch, sessions)]
+        return Stretches(
+            self.activity[rows],
+            self.weights[rows] if len(self.weights) > 1 else self.weights,
+            self.inputs[rows],
+            running_total(lengths),
+            running_total(np.diff(self.first_stretch)[sessions]),
+        )
+
+    def spread_sessions(self, samples: int) -> Int[np.ndarray, "some"]:
+        """Evenly spread sessions that hold about this many samples."""
+        count = min(self.sessions, max(2, round(self.sessions * samples / len(self.activity))))
+        return np.linspace(0, self.sessions - 1, count).round().astype(int)
+
+    def session_sums(self, values: Float[Tensor, "samples *rest"]) -> Float[Tensor, "sessions *rest"]:
+        owner = values.new_tensor(self.session_of_sample).long()
+        return values.new_zeros(self.sessions, *values.shape[1:]).index_add_(0, owner, values)
+
+
+def running_total(counts: Int[np.ndarray, "parts"]) -> Int[np.ndarray, "parts+1"]:
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
