@@ -1,6 +1,6 @@
 """The untouched `recordings` preset on simulated circuits that are short, noisy and indirectly seen.
 
-    python benchmarks/stress.py [--quick] [--set develop|report|reserved] [--out FILE] [--model.KEY VALUE]
+    python benchmarks/stress.py [--quick] [--fewer] [--set develop|report|reserved] [--out FILE] [--model.KEY VALUE]
 
 Results are appended to FILE, and fits that it already holds are skipped. docs/benchmarks.md has the method.
 """
@@ -133,7 +133,7 @@ def score(case: Case, run: steer_pl.Run, data: Simulated) -> dict[str, float]:
     def read(fitted: Any, scales: torch.Tensor) -> torch.Tensor:
         return torch.cat([fitted.model.connectivity(scales), fitted.model.input_weights(scales)], -1)[..., columns]
 
-    scored, final = run._stored.fitted, run._stored.fitted
+    scored, final = run._stored.scored, run._stored.fitted
     seen, test = scored.split.seen, scored.split.test
     inferred = read(scored, scored.scales)
     change, true_change = inferred[test] - inferred[seen].mean(0), true[test] - true[seen].mean(0)
@@ -157,12 +157,14 @@ def measure(case: Case, settings: dict[str, Any]) -> dict[str, Any]:
         quiet = {"tracking.mode": "disabled", "enable_progress_bar": False, "cache_dir": folder}
         run = steer_pl.fit(data.recordings, run_dir=Path(folder) / "run", **quiet | settings)
     seconds = time.perf_counter() - began
-    return case._asdict() | score(case, run, data) | {"rank": run.motif_scales.shape[1], "seconds": seconds}
+    chosen = {name: getattr(run._stored.fitted.model.settings, name) for name in ("rank", "observation", "form")}
+    return case._asdict() | score(case, run, data) | chosen | {"seconds": seconds}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="a subset of a few minutes")
+    parser.add_argument("--fewer", action="store_true", help="six fits in every cell")
     parser.add_argument("--set", choices=SETS, default="develop")
     parser.add_argument("--only", nargs="+", metavar="CELL", help='such as "clean/40"')
     parser.add_argument("--out", type=Path, default=Path("checkpoints/stress.jsonl"))
@@ -170,7 +172,7 @@ def main() -> None:
     options, flags = parser.parse_known_args()
     settings = {key.lstrip("-"): yaml.safe_load(value) for key, value in zip(flags[::2], flags[1::2], strict=True)}
     cells = tuple(
-        cell
+        cell._replace(full=cell.full and not options.fewer)
         for cell in (QUICK if options.quick else CELLS)
         if not options.only or f"{cell.seen_as}/{cell.sessions}" in options.only
     )

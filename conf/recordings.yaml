@@ -1,4 +1,4 @@
 # Your own recordings: steer-pl fit --config recordings --data.path FILE
-# Rank, regularisation and the model's options are chosen on validation sessions.
+# The data set the observation model, the number of motifs and the strengths of the priors.
 data:
   class_path: steer_pl.datasets.Recorded

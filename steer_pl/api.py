@@ -16,6 +16,7 @@ from steer_pl.analysis.design import Design, design, make_constraints
 from steer_pl.analysis.explain import Explanation, explain
 from steer_pl.analysis.forecast import Forecast, motif_names
 from steer_pl.analysis.future import Future, require_law, subject_sessions
+from steer_pl.analysis.response import respond
 from steer_pl.analysis.targets import make_target
 from steer_pl.analysis.update import with_new_sessions
 from steer_pl.data.recordings import Recordings
@@ -119,6 +120,16 @@ class Run:
 
     def excitability(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units"]:
         return self._read(self._stored.fitted.model.excitability, sessions)
+
+    def response(self, stimulus: Any) -> Float[np.ndarray, "sessions time channels"]:
+        """Each recorded session's mean response to one (time, stimulus channels) stimulus, from rest.
+
+        It is in recorded units, with that session's gains and baselines, and without noise. Row t is the first
+        sample that row t of the stimulus affects.
+        """
+        fitted = self._stored.fitted
+        drift = fitted.history.drift and fitted.history.drift.pooled
+        return respond(fitted, stimulus, fitted.scales, fitted.description.subject_index, drift=drift).numpy()
 
     def forecast(self, protocol: Any, *, subject: str | None = None) -> Forecast:
         """Iterate the law from the last recorded session.

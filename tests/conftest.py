@@ -34,6 +34,7 @@ SETTLED = {
     "span": 1,
     "ridge": 1e-5,
     "shrinkage": 1.0,
+    "observation": "gaussian",
 }
 SETTLED_FLAGS = [
     *(f"--model.{name}={value}" for name, value in SETTLED.items()),

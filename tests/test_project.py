@@ -84,10 +84,11 @@ def test_help_imports_nothing_slow():
     assert "argparse" in loaded and not {"torch", "numpy", "pandas", "lightning"} & set(loaded)
 
 
-def test_a_stored_run_of_format_1_gives_the_same_predictions():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_run_of_each_format_gives_the_same_predictions(version):
     run, expected = (
-        steer_pl.load(ROOT / "tests/stored/format_1"),
-        np.load(ROOT / "tests/stored/format_1_predictions.npz"),
+        steer_pl.load(ROOT / f"tests/stored/format_{version}"),
+        np.load(ROOT / f"tests/stored/format_{version}_predictions.npz"),
     )
     forecast = run.forecast(expected["protocol"])
     found = {

@@ -121,7 +121,9 @@ def _gain_regression(
 ) -> tuple[Float[Tensor, "sessions windows horizon channels 2"], Prediction]:
     """The part of a window that is not its own first sample decaying is linear in gain and offset."""
     steps = torch.arange(1, data.inputs.shape[2] + 1)
-    decay = ((1 - model.dynamics.step()).clamp(min=0) ** steps)[:, None]
+    decay = (1 - model.dynamics.step()).clamp(min=0) ** steps[:, None]
+    if model.observation is not None and not model.latent:
+        decay = decay * model.observation.start_map[:-1].diagonal()
     observed, own = data.observed[:, :, 1:] * data.observed[:, :, :1], decay * data.activity[:, :, :1]
     basis = torch.stack([predicted - own, (1 - decay).expand_as(predicted)], -1)
     return basis * observed[..., None], (data.activity[:, :, 1:] - own) * observed

@@ -126,7 +126,8 @@ def _scales_and_connectivity(fitted: Fitted, source: WindowSource) -> tuple[Rows
     for session in range(len(fitted.scales)):
         windows = source.tiles(np.array([session]), _MOST_SAMPLES // source.horizon)
         half = windows.activity.shape[1] // 2
-        scales.append(model.scales(model.embed(model.standardiser(windows).part(slice(0, half))))[0].double().numpy())
+        embedding = fitted.embed(np.array([session]), model.standardiser(windows).part(slice(0, half)))
+        scales.append(model.scales(embedding)[0].double().numpy())
         correlation = pd.DataFrame(windows.activity[0, half:].flatten(0, 1).numpy()).corr().to_numpy()
         edges.append(np.arctanh(correlation[np.triu_indices(len(correlation), 1)].clip(-0.9999, 0.9999)))
     return np.array(scales), np.array(edges)

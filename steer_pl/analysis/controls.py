@@ -1,5 +1,6 @@
 """Whether to believe a run: three claims, the paper's shuffle of session order, and the motifs' reliability."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +11,19 @@ from scipy.optimize import linear_sum_assignment
 from steer_pl.analysis.change import judge_change
 from steer_pl.analysis.claims import Claim
 from steer_pl.analysis.law_checks import LawChecks
+from steer_pl.data.split import within
 from steer_pl.data.truth import GroundTruth
 from steer_pl.data.windows import WindowSource
-from steer_pl.inference.history import approaches, forecast_along, infer, longest_lead
-from steer_pl.inference.start import Starter
+from steer_pl.inference.history import approaches, forecast_along, longest_lead
+from steer_pl.inference.joint_fit import JointFit
+from steer_pl.inference.tracking import track_sessions
 from steer_pl.metrics.connectivity import ChangeAgreement, norms, pearson
 from steer_pl.metrics.dsa import SHORTEST, dsa
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.runs.fitted import Fitted, in_chunks
 
 CLAIMS = ("change", "predictable", "stimulus_driven")
-_SHUFFLES = 99
+_SHUFFLES, _AGREEMENT_ROUNDS = 99, 2
 _STATEMENTS = {
     "change": (
         "The weights changed: session-specific weights explain held-out activity better than frozen ones, "
@@ -86,18 +89,24 @@ def motif_agreement(fitted: Fitted, source: WindowSource) -> dict[str, Any]:
     Motifs can trade places or mix while ΔW stays the same, so the agreement of ΔW is the one to read first.
     """
     model, seen = fitted.model, fitted.split.seen
-    if (model.settings.start, model.settings.dynamics) != ("closed_form", "steer") or len(seen) < 6:
-        return {
-            "sentence": "Motif agreement needs the closed-form start and 6 training sessions; compare seeds instead."
-        }
+    if not model.blueprint.generative or model.settings.encoder == "none" or len(seen) < 6:
+        return {"sentence": "Motif agreement needs the default model and 6 training sessions; compare seeds instead."}
     shuffled, factors, changes = np.random.default_rng(0).permutation(seen), [], []
     probes = np.unique(np.linspace(0, len(fitted.scales) - 1, 40).astype(int))
-    for half in (shuffled[::2], shuffled[1::2]):
-        starter = Starter(model.blueprint, source, np.sort(half), 0, like=model)
-        refitted = starter.closed_form(model.settings).model
+    scaffold = copy.copy(model)
+    scaffold.settings = replace(model.settings, law="none", staged=False)
+    for half in (np.sort(shuffled[::2]), np.sort(shuffled[1::2])):
+        if max(map(len, within(fitted.description.series, half))) < 2:
+            return {"sentence": "Motif agreement needs more training sessions of each subject; compare seeds instead."}
+        fit = JointFit(scaffold, source, half, 0)
+        fit.start([model.settings.observation])
+        for _ in range(_AGREEMENT_ROUNDS):
+            fit.round()
+        refitted, calibration, embeddings, drift = fit.export()
         assert isinstance(refitted.dynamics, LowRankDynamics)
         factors.append(refitted.dynamics.motifs.factors())
-        scales = refitted.scales(infer(refitted, source, probes)[0][probes])
+        history = track_sessions(refitted, calibration, fitted.description, source, (embeddings, drift), half)
+        scales = refitted.scales(history.pooled[probes])
         changes.append((refitted.dynamics, scales - scales.mean(0)))
     cosines = ((factors[0][0].T @ factors[1][0]) * (factors[0][1].T @ factors[1][1])).abs().numpy()
     matched = np.sort(cosines[linear_sum_assignment(cosines, maximize=True)])[::-1]

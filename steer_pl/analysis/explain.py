@@ -82,7 +82,7 @@ def explain(fitted: Fitted) -> Explanation:
 def _equations(fitted: Fitted) -> list[Equation]:
     """Fitted where states and protocols that were seen are paired at random, so that their effects part."""
     model, law, rng = fitted.model, fitted.model.law, np.random.default_rng(0)
-    states, driven = rng.choice(fitted.split.seen, (2, _POINTS))
+    states, driven = rng.choice(fitted.seen, (2, _POINTS))
     embedding, drive = fitted.history.pooled[states], fitted.drive[driven].clone()
     embedding = embedding + 0.3 * embedding.std(0) * torch.from_numpy(rng.standard_normal(embedding.shape)).float()
     drive[:, -1] = 1
@@ -154,7 +154,7 @@ def _fixed_point(fitted: Fitted, label: str, protocol: Float[np.ndarray, "featur
     law = fitted.model.law
     scaled = torch.from_numpy(protocol).float() * law.protocol_gain
     drive = torch.cat([scaled, scaled**law.memory_power, torch.ones(1)])[None]
-    middle = fitted.history.pooled[fitted.split.seen].mean(0)
+    middle = fitted.history.pooled[fitted.seen].mean(0)
 
     def step(embedding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = torch.from_numpy(embedding).float()[None]

@@ -10,11 +10,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.analysis.future import Future, never_varied, training_protocol
+from steer_pl.analysis.response import respond
 from steer_pl.data.protocols import Protocol
-from steer_pl.errors import SteerError, SteerWarning, abridge
+from steer_pl.errors import SteerWarning, abridge
 from steer_pl.inference.history import BAND, sample_paths
 from steer_pl.model.laws import jacobian
-from steer_pl.model.standardise import Standardised
 
 _RANGE_SLACK = 0.02
 _GROWTH_FEARED = 3.0
@@ -71,24 +71,12 @@ class Forecast:
         draws = self._paths[:: len(self._paths) // _ACTIVITY_MEMBERS].unbind(1)
         return torch.stack([_band(self._respond(stimulus, scales)) for scales in draws], 1).numpy()
 
-    @torch.no_grad()
     def _respond(
         self, stimulus: Any, scales: Float[Tensor, "sessions rank"]
     ) -> Float[Tensor, "sessions time channels"]:
-        model, description = self._model, self._future.fitted.description
-        names = description.stimulus_names
-        if isinstance(stimulus, pd.DataFrame) and set(names) <= set(stimulus):
-            stimulus = stimulus[names]
-        values = np.array(stimulus, np.float32)
-        if values.ndim != 2 or values.shape[1] != len(names) or not len(values) or not np.isfinite(values).all():
-            raise SteerError(
-                f"The stimulus has shape {values.shape} or missing values. Give a row per sample, and a "
-                f"finite number for each of {len(names)} channels: {abridge(names)}."
-            )
-        inputs = model.standardiser.read_stimulus(torch.from_numpy(values)).expand(len(scales), 1, -1, -1)
-        start = torch.zeros(len(scales), 1, 1, model.blueprint.channels)
-        subject = torch.full((len(scales),), description.subject_index[self._future.series[0]])
-        return model.standardiser.restore(model.predict(Standardised(start, start + 1, inputs, subject), scales))[:, 0]
+        fitted = self._future.fitted
+        subjects = np.full(len(scales), fitted.description.subject_index[self._future.series[0]])
+        return respond(fitted, stimulus, scales, subjects, from_rest=False)
 
     def _doubts_about_law(self, drive: Float[Tensor, "steps drive"]) -> list[str]:
         law, start = self._model.law, self._future.start

@@ -24,7 +24,7 @@ def subject_sessions(fitted: Fitted, subject: str | None) -> Sessions:
 
 def training_protocol(fitted: Fitted) -> Float[np.ndarray, "steps features"]:
     """The protocols whose effect the law has seen."""
-    series = within(fitted.description.series, fitted.split.seen)
+    series = within(fitted.description.series, fitted.seen)
     return fitted.description.protocol[np.concatenate([one[:-1] for one in series])]
 
 

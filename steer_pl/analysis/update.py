@@ -10,6 +10,7 @@ from steer_pl.data.recordings import Recordings
 from steer_pl.data.windows import WindowSource
 from steer_pl.errors import SteerError, abridge, suggest
 from steer_pl.inference.history import infer, track
+from steer_pl.inference.tracking import track_sessions
 from steer_pl.model.encoders import Evidence
 from steer_pl.runs.fitted import Fitted
 
@@ -21,14 +22,17 @@ def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stim
     source = WindowSource(recordings, horizon, stimulus_lag)
     description = _joined(old, recordings, float(model.law.typical_interval))
     source.subject_index = description.subject_index[len(old.times) :]
+    if model.blueprint.generative:
+        history = track_sessions(model, fitted.calibration, description, source, fitted.history, fitted.seen)
+        return replace(fitted, description=description, history=history)
     alone, evidence = infer(model, source, np.arange(recordings.sessions))
     if evidence is not None and fitted.history.evidence is not None:
         evidence = Evidence(*(torch.cat(pair) for pair in zip(fitted.history.evidence, evidence, strict=True)))
     alone = torch.cat([fitted.history.alone, alone])
     history = track(
-        model.law, description, fitted.split.seen, alone, evidence, fitted.calibration, fitted.split.test.max() + 1
+        model.law, description, fitted.seen, alone, evidence, fitted.calibration, fitted.split.test.max() + 1
     )
-    return Fitted(model, description, fitted.split, fitted.calibration, history)
+    return replace(fitted, description=description, history=history)
 
 
 def _like(recordings: Recordings, old: Description) -> Recordings:

@@ -23,7 +23,7 @@ EVIDENCE = "evidence.json"
 
 
 def fit(options: Namespace) -> None:
-    from steer_pl.inference.selection import choices
+    from steer_pl.runs.choices import choices
     from steer_pl.runs.directory import load_run
     from steer_pl.training.config import FitConfig
     from steer_pl.training.runner import run_fit
@@ -33,7 +33,7 @@ def fit(options: Namespace) -> None:
     if run_dir is not None:
         run = load_run(run_dir)
         if chosen := choices(run.config["model"], run.fitted.model):
-            print(f"Chosen on validation sessions: {chosen}")
+            print(f"Set by the data: {chosen}")
         print_scores(run.metrics)
         print(*notes, f"Run: {run_dir}", sep="\n")
 
@@ -44,7 +44,7 @@ def validate(options: Namespace) -> None:
     from steer_pl.training.runner import evaluate
 
     run = load_run(options.run)
-    scores = evaluate(run.fitted, reopen_data(run, options.data_path), options.command)
+    scores = evaluate(run.scored, reopen_data(run, options.data_path), options.command)
     print_scores(scores | {label: run.metrics[label] for label in ("simulated", "latent")}, everything=True)
 
 
@@ -107,11 +107,11 @@ def _write_evidence(run: "StoredRun", data_path: str | None, retrain: bool = Fal
     from steer_pl.training.reopen import refit_shuffled, reopen_data
 
     data = reopen_data(run, data_path)
-    evidence = gather_evidence(run.fitted, data.source, data.contents[1])
+    evidence = gather_evidence(run.scored, data.source, data.contents[1])
     if retrain or (run.path / "shuffled" / "metrics.json").exists():
         evidence["training_shuffle"] = refit_shuffled(run, data_path, run.path / "shuffled")
     write_json(run.path / EVIDENCE, evidence)
-    save_figure(evidence_picture(evidence, run.fitted), run.path / "figures" / "evidence.png")
+    save_figure(evidence_picture(evidence, run.scored), run.path / "figures" / "evidence.png")
     return evidence
 
 

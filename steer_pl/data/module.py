@@ -1,6 +1,8 @@
 """The base DataModule: the split, and batches of consecutive sessions."""
 
+import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -69,7 +71,7 @@ class SessionData(LightningDataModule):
             shuffle_seed,
             Path(cache_dir),
         )
-        self.chain_length, self.batch_seed = 2, 0
+        self.chain_length, self.batch_seed, self.whole = 2, 0, False
 
     def read(self) -> tuple[Recordings, GroundTruth]:
         raise NotImplementedError
@@ -87,6 +89,13 @@ class SessionData(LightningDataModule):
     def split(self) -> Split:
         return split_sessions(self.contents[0]._description, self.test_fraction, self.validation_fraction)
 
+    def _with_all_sessions(self) -> "SessionData":
+        """The same data, with every session open to training."""
+        other, everything = copy.copy(self), np.arange(self.source.recordings.sessions)
+        other.split = replace(self.split, train=everything)
+        vars(other).pop("_all_chains", None)
+        return other
+
     def batch(self, number: int, rank: int = 0, ranks: int = 1) -> Batch:
         """A function of the seed and its number alone, so a resumed fit sees what an unbroken one would."""
         if self.chains % ranks:
@@ -101,6 +110,8 @@ class SessionData(LightningDataModule):
     def train_dataloader(self) -> "_Epoch":
         trainer = self.trainer
         assert trainer is not None
+        if self.whole:  # a step of the generative model reads all of its sessions
+            return _Epoch(lambda _: self.split.seen, 1)
 
         def batch_of_epoch(index: int) -> Batch:
             number = trainer.current_epoch * self.batches_per_epoch + index

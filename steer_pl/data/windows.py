@@ -10,10 +10,12 @@ from torch import Tensor
 
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import Sessions
+from steer_pl.data.stretches import running_total
 from steer_pl.errors import SteerError
 
 DEFAULT_HORIZON = 20
 MOST_TILES = 512
+_LONGEST_STRETCH = 512  # what the fused filter keeps in cache
 _VALUES_PER_CHUNK = 1 << 20
 
 
@@ -52,8 +54,8 @@ class WindowSource:
         self._length = (stop - self._start).clip(0)
         self._first_segment = np.searchsorted(owner, np.arange(recordings.sessions + 1))
         self.horizon = horizon or self._longest_horizon(seen)
-        self._tiles_before = self._running_total(self._length // (self.horizon + 1))
-        self._offsets_before = self._running_total((self._length - self.horizon).clip(0))
+        self._tiles_before = running_total(self._length // (self.horizon + 1))
+        self._offsets_before = running_total((self._length - self.horizon).clip(0))
         tiles = self._tile_counts(self.horizon)
         if tiles.min() < 2:
             short = int(tiles.argmin())
@@ -96,6 +98,27 @@ class WindowSource:
             part = sessions[start : start + step]
             yield part, self.tiles(part, most)
 
+    def stretches(self, session: int, samples: int) -> list[Int[np.ndarray, "rows"]]:
+        """The rows of a session's unbroken stretches, or of evenly spread ones that hold about `samples`."""
+        own = slice(*self._first_segment[session : session + 2])
+        longest = max(self.horizon + 1, min(_LONGEST_STRETCH, samples))
+        pieces = [
+            piece
+            for start, length in zip(self._start[own], self._length[own], strict=True)
+            if length > 1
+            for piece in np.array_split(np.arange(start, start + length), -(-length // longest))
+        ]
+        count = min(len(pieces), max(1, round(samples * len(pieces) / sum(map(len, pieces)))))
+        return [pieces[index * len(pieces) // count] for index in range(count)]
+
+    def rows(
+        self, rows: Int[np.ndarray, "rows"]
+    ) -> tuple[Float[Tensor, "rows channels"], Float[Tensor, "rows stimuli"]]:
+        """Samples, and the stimulus that drives the step into each."""
+        parts = self.recordings._samples[rows], self.recordings._stimulus[(rows - self.stimulus_lag).clip(0)]
+        activity, stimulus = (torch.from_numpy(part.astype(np.float32, copy=False)) for part in parts)
+        return activity, stimulus
+
     def _gather(self, sessions: Sessions, starts: Int[np.ndarray, "sessions windows"]) -> Windows:
         rows = starts[..., None] + np.arange(self.horizon + 1)
         activity = self.recordings._samples[rows]
@@ -107,12 +130,8 @@ class WindowSource:
         )
 
     def _tile_counts(self, horizon: int) -> Int[np.ndarray, "sessions"]:
-        return np.diff(self._running_total(self._length // (horizon + 1))[self._first_segment])
+        return np.diff(running_total(self._length // (horizon + 1))[self._first_segment])
 
     def _longest_horizon(self, seen: Sessions | slice) -> int:
         fitting = (h for h in range(DEFAULT_HORIZON, 1, -1) if self._tile_counts(h)[seen].min() >= 2)
         return next(fitting, 1)
-
-    @staticmethod
-    def _running_total(counts: Int[np.ndarray, "segments"]) -> Int[np.ndarray, "segments+1"]:
-        return np.concatenate([[0], np.cumsum(counts)])

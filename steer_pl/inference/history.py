@@ -1,7 +1,7 @@
 """Where the circuit was in each recorded session, and forecasts that start from there."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from steer_pl.data.windows import MOST_TILES, WindowSource
 from steer_pl.inference.smoothing import filter_forward, smooth
 from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.laws import MEMBERS, Law, PolynomialLaw
+from steer_pl.model.observation import Drift
 from steer_pl.model.steer import Steer
 
 LEAD = 5
@@ -28,6 +29,18 @@ class Calibration:
     step_variance: float
     filter_variance: float
     forecast_error: Float[Tensor, "leads rank rank"]  # a square root of the scales' error covariance
+    # Of a generative model: the variances of each motif's noise per step, and of its fluctuation.
+    noise: Float[Tensor, "rank"] | None = None
+    fluctuation: Float[Tensor, "rank"] | None = None
+
+
+class Drifts(NamedTuple):
+    """Each session's gains and baselines, and the evidence for them."""
+
+    causal: Drift
+    pooled: Drift
+    precision: Float[Tensor, "sessions modes"]
+    information: Float[Tensor, "sessions modes"]
 
 
 @dataclass(frozen=True)
@@ -35,19 +48,27 @@ class History:
     """Three estimates of each session's embedding. They differ only where the encoder is the solver."""
 
     alone: Embeddings  # from that session
-    pooled: Embeddings  # with its neighbours, and without the law: what a run reports
+    pooled: Embeddings  # with its neighbours: what a run reports
     causal: Embeddings  # with earlier sessions and the law: where forecasts start
     evidence: Evidence | None
+    drift: Drifts | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self)} | {
-            "evidence": self.evidence and list(self.evidence)
+            "evidence": self.evidence and list(self.evidence),
+            "drift": self.drift and list(self.drift),
         }
 
     @classmethod
     def from_dict(cls, parts: dict[str, Any]) -> "History":
         evidence = parts["evidence"] and Evidence(*parts["evidence"])
-        return cls(parts["alone"], parts["pooled"], parts["causal"], evidence)
+        return cls(
+            parts["alone"],
+            parts["pooled"],
+            parts["causal"],
+            evidence,
+            Drifts(*parts["drift"]) if parts.get("drift") else None,
+        )
 
 
 @torch.no_grad()

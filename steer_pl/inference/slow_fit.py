@@ -1,7 +1,4 @@
-"""The steps of a fit that look across sessions. None of them reads a held-out session."""
-
-from dataclasses import replace
-from itertools import product
+"""The steps across sessions that finish a model which Adam trained. None of them reads a held-out session."""
 
 import numpy as np
 import torch
@@ -10,84 +7,61 @@ from torch import Tensor
 
 from steer_pl.data.split import Sessions, within
 from steer_pl.data.windows import WindowSource
+from steer_pl.inference.course import Course, CoursePrior
+from steer_pl.inference.fitted_law import assign_law, calibration_of, law_afterwards
 from steer_pl.inference.history import LEAD, Calibration, approaches, forecast_along, infer
-from steer_pl.inference.law_fit import LawData, LawFit, choose_shape, free_run
-from steer_pl.inference.smoothing import (
-    STEP_VARIANCES,
-    choose_step_variance,
-    filter_forward,
-    misfit,
-    smooth,
-    tempered,
-)
+from steer_pl.inference.smoothing import STEP_VARIANCES, choose_step_variance, filter_forward, misfit, smooth, tempered
+from steer_pl.inference.timelines import candidates, in_order
 from steer_pl.model.dynamics import LowRankDynamics
-from steer_pl.model.encoders import Evidence
-from steer_pl.model.laws import Law, PolynomialLaw
-from steer_pl.model.steer import Steer, build_law
+from steer_pl.model.encoders import Embeddings, Evidence
+from steer_pl.model.steer import Steer
 
-_MEMORIES = [(0.0, 1), *product((2.0, 5.0, 10.0, 30.0), (1, 2))]  # in sessions, of the protocol or its square
+_RUNS, _LONGEST_RUN = 20, 120
+_FIRM = 1e4  # a learned encoder gives no precision, so the course's own fluctuation stands for its noise
 
 
 @torch.no_grad()
-def start_law(model: Steer, source: WindowSource, seen: Sessions) -> None:
-    """Choose a polynomial law's terms, and fit them."""
-    data = _law_data(model, source, seen)[0]
-    features, drives = model.law.features, {}
-    for memory in _MEMORIES:
-        reader = Law(features, *memory)
-        reader.fit_scaling(source.description, seen)
-        drives[memory] = reader.recorded_drive(source.description)
-    model.blueprint = replace(model.blueprint, law_shape=choose_shape(data, features, drives))
-    model.law = build_law(model.blueprint, model.embedding_size)
-    model.law.fit_scaling(source.description, seen)
-    assert isinstance(model.law, PolynomialLaw)
-    LawFit(model.law, data, model.law.recorded_drive(source.description)).assign()
+def fit_law(model: Steer, source: WindowSource, seen: Sessions, seed: int) -> Float[Tensor, "leads rank embedding"]:
+    """Give the model a polynomial law of its embeddings as they are. Returns a root of its forecast error."""
+    laws, order = candidates(source.description, seen), in_order(source.description, seen)
+    alone, evidence = infer(model, source, seen)
+    values = alone[order].double().numpy()
+    offsets, spreads = values.mean(0), values.std(0) + 1e-9
+    firmness = np.full_like(values, _FIRM)
+    if evidence is not None:
+        firmness = spreads**2 / torch.linalg.inv(tempered(evidence).precision[order]).diagonal(0, 1, 2).numpy()
+    timeline, columns = laws[0].timeline, zip(firmness.T, ((values - offsets) / spreads).T, strict=True)
+    law, courses = law_afterwards(laws, [Course(timeline, CoursePrior.vague(timeline), p, p * z) for p, z in columns])
+    assign_law(model, law, courses, source.description, seen, seed, offsets, spreads)
+    if model.readout is None:
+        return torch.zeros(1, len(courses), len(courses))
+    return calibration_of(model, courses, spreads).forecast_error
 
 
 @torch.no_grad()
 def finish(model: Steer, source: WindowSource, seen: Sessions, seed: int) -> Calibration:
-    """Put the motifs in order, refit a polynomial law to the final scales, and measure its errors."""
+    """Put the motifs in order, refit a polynomial law to the final scales, and measure the law's errors."""
     if model.settings.law == "none" and model.settings.dynamics != "steer":
         return Calibration(1.0, 1.0, torch.zeros(0, 0, 0))
-    data, evidence, step_variance = _law_data(model, source, seen)
-    if isinstance(model.dynamics, LowRankDynamics):
-        _put_in_order(model, model.scales(data.smoothed[seen]))
-    drive = model.law.recorded_drive(source.description)
-    if isinstance(model.law, PolynomialLaw):
-        fit = LawFit(model.law, data, drive)
-        forecasts = fit.out_of_fold()
-        fit.assign(np.random.default_rng(seed))
-    else:
-        forecasts = free_run(model.law, data, drive)
-    filter_variance = 1.0
+    series, (smoothed, evidence) = within(source.description.series, seen), infer(model, source, seen)
+    intervals, step_variance, filter_variance = model.law.recorded_drive(source.description)[:, -1], 1.0, 1.0
     if evidence is not None:
-        paths = approaches(source.description, seen, min(LEAD, max(map(len, data.series)) - 1))
-        anchors = filter_forward(model.law, evidence, data.series, drive, torch.from_numpy(STEP_VARIANCES))
-        targets = Evidence(*(part[paths[:, -1]] for part in data.evidence))
+        step_variance = choose_step_variance(evidence, series, intervals)
+        smoothed = smooth(evidence, series, intervals, step_variance).float()
+    if isinstance(model.dynamics, LowRankDynamics):
+        _put_in_order(model, model.scales(smoothed[seen]))
+    if model.settings.law == "polynomial":
+        error = fit_law(model, source, seen, seed)
+    else:
+        error = _free_run_error(model, smoothed, series, model.law.recorded_drive(source.description))
+    if evidence is not None:
+        drive = model.law.recorded_drive(source.description)
+        paths = approaches(source.description, seen, min(LEAD, max(map(len, series)) - 1))
+        anchors = filter_forward(model.law, evidence, series, drive, torch.from_numpy(STEP_VARIANCES))
+        targets = Evidence(*(part[paths[:, -1]] for part in tempered(evidence)))
         errors = misfit(targets, forecast_along(model.law, anchors, drive, paths)).sum(1)
         filter_variance = float(STEP_VARIANCES[errors.nan_to_num(np.inf).argmin()])
-    return Calibration(step_variance, filter_variance, _forecast_error(model, data, forecasts))
-
-
-def _law_data(model: Steer, source: WindowSource, seen: Sessions) -> tuple[LawData, Evidence | None, float]:
-    series = within(source.description.series, seen)
-    alone, evidence = infer(model, source, seen)
-    if evidence is None:
-        # A learned encoder gives no precision, so all sessions count alike.
-        weight = 100 / alone[seen].var(0).mean().double().clamp(min=1e-12)
-        identity = torch.eye(alone.shape[1], dtype=torch.float64).expand(len(alone), -1, -1)
-        return (
-            LawData(series, Evidence(weight * identity, weight * alone.double()), alone.double()),
-            None,
-            1.0,
-        )
-    intervals = model.law.recorded_drive(source.description)[:, -1]
-    variance = choose_step_variance(evidence, series, intervals)
-    return (
-        LawData(series, tempered(evidence), smooth(evidence, series, intervals, variance)),
-        evidence,
-        variance,
-    )
+    return Calibration(step_variance, filter_variance, error)
 
 
 def _put_in_order(model: Steer, scales: Float[Tensor, "sessions rank"]) -> None:
@@ -105,17 +79,19 @@ def _put_in_order(model: Steer, scales: Float[Tensor, "sessions rank"]) -> None:
         model.readout.weight.copy_(weight)
 
 
-def _forecast_error(
-    model: Steer, data: LawData, forecasts: Float[Tensor, "runs steps embedding"]
+def _free_run_error(
+    model: Steer, embeddings: Embeddings, series: list[Sessions], drive: Float[Tensor, "sessions drive"]
 ) -> Float[Tensor, "leads rank rank"]:
     """A root of the errors' second moment at each lead, pooled over leads within a factor of two."""
-    runs = data.free_runs
-    errors = model.scales(forecasts) - model.scales(data.smoothed[runs.sessions[:, 1:]])
-    errors = errors.double().nan_to_num(1e6, 1e6, -1e6) * runs.real[..., None]
-    leads = torch.arange(1, errors.shape[1] + 1)
-    near = ((leads[:, None] <= 2 * leads) & (leads <= 2 * leads[:, None])).double()
-    moment = (
-        near @ torch.einsum("rli,rlj->lij", errors, errors).flatten(1) / (near @ runs.real.sum(0).double())[:, None]
+    longest = min(_LONGEST_RUN, max(1, max(map(len, series)) // 5))
+    runs = np.concatenate(
+        [np.lib.stride_tricks.sliding_window_view(s, longest + 1) for s in series if len(s) > longest]
     )
+    runs = runs[:: -(-len(runs) // _RUNS)].copy()
+    forecasts = model.law.run(embeddings[runs[:, 0]], drive[runs[:, :-1]])
+    errors = (model.scales(forecasts) - model.scales(embeddings[runs[:, 1:]])).double().nan_to_num(1e6, 1e6, -1e6)
+    leads = torch.arange(1, longest + 1)
+    near = ((leads[:, None] <= 2 * leads) & (leads <= 2 * leads[:, None])).double()
+    moment = near @ torch.einsum("rli,rlj->lij", errors, errors).flatten(1) / (len(runs) * near.sum(1, keepdim=True))
     variance, axes = torch.linalg.eigh(moment.unflatten(1, (errors.shape[-1], -1)))
     return (axes * variance.clamp(min=0).sqrt()[:, None] @ axes.mT).float()

@@ -1,52 +1,189 @@
 """From settings and data to a model that is ready for training."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
-from steer_pl.data.split import Split, within
-from steer_pl.data.windows import WindowSource
+from steer_pl.data.split import Sessions, Split, within
+from steer_pl.data.windows import Windows, WindowSource
 from steer_pl.errors import SteerError
-from steer_pl.inference.selection import choose_settings, with_first_guesses
-from steer_pl.inference.slow_fit import start_law
-from steer_pl.inference.start import Starter
+from steer_pl.inference.export import Exported
+from steer_pl.inference.joint_fit import JointFit
+from steer_pl.inference.slow_fit import fit_law
+from steer_pl.model.baselines import SessionRidge
+from steer_pl.model.dynamics import LowRankDynamics
+from steer_pl.model.encoders import LearnedEncoder, Solver, row_weights
 from steer_pl.model.settings import Blueprint, ModelSettings
-from steer_pl.model.steer import Steer
+from steer_pl.model.steer import Steer, squared_error
 
-_FINAL_SWEEPS = 40
+_SAMPLE_STEPS = 16_000
+_FIRST_SCALE = 0.3
+_RIDGES = 10.0 ** np.arange(-5, 2)
+# For a random start, which has nothing to choose them by.
+_UNCHOSEN: dict[str, Any] = {
+    "rank": 3,
+    "form": "voltage",
+    "saturation": 0.5,
+    "centre": "zero",
+    "plastic_inputs": False,
+    "plastic_bias": False,
+    "stimulus_products": False,
+    "span": 1,
+    "ridge": 1e-4,
+}
 
 
 @torch.no_grad()
-def start_model(
-    settings: ModelSettings,
-    source: WindowSource,
-    split: Split,
-    seed: int,
-    tick: Callable[[], object] = lambda: None,
-) -> Steer:
-    """Settings are chosen on validation sessions. The closed-form start then uses those sessions too."""
-    recordings, description = source.recordings, source.description
+def start_joint_fit(settings: ModelSettings, source: WindowSource, sessions: Sessions, seed: int) -> JointFit:
+    sample = _sample(source, sessions, seed)
+    observations, reason = _possible_observations(settings, source, sample)
+    products = settings.stimulus_products is not False
+    settings = replace(settings, stimulus_products=products, per_subject=False)
+    scaffold = _scaled(Blueprint(settings, *_sizes(source), generative=True), sample, seed, observations == ["counts"])
+    fit = JointFit(scaffold, source, sessions, seed)
+    costs = fit.start(observations)
+    if len(costs) > 1:
+        margin = costs["gaussian"] - costs["calcium"]
+        likelier = f"{'more' if margin > 0 else 'less'} likely, by {abs(margin):.0f} in log evidence"
+        reason = f"{reason}, and a slow indicator makes them {likelier}"
+    scaffold.blueprint = replace(scaffold.blueprint, observation_reason=reason)
+    return fit
+
+
+@torch.no_grad()
+def start_model(settings: ModelSettings, source: WindowSource, split: Split, seed: int) -> Steer:
+    """For the models that Adam trains, which take the recording for the state."""
+    sample = _sample(source, split.train, seed)
     if settings.per_subject is None:
         settings = replace(settings, per_subject=settings.state == "mlp" and _channels_differ(source, split))
-    sizes = (
-        recordings.channels,
-        recordings.stimulus_channels,
-        description.protocol.shape[1],
-        len(description.series),
-    )
-    blueprint = Blueprint(settings, *sizes)
-    starter = Starter(blueprint, source, split.train, seed)
-    if not starter.sample.activity.nan_to_num().diff(dim=-2).any():
-        raise SteerError("No channel varies within the training sessions, so there is nothing to fit. Check the data.")
     if settings.start == "closed_form":
-        settings = choose_settings(settings, starter, split.validation, tick)
-        model = Starter(blueprint, source, split.seen, seed).closed_form(settings, None, _FINAL_SWEEPS).model
+        model = _from_closed_form(settings, source, split, sample, seed)
     else:
-        model = starter.blank(with_first_guesses(settings))
+        model = _random(settings, source, sample, seed)
+    model.law.fit_scaling(source.description, split.seen)
     if settings.law == "polynomial":
-        start_law(model, source, split.seen)
+        fit_law(model, source, split.seen, seed)
+    return model
+
+
+def _sample(source: WindowSource, sessions: Sessions, seed: int) -> Windows:
+    spread = sessions[np.linspace(0, len(sessions) - 1, min(len(sessions), 400)).round().astype(int)]
+    count = -(-_SAMPLE_STEPS // (source.horizon * len(spread)))
+    sample = source.at(spread, np.random.default_rng(seed).random((len(spread), count)))
+    if not sample.activity.diff(dim=-2).nan_to_num().any():
+        raise SteerError("No channel varies within the training sessions, so there is nothing to fit. Check the data.")
+    return sample
+
+
+def _sizes(source: WindowSource) -> tuple[int, int, int, int]:
+    recordings, description = source.recordings, source.description
+    return recordings.channels, recordings.stimulus_channels, description.protocol.shape[1], len(description.series)
+
+
+def _scaled(blueprint: Blueprint, sample: Windows, seed: int, alike: bool = False) -> Steer:
+    torch.manual_seed(seed)
+    model = Steer(blueprint)
+    model.standardiser.fit(sample, by_noise=not model.latent, alike=alike)
+    return model
+
+
+def _possible_observations(settings: ModelSettings, source: WindowSource, sample: Windows) -> tuple[list[str], str]:
+    values = sample.activity[~sample.activity.isnan()]
+    if settings.observation == "counts" and values.min() < 0:
+        raise SteerError("model.observation is counts, but some values are negative. Set it to gaussian or auto.")
+    if settings.observation != "auto":
+        return [settings.observation], "model.observation asked for it"
+    if settings.state != "recording":
+        return ["gaussian"], "the state is latent"
+    if values.min() == 0 and torch.equal(values, values.round()):
+        return ["counts"], "the values are whole numbers from zero up"
+    return ["gaussian", "calcium"], "the values are not counts"
+
+
+def _random(settings: ModelSettings, source: WindowSource, sample: Windows, seed: int) -> Steer:
+    settings = replace(
+        settings, **{name: value for name, value in _UNCHOSEN.items() if getattr(settings, name) is None}
+    )
+    blueprint = Blueprint(settings, *_sizes(source))
+    settings = replace(settings, tau=settings.tau or float(_scaled(blueprint, sample, seed).standardiser.tau))
+    model = _scaled(replace(blueprint, settings=settings), sample, seed)
+    dynamics, data = model.dynamics, model.standardiser(sample)
+    if settings.state == "mlp":
+        nn.init.xavier_uniform_(dynamics.input_weights)
+        _start_as_assemblies(model)
+    elif settings.dynamics != "plrnn":
+        if settings.centre == "zero" and not model.latent:
+            dynamics.origin.copy_(-model.standardiser.mean / model.standardiser.scale)
+        if not dynamics.rate_form:
+            dynamics.centre.copy_(dynamics.origin)
+        apart = model.state.encode(data.activity, data.subject) - dynamics.centre
+        if dynamics.rate_form:  # a rate cannot leave the curve's range
+            dynamics.log_gain.copy_(-(2 * apart.abs().flatten(0, -2).amax(0)).clamp(min=1e-3).log())
+        else:
+            dynamics.log_gain.fill_(((settings.saturation or 1.0) / apart.square().mean().sqrt().clamp(min=1e-3)).log())
+    return model
+
+
+def _from_closed_form(settings: ModelSettings, source: WindowSource, split: Split, sample: Windows, seed: int) -> Steer:
+    """The generative model's start, with one time constant for all units."""
+    ridge = settings.dynamics == "ridge"
+    plain: dict[str, Any] = {
+        "dynamics": "steer",
+        "law": "none",
+        "staged": False,
+        "orthogonality": 0.0,
+        "hard_orthogonality": False,
+    }
+    plain |= {"encoder": "none", "ridge": None} if ridge else {"encoder": "solver"}
+    start: Exported = start_joint_fit(
+        replace(settings, **plain, observation="gaussian"), source, split.seen, seed
+    ).export()
+    old, found = start.model.dynamics, start.model.settings
+    assert isinstance(old, LowRankDynamics) and start.model.readout is not None
+    names = ("rank", "form", "tau", "saturation", "plastic_inputs", "plastic_bias", "stimulus_products")
+    settings = replace(settings, **{name: getattr(found, name) for name in names}, span=settings.span or 1)
+    torch.manual_seed(seed)
+    model = Steer(Blueprint(settings, *_sizes(source)))
+    model.standardiser, model.state, new = start.model.standardiser, start.model.state, model.dynamics
+    for name in ("log_gain", "centre", "origin"):
+        getattr(new, name).copy_(getattr(old, name))
+    faster, units = (old.step() / new.step())[:, None], old.units
+    shared, (post, pre) = old.shared() * faster, (factor.clone() for factor in old.motifs.factors())
+    if not old.rate_form:
+        shared[:, -1] += shared[:, :units] @ old.offset()
+        pre[-1] += old.offset() @ pre[:units]
+    shared[:, :units] += torch.diag(1 - faster[:, 0])
+    if new.base is not None:
+        new.base.copy_(shared[:, :units])
+    new.input_weights.copy_(shared[:, units:])
+    if isinstance(new, SessionRidge):
+        return model if settings.ridge else _with_best_ridge(model, source, split.validation)
+    assert isinstance(new, LowRankDynamics) and model.readout is not None
+    new.motifs.assign(post * faster, pre)
+    model.readout.bias.zero_()
+    if isinstance(model.encoder, Solver):
+        model.readout.weight.copy_(start.model.readout.weight.diagonal().clamp(min=1e-6).diag())
+        data = model.standardiser(sample)
+        features, targets = new.regression(
+            model.state.encode(data.activity, data.subject), data.inputs, model.encoder.span
+        )
+        weight = row_weights(data, model.encoder.span, units).expand_as(targets)
+        model.encoder.noise_variance.fill_(
+            ((targets - features @ new.shared().T).square() * weight).sum() / weight.sum()
+        )
+    return model
+
+
+def _with_best_ridge(model: Steer, source: WindowSource, validation: Sessions) -> Steer:
+    data, errors = model.standardiser(source.tiles(validation[-16:], 48)), {}
+    for ridge in _RIDGES.tolist():
+        model.dynamics.settings = replace(model.settings, ridge=ridge)
+        errors[ridge] = float(squared_error(data, model.cross_predict(data)).mean().nan_to_num(np.inf))
+    model.settings = model.dynamics.settings = replace(model.settings, ridge=min(errors, key=errors.__getitem__))
+    model.blueprint = replace(model.blueprint, settings=model.settings)
     return model
 
 
@@ -54,3 +191,20 @@ def _channels_differ(source: WindowSource, split: Split) -> bool:
     series = within(source.description.series, split.train)
     present = np.array([(~source.tiles(one[:3], 16).activity.isnan()).flatten(0, 2).any(0) for one in series])
     return bool((present != present[0]).any())
+
+
+def _start_as_assemblies(model: Steer) -> None:
+    """Each motif begins as weak self-excitation, of what a stimulus drives or else of a random pattern.
+
+    Latent weights have no sign of their own; from here, a response that grows is a W that grows.
+    """
+    if isinstance(model.dynamics, LowRankDynamics) and model.readout is not None:
+        post, pre = (factor.clone() for factor in model.dynamics.motifs.factors())
+        driven = min(model.blueprint.stimuli, model.dynamics.rank)
+        post[:, :driven] = model.dynamics.input_weights[:, :driven]
+        pre[: len(post)] = post
+        model.dynamics.motifs.assign(post, pre)
+        model.readout.bias.fill_(_FIRST_SCALE)
+        if isinstance(model.encoder, LearnedEncoder):  # at first, all motifs move together
+            model.encoder.output.bias.zero_()
+            model.readout.weight = nn.functional.normalize(model.readout.weight[:1] + 0.3 * model.readout.weight)

@@ -51,12 +51,15 @@ class Dynamics(nn.Module):
         weights = self.weights(scales) * gain[:, None]
         recurrent = (weights[..., : self.units] / gain).mT
         drive = (inputs.flatten(1, 2) @ weights[..., self.units :].mT).unflatten(1, inputs.shape[1:3])
-        if self.rate_form:
-            drive = drive + (weights[..., : self.units] @ (self.centre - self.origin))[:, None, None]
+        drive = drive + (weights[..., : self.units] @ self.offset())[:, None, None]
         states = euler((start - self.centre) * gain, drive, self.step(), lambda x: x @ recurrent, self.rate_form)
         return states / gain + self.centre
 
-    def step(self) -> Float[Tensor, ""]:
+    def offset(self) -> Float[Tensor, "units"]:
+        """What is added to the features that W multiplies."""
+        return (self.centre - self.origin) * self.rate_form
+
+    def step(self) -> Float[Tensor, "#units"]:
         return self.log_step.exp()
 
     def shared(self) -> Float[Tensor, "units features"]:
@@ -145,6 +148,21 @@ class LowRankDynamics(Dynamics):
         if not self.settings.orthogonality:
             return super().penalty(scales)
         return self.settings.orthogonality * self.motifs.overlap()
+
+
+class HiddenDynamics(LowRankDynamics):
+    """The generative model's. Each unit has its own time constant, and exerts no influence at its origin."""
+
+    def __init__(self, settings: ModelSettings, units: int, inputs: int) -> None:
+        super().__init__(settings, units, inputs)
+        self.log_step = nn.Parameter(self.log_step.repeat(units))
+
+    def forward(self, start: Start, inputs: Inputs, scales: Scales) -> States:
+        return Dynamics.forward(self, start, inputs, scales)
+
+    def offset(self) -> Float[Tensor, "units"]:
+        apart, gain = self.centre - self.origin, self.log_gain.exp()
+        return apart if self.rate_form else (apart * gain).tanh() / gain
 
 
 def _sign_mask(signs: list[int] | list[list[int]] | None, units: int) -> Float[Tensor, "#units units"] | None:

@@ -9,7 +9,7 @@ from steer_pl.errors import SteerError
 
 @dataclass(frozen=True)
 class ModelSettings:
-    """Where null is allowed, the closed-form start chooses the value on validation sessions.
+    """Where null is allowed, the data set the value.
 
     Args:
         rank: Number of motifs.
@@ -19,9 +19,9 @@ class ModelSettings:
         decoder: How an `mlp` state is read out.
         per_subject: Give each subject its own read-in and read-out. Null: when their channels differ.
         form: Whether the nonlinearity acts on the state (voltage) or on its input (rate).
-        tau: Starting time constant, in samples. Null: estimated from the data.
-        saturation: The activity's size in units of the voltage form's tanh; near 0, the model is linear.
-        centre: Whether a unit exerts no influence when it is at zero, or at its mean.
+        tau: Starting time constant, in samples.
+        saturation: The activity's starting size in units of tanh; near 0, the model is linear.
+        centre: Whether a unit exerts no influence when it is at zero, or at its mean. Null: at its rest.
         shared_weights: Include W_0, the connectivity that does not change.
         plastic_inputs: Let motifs change the input weights.
         plastic_bias: Let motifs change each channel's excitability.
@@ -34,17 +34,18 @@ class ModelSettings:
         embedding_size: Size of the embedding that they produce.
         law: `polynomial` in the protocol, the paper's `rnn`, or `none`.
         start: How the fast dynamics are initialised.
-        span: Steps over which the Euler equation is summed for closed-form solves.
-        ridge: Penalty on W_0 in the closed-form start, and on each session in the ridge baseline.
-        shrinkage: Strength of the motifs' prior in the closed-form start; 1 follows from noise and rank.
-        forecast_sessions: Sessions that the law predicts in training before it is re-anchored.
-        lambda_slow: Weight of the law's consistency loss.
-        lambda_smooth: Weight of the smoothness loss on motif scales.
+        span: Steps over which the solver sums the Euler equation. The default model has a filter instead.
+        ridge: Penalty on W_0, and on each session in the ridge baseline.
+        shrinkage: Strength of the motifs' prior, as a multiple of what the data call for.
+        forecast_sessions: Sessions that the law predicts under Adam before it is re-anchored.
+        lambda_slow: Weight of the law's consistency loss, under Adam.
+        lambda_smooth: Weight of the smoothness loss on motif scales, under Adam.
         lambda_sparse: Weight of the L1 penalty on the readout from embedding to scales.
         lambda_prior: Weight of MD-SSM's KL term and its penalty on the weight change.
         staged: Train the fast dynamics first, then the law alone.
         learning_rate: Adam's peak rate; it falls along a cosine.
         fused: Use the fused CPU rollout. False: the plain PyTorch loop.
+        observation: What stands between the state and the recording. `auto` chooses, and says why.
     """
 
     rank: int | None = None
@@ -80,6 +81,13 @@ class ModelSettings:
     staged: bool = False
     learning_rate: float = 1e-4
     fused: bool = True
+    observation: Literal["auto", "gaussian", "calcium", "counts"] = "auto"
+
+    @property
+    def generative(self) -> bool:
+        """Whether these ask for the generative model. Adam trains the others, whose state is the recording."""
+        standard = self.dynamics == "steer" and self.start == "closed_form" and self.encoder in ("solver", "none")
+        return standard and self.law != "rnn" and not (self.orthogonality or self.hard_orthogonality)
 
     def __post_init__(self) -> None:
         sizes = ("rank", "hidden_size", "encoder_size", "embedding_size", "span")
@@ -108,6 +116,10 @@ class ModelSettings:
             ),
             "Staged training needs a law for its second stage. Unset model.staged or model.law none.": (
                 self.staged and self.law == "none"
+            ),
+            f"model.observation {self.observation} needs the default model, whose state is hidden behind the recorded "
+            "channels. Leave it at auto with a baseline, a latent state, a learned encoder or the rnn law.": (
+                self.observation in ("calcium", "counts") and not (self.generative and self.state == "recording")
             ),
         }
         for message, conflicting in conflicts.items():
@@ -138,6 +150,8 @@ class Blueprint:
     protocol_features: int
     subjects: int = 1
     law_shape: LawShape = field(default_factory=LawShape)
+    generative: bool = False  # whether it has an observation model; a run of format 1 never does
+    observation_reason: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

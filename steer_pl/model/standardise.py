@@ -80,7 +80,7 @@ class Standardiser(nn.Module):
         return activity * self.scale + self.mean
 
     @torch.no_grad()
-    def fit(self, sample: Windows, by_noise: bool) -> None:
+    def fit(self, sample: Windows, by_noise: bool, alike: bool = False) -> None:
         """Scale channels by their spread, or `by_noise`: by the spread of what one step cannot predict.
 
         Both ignore the units that a channel came in. The second also keeps a weakly driven channel small,
@@ -92,9 +92,11 @@ class Standardiser(nn.Module):
         spread = (rows - self.mean).square().nanmean(0).sqrt().nan_to_num()
         active = spread > 1e-6 * self.mean.abs()
         self._set_scale(spread, active, rows)
-        noise, persistence, self.cleanly_observed = _one_step_statistics(self(sample), active)
+        noise, persistence = _one_step_statistics(self(sample), active)
         self.tau.fill_(1 / min(1.0, max(0.005, 1 - persistence)))
-        if by_noise and active.any():
+        if alike:
+            self._set_scale(spread.square().mean().sqrt().expand_as(spread), active, rows)
+        elif by_noise and active.any():
             noise = noise.clamp(min=0.02)
             self._set_scale(spread * noise * noise[active].pow(-2).mean().sqrt(), active, rows)
         self.step_size.copy_(self(sample).activity.diff(dim=-2).std().clamp(min=1e-3))
@@ -132,9 +134,8 @@ class Standardiser(nn.Module):
         return activity
 
 
-def _one_step_statistics(sample: Standardised, active: Tensor) -> tuple[Float[Tensor, "channels"], float, bool]:
+def _one_step_statistics(sample: Standardised, active: Tensor) -> tuple[Float[Tensor, "channels"], float]:
     """Each channel's one-step noise, and the share of a perturbation that survives a step, 1 - 1/τ.
-    Last, whether observation noise is too small to show.
 
     The trace of the one-step map gives that share if self-connections average to zero. Observation noise
     shrinks the one- and two-step maps alike, so the ratio of their traces is used.
@@ -147,8 +148,11 @@ def _one_step_statistics(sample: Standardised, active: Tensor) -> tuple[Float[Te
     gram = regressors.T @ regressors
     maps = torch.linalg.solve(gram + 1e-6 * len(regressors) * torch.eye(len(gram)), regressors.T @ later)
     seen = sample.observed[..., 1 : count + 1, :].flatten(0, -2)
-    noise = ((later[0] - regressors @ maps[0]).square() * seen).sum(0) / seen.sum(0).clamp(min=1)
+    errors, counts = (later[0] - regressors @ maps[0]) * seen, seen.sum(0).clamp(min=1)
+    covariance = errors.T @ errors / (counts * counts[:, None]).sqrt()
+    # Only the part of the noise that is a channel's own: what channels share is the circuit's.
+    noise = 1 / torch.linalg.inv(covariance + torch.diag(0.05 * covariance.diagonal() + 1e-12)).diagonal()
     traces = maps[:, :channels].diagonal(dim1=1, dim2=2).sum(1) / active.sum().clamp(min=1)
     if steps < 2 or traces[0] <= 0.1:
-        return noise.sqrt(), float(traces[0]), False
-    return noise.sqrt(), float(traces[1] / traces[0]), bool(traces[0] ** 2 > 0.93 * traces[1])
+        return noise.sqrt(), float(traces[0])
+    return noise.sqrt(), float(traces[1] / traces[0])

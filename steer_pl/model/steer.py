@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from steer_pl.data.windows import Windows
 from steer_pl.model.baselines import HierarchicalPlrnn, MetaDynamical, SessionRidge
-from steer_pl.model.dynamics import Dynamics, LowRankDynamics, Scales
+from steer_pl.model.dynamics import Dynamics, HiddenDynamics, LowRankDynamics, Scales
 from steer_pl.model.encoders import Embeddings, Evidence, LearnedEncoder, Solver, overdispersion
 from steer_pl.model.laws import Law, PolynomialLaw, RnnLaw
+from steer_pl.model.observation import Drift, Observation
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.standardise import Standardised, Standardiser
 from steer_pl.model.state import STATES
@@ -34,7 +35,9 @@ class Steer(nn.Module):
         settings = self.settings
         self.standardiser = Standardiser(blueprint.channels, blueprint.stimuli, bool(settings.stimulus_products))
         self.state = STATES[settings.state](blueprint)
-        self.dynamics: Dynamics = _DYNAMICS[settings.dynamics](settings, self.state.units, self.standardiser.inputs)
+        dynamics = HiddenDynamics if blueprint.generative else _DYNAMICS[settings.dynamics]
+        self.dynamics: Dynamics = dynamics(settings, self.state.units, self.standardiser.inputs)
+        self.observation = Observation(self.state.units) if blueprint.generative else None
         rank = self.dynamics.rank
         learned = settings.encoder in ("mlp", "gru")
         self.embedding_size = settings.embedding_size if learned and settings.dynamics == "steer" else rank
@@ -43,7 +46,7 @@ class Steer(nn.Module):
             inputs = 2 * blueprint.channels + self.standardiser.inputs
             outputs = self.embedding_size * (2 if settings.dynamics == "mdssm" else 1)
             self.encoder = LearnedEncoder(settings.encoder == "gru", inputs, settings.encoder_size, outputs)
-        elif settings.encoder == "solver" and settings.dynamics == "steer":
+        elif settings.encoder == "solver" and settings.dynamics == "steer" and not blueprint.generative:
             self.encoder = Solver(settings.span or 1)
         self.readout: nn.Linear | None = None
         if settings.dynamics == "steer":
@@ -92,9 +95,16 @@ class Steer(nn.Module):
     def scales(self, embeddings: Float[Tensor, "*batch embedding"]) -> Float[Tensor, "*batch rank"]:
         return embeddings if self.readout is None else self.readout(embeddings.to(self.readout.bias.dtype))
 
-    def predict(self, data: Standardised, scales: Scales, forcing: float = 0.0) -> Prediction:
+    def predict(
+        self, data: Standardised, scales: Scales, forcing: float = 0.0, drift: Drift | None = None
+    ) -> Prediction:
         """Roll out from each window's first sample. Only the PLRNN, and only in training, uses `forcing`."""
         start = self.state.encode(data.activity[:, :, 0], data.subject)
+        if self.observation is not None:
+            start, trace = self.observation.start(start, drift)
+            return self.state.decode(
+                self.observation(self.dynamics(start, data.inputs, scales), trace, drift), data.subject
+            )
         if forcing and isinstance(self.dynamics, HierarchicalPlrnn):
             teacher = self.state.encode(data.activity, data.subject)
             return self.state.decode(self.dynamics(start, data.inputs, scales, teacher, forcing), data.subject)

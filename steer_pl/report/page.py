@@ -10,10 +10,10 @@ from jinja2 import Environment, PackageLoader
 from steer_pl import __version__
 from steer_pl.analysis.controls import CLAIMS
 from steer_pl.analysis.explain import explain
-from steer_pl.inference.selection import choices
 from steer_pl.metrics.headlines import headlines
 from steer_pl.report import plots
 from steer_pl.report.pictures import rendered, run_pictures
+from steer_pl.runs.choices import choices
 from steer_pl.runs.directory import StoredRun, flattened
 
 _PLACES = ("run_dir", ".path", ".cache_dir", ".protocol", ".default_root_dir")
@@ -26,11 +26,11 @@ def render(template: str, **values: Any) -> str:
 
 def report_page(run: StoredRun, evidence: dict[str, Any] | None) -> str:
     fitted, description = run.fitted, run.fitted.description
-    figures = run_pictures(fitted, run.example)
+    figures = run_pictures(run.scored, run.example)
     if fitted.model.settings.dynamics == "steer":
         figures["motifs"] = plots.motifs_picture(fitted)
     if evidence:
-        figures["evidence"] = plots.evidence_picture(evidence, fitted)
+        figures["evidence"] = plots.evidence_picture(evidence, run.scored)
     # The page is for sending on, so it names files and not the folders of whoever made it.
     settings = {
         k: Path(v).name if k.endswith(_PLACES) else v for k, v in flattened(run.config).items() if v is not None

@@ -28,7 +28,7 @@ def figure_4(results: Results) -> Figure:
     sessions = np.arange(0, len(truth.connectivity), 10)  # of one parity, since the protocol alternates
     for model, colour in zip((OURS, PAPER, *TRAINED_BASELINES), COLOURS, strict=False):
         curves = [
-            z_scored(norms(sampled_connectivity(run.fitted, sessions))[:, 0]) for run in results.runs("bcm", model)
+            z_scored(norms(sampled_connectivity(run.scored, sessions))[:, 0]) for run in results.runs("bcm", model)
         ]
         draw_mean_and_sd(grid[0], sessions + 1, curves, model, colour)
     grid[0].plot(sessions + 1, z_scored(norms(torch.tensor(truth.connectivity[sessions]))[:, 0]), "k--", label="truth")
@@ -38,7 +38,7 @@ def figure_4(results: Results) -> Figure:
     draw_scores(grid[1], rows, "test/w_norm_alignment", rows["test/w_norm_alignment_line"].mean(), "c  ")
     draw_scores(grid[2], rows, "test/ev_inferred", rows[rows["model"] == OURS]["test/ev_frozen"].mean(), "d  ")
     for axes, model in zip(grid[3:5], (PAPER, OURS), strict=True):
-        scales = results.run("bcm", model).fitted.scales.numpy()
+        scales = results.run("bcm", model).scored.scales.numpy()
         pairs = [
             (c, pc, pearson(scales[:, c], truth.parameters[:, pc])) for c in range(scales.shape[1]) for pc in range(3)
         ]
@@ -93,7 +93,7 @@ def weights(results: Results) -> Figure:
     parts = [part[:: -(-len(part) // 50) | 1] for part in (data.split.seen, data.split.test)]
     means = {"truth": [np.asarray(data.contents[1].connectivity)[part].mean(0) for part in parts]}
     for model in models:
-        fitted = results.run("bcm", model).fitted
+        fitted = results.run("bcm", model).scored
         means[model + " (latent)" * fitted.model.latent] = [
             sampled_connectivity(fitted, part).mean(0).numpy() for part in parts
         ]
@@ -108,14 +108,14 @@ def shuffle_table(results: Results, benchmark: str, model: str) -> pd.DataFrame:
     return results.kept(
         run,
         "shuffle",
-        lambda: pd.DataFrame(shuffle_scores(run.fitted, truth)).T.rename_axis("score").reset_index(),
+        lambda: pd.DataFrame(shuffle_scores(run.scored, truth)).T.rename_axis("score").reset_index(),
     )
 
 
 def evaluation_shuffle(results: Results) -> Figure:
     figure, grid = panels("BCM: the evaluation-stage shuffle (simulated data)", 6, size=(4.2, 2.8))
     for row, model in enumerate((PAPER, OURS)):
-        fitted = results.run("bcm", model).fitted
+        fitted = results.run("bcm", model).scored
         draw_inferred_and_ahead(grid[3 * row], fitted, f"a  {model}, in order")
         scales = fitted.model.scales(fitted.history.alone).numpy()
         draw_series(grid[3 * row + 1], np.random.default_rng(0).permutation(scales)[:, :2], f"b  {model}, shuffled")
@@ -137,7 +137,7 @@ def evaluation_shuffle(results: Results) -> Figure:
 def training_shuffle(results: Results) -> Figure:
     figure, grid = panels("BCM: trained and scored on sessions in random order (simulated data)", 2, size=(4.8, 2.9))
     for axes, model in zip(grid, (PAPER, OURS), strict=True):
-        fitted = results.run("bcm", model, "shuffled").fitted
+        fitted = results.run("bcm", model, "shuffled").scored
         draw_series(axes, fitted.model.scales(fitted.history.alone)[:, :2], model)
         shade_held_out(axes, fitted)
     return figure
@@ -148,6 +148,6 @@ def joint_and_staged(results: Results) -> Figure:
     studies = [(model, study) for model in (PAPER, OURS) for study in ("main", "staged")]
     for axes, (model, study) in zip(grid, studies, strict=True):
         draw_inferred_and_ahead(
-            axes, results.run("bcm", model, study).fitted, f"{model}, {study.replace('main', 'joint')}"
+            axes, results.run("bcm", model, study).scored, f"{model}, {study.replace('main', 'joint')}"
         )
     return figure

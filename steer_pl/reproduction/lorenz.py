@@ -22,14 +22,14 @@ def figure_3(results: Results) -> Figure:
     draw_sweep(grid[1], results, "lorenz", "rank", "test/ev_forecast", "b  ")
     for axes, model in zip(grid[2:4], (PAPER, OURS), strict=True):
         run = results.run("lorenz", model)
-        sessions, ahead = scales_ahead(run.fitted)
+        sessions, ahead = scales_ahead(run.scored)
         draw_series(
             axes,
             z_scored(ahead),
             f"c  {model}: forecast c\nDSA {run.metrics['test/dsa']:.3f}",
             first=sessions[0] + 1,
         )
-        shade_held_out(axes, run.fitted)
+        shade_held_out(axes, run.scored)
     for axes, key, floor in (
         (grid[4], "ev_inferred", None),
         (grid[5], "ev_forecast", "ev_frozen"),
@@ -42,7 +42,7 @@ def figure_3(results: Results) -> Figure:
         windows = data.source.tiles(np.array([session]))
         axes.plot(windows.activity[0, :20, :, 0].flatten(), color="black", linewidth=0.8, label="data")
         for model, colour in ((PAPER, VERMILION), (OURS, BLUE)):
-            fitted = results.run("lorenz", model).fitted
+            fitted = results.run("lorenz", model).scored
             sessions, ahead = scales_ahead(fitted)
             predicted = fitted.model.predict_recorded(windows, ahead[sessions == session])
             score = float(ExplainedVariance(3)(predicted, windows.activity[:, :, 1:]))
@@ -59,7 +59,7 @@ def evaluation_shuffle(results: Results) -> Figure:
     parameters = np.asarray(results.data("lorenz").contents[1].parameters)
     order = np.random.default_rng(0).permutation(len(parameters))
     for row, model in enumerate((PAPER, OURS)):
-        fitted = results.run("lorenz", model).fitted
+        fitted = results.run("lorenz", model).scored
         scales, test = fitted.model.scales(fitted.history.alone).double().numpy(), fitted.split.test
         for axes, (name, values) in zip(
             grid[2 * row :], {"in order": scales, "shuffled": scales[order]}.items(), strict=False
@@ -78,6 +78,6 @@ def baselines_dsa(results: Results) -> Figure:
     draw_series(grid[0], z_scored(truth.parameters), "true parameters", truth.parameter_names)
     for axes, model in zip(grid[1:], (PAPER, OURS, *TRAINED_BASELINES), strict=True):
         run = results.run("lorenz", model)
-        draw_series(axes, z_scored(run.fitted.scales), f"{model}: DSA {run.metrics['test/dsa_inferred']:.3f}")
-        shade_held_out(axes, run.fitted)
+        draw_series(axes, z_scored(run.scored.scales), f"{model}: DSA {run.metrics['test/dsa_inferred']:.3f}")
+        shade_held_out(axes, run.scored)
     return figure

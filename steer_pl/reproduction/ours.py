@@ -131,7 +131,7 @@ def cultures_figure(results: Results) -> Figure:
     grid[0].set_xticks(range(len(means)), means.index, rotation=45, ha="right")
     grid[0].set_title("held-out EV, mean of the seeds")
     grid[0].legend()
-    fitted = results.run("bic 1", OURS).fitted
+    fitted = results.run("bic 1", OURS).scored
     for motif, column in enumerate(fitted.scales.T[:3]):
         grid[1].plot(fitted.description.times, column, linewidth=1, label=f"c{motif + 1}")
     grid[1].set(title="bic 1: the leading motif scales", xlabel="session")

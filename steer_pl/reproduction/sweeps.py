@@ -25,7 +25,7 @@ def draw_sweep(axes: Axes, results: Results, benchmark: str, setting: str, key: 
         rows = rows[rows["setting"].isin([setting, "preset"])]
         if len(rows) > 1:
             rows = rows.assign(
-                x=[getattr(load_run(path).fitted.model.settings, setting) for path in rows["path"]]
+                x=[getattr(load_run(path).scored.model.settings, setting) for path in rows["path"]]
             ).sort_values("x")
             axes.plot(
                 rows["x"],

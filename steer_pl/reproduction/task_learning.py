@@ -20,7 +20,7 @@ def task_figure(results: Results) -> Figure:
     cycles = np.array([0, len(truth) // 2, len(truth) - 1])
     shown = {"truth": truth[cycles]}
     for model, name in ((OURS, OURS), (PAPER, f"{PAPER} (latent)")):
-        shown[name] = sampled_connectivity(results.run("task_learning", model).fitted, cycles).numpy()
+        shown[name] = sampled_connectivity(results.run("task_learning", model).scored, cycles).numpy()
     matrices = (
         (f"a  {name}: W in cycle {cycle + 1}", one)
         for name, some in shown.items()
@@ -31,7 +31,7 @@ def task_figure(results: Results) -> Figure:
     draw_scores(grid[9], rows, "test/ev_inferred", rows["test/ev_persistence"].mean(), "b  ")
     cycles = np.unique(np.linspace(0, len(truth) - 1, 40).astype(int))
     for model, colour in zip((OURS, PAPER, *TRAINED_BASELINES, "per-session ridge"), COLOURS, strict=False):
-        inferred = (sampled_connectivity(run.fitted, cycles) for run in results.runs("task_learning", model))
+        inferred = (sampled_connectivity(run.scored, cycles) for run in results.runs("task_learning", model))
         curves = [[pearson(*pair) for pair in zip(one, truth[cycles], strict=True)] for one in inferred]
         draw_mean_and_sd(grid[10], cycles + 1, curves, model, colour)
     grid[10].set(title="c  correlation of W with the truth, mean ± sd", xlabel="cycle", ylim=(-0.9, 1.05))

@@ -3,7 +3,7 @@
 run.json                 format version and, once finished, all that describes the model and data
 config.yaml              the resolved config
 checkpoints/last.ckpt    training state, for resuming
-checkpoints/model.pt     the final weights and each session's state
+checkpoints/model.pt     the final and the scored model's weights, and each session's state
 metrics.json             written last, so it marks a finished run
 """
 
@@ -31,7 +31,7 @@ from steer_pl.model.settings import Blueprint
 from steer_pl.model.steer import Steer
 from steer_pl.runs.fitted import Fitted
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LAST_CHECKPOINT = "checkpoints/last.ckpt"
 WEIGHTS = "checkpoints/model.pt"
 OWN_RECORDINGS = "recordings.npz"
@@ -41,7 +41,8 @@ _LOCK = ".lock"
 @dataclass
 class StoredRun:
     path: Path
-    fitted: Fitted
+    fitted: Fitted  # to all sessions: what the user gets
+    scored: Fitted  # without the held-out sessions: what scores and controls judge
     config: dict[str, Any]
     metrics: dict[str, Any]
     fingerprint: str
@@ -105,19 +106,14 @@ def claimed(path: Path, config: dict[str, Any], fingerprint: str) -> Iterator[No
 
 def save_run(run: StoredRun) -> None:
     fitted = run.fitted
-    tensors = {
-        "weights": dict(fitted.model.state_dict()),
-        "history": fitted.history.to_dict(),
-        "calibration": vars(fitted.calibration),
-        "example": run.example,
-    }
     with atomic(run.path / WEIGHTS) as scratch:
-        torch.save(tensors, scratch)
+        torch.save(_tensors(fitted) | {"scored": _tensors(run.scored), "example": run.example}, scratch)
     header = {
         "format_version": FORMAT_VERSION,
         "steer_pl_version": __version__,
         "fingerprint": run.fingerprint,
         "blueprint": fitted.model.blueprint.to_dict(),
+        "scored_blueprint": run.scored.model.blueprint.to_dict(),
         "split": {name: sessions.tolist() for name, sessions in vars(fitted.split).items()},
         "description": fitted.description.to_dict(),
     }
@@ -134,22 +130,37 @@ def load_run(path: Path) -> StoredRun:
         )
     tensors = load_tensors(path / WEIGHTS)
     try:
-        with torch.random.fork_rng(devices=[]):
-            model = Steer(Blueprint.from_dict(header["blueprint"]))
-        model.load_state_dict(tensors["weights"])
-        fitted = Fitted(
-            model.eval().requires_grad_(False),
-            Description.from_dict(header["description"]),
-            Split(**{name: np.array(sessions, int) for name, sessions in header["split"].items()}),
-            Calibration(**tensors["calibration"]),
-            History.from_dict(tensors["history"]),
-        )
+        scored = fitted = _fitted(header, header["blueprint"], tensors)
+        if header["format_version"] > 1:  # format 1 has one model, the scored one
+            scored = _fitted(header, header["scored_blueprint"], tensors["scored"])
+            fitted.refitted_on = len(fitted.description.times)
         config, metrics = read_config(path), read_json(path / "metrics.json")
-        return StoredRun(path, fitted, config, metrics, header["fingerprint"], tensors["example"])
+        return StoredRun(path, fitted, scored, config, metrics, header["fingerprint"], tensors["example"])
     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
         raise SteerError(
             f"{path / 'run.json'} and {WEIGHTS} do not belong together ({error!r}). Restore them."
         ) from error
+
+
+def _tensors(fitted: Fitted) -> dict[str, Any]:
+    return {
+        "weights": dict(fitted.model.state_dict()),
+        "history": fitted.history.to_dict(),
+        "calibration": vars(fitted.calibration),
+    }
+
+
+def _fitted(header: dict[str, Any], blueprint: dict[str, Any], tensors: dict[str, Any]) -> Fitted:
+    with torch.random.fork_rng(devices=[]):
+        model = Steer(Blueprint.from_dict(blueprint))
+    model.load_state_dict(tensors["weights"])
+    return Fitted(
+        model.eval().requires_grad_(False),
+        Description.from_dict(header["description"]),
+        Split(**{name: np.array(sessions, int) for name, sessions in header["split"].items()}),
+        Calibration(**tensors["calibration"]),
+        History.from_dict(tensors["history"]),
+    )
 
 
 def load_tensors(path: Path) -> dict[str, Any]:
@@ -185,9 +196,9 @@ def _read_header(path: Path) -> dict[str, Any]:
         raise SteerError(f"{path} is not a run directory: it has no run.json. Give the folder that a fit printed.")
     header = read_json(path / "run.json")
     version = header.get("format_version") if isinstance(header, dict) else None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise SteerError(
-            f"{path} has format version {version}, and this steer-pl reads {FORMAT_VERSION}. Upgrade steer-pl."
+            f"{path} has format version {version}, and this steer-pl reads up to {FORMAT_VERSION}. Upgrade steer-pl."
         )
     return header
 

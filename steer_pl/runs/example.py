@@ -21,8 +21,10 @@ def rollout_example(fitted: Fitted, source: WindowSource) -> dict[str, Tensor]:
         .std(0)
         .argsort(descending=True)[:3]
     )
-    inferred = model.standardiser.restore(model.cross_predict(data))
-    frozen = model.standardiser.restore(model.predict(data, model.scales(fitted.history.causal[[anchor]])))
+    inferred = model.standardiser.restore(fitted.cross_predict(np.array([session]), data))
+    frozen = model.standardiser.restore(
+        model.predict(data, model.scales(fitted.history.causal[[anchor]]), drift=fitted.drift(np.array([anchor])))
+    )
     shown = {"data": windows.activity, "inferred": inferred, "frozen": frozen}
     return {name: x[0, :8][..., channels].clone() for name, x in shown.items()} | {
         "channels": channels,

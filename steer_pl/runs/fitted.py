@@ -17,7 +17,12 @@ from steer_pl.inference.history import (
     History,
     sample_paths,
 )
-from steer_pl.model.steer import Steer
+from steer_pl.inference.kalman import follow
+from steer_pl.inference.tracking import cross_predict, window_reader
+from steer_pl.model.encoders import Embeddings
+from steer_pl.model.observation import Drift
+from steer_pl.model.standardise import Standardised
+from steer_pl.model.steer import Prediction, Steer
 
 _ENTRIES_PER_CHUNK = 1 << 18
 
@@ -31,6 +36,40 @@ class Fitted:
     split: Split
     calibration: Calibration
     history: History
+    refitted_on: int = 0  # the first so many sessions, held-out ones included; 0 for the model that was scored
+
+    @property
+    def seen(self) -> Sessions:
+        """The sessions that shaped the model."""
+        return np.arange(self.refitted_on) if self.refitted_on else self.split.seen
+
+    def drift(self, sessions: Sessions) -> Drift | None:
+        """As known after each of these sessions."""
+        return self.history.drift and self.history.drift.causal[sessions]
+
+    def embed(self, sessions: Sessions, data: Standardised) -> Embeddings:
+        """From these windows of the sessions alone."""
+        if self.history.drift is None:
+            return self.model.embed(data)
+        drift = self.history.drift.pooled[sessions]
+        return window_reader(self.model, data, drift).slow(self.history.pooled[sessions], drift).estimate().float()
+
+    def cross_predict(self, sessions: Sessions, data: Standardised) -> Prediction:
+        """Predict each half of the sessions' windows from the other half, and from earlier sessions."""
+        if self.history.drift is None:
+            return self.model.cross_predict(data)
+        earlier = np.arange(len(self.scales))
+        for series in self.description.series:
+            earlier[series[1:]] = series[:-1]
+        mean, covariance = (part[sessions] for part in self._expected)
+        return cross_predict(self.model, data, mean, covariance, self.history.drift.causal[earlier[sessions]])
+
+    @cached_property
+    def _expected(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.history.evidence is not None
+        return follow(
+            self.model.law, self.calibration, self.history.evidence, self.description.series, self.drive
+        ).expected
 
     @cached_property
     def drive(self) -> Float[Tensor, "sessions drive"]:

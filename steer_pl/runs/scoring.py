@@ -1,5 +1,8 @@
 """The scores in metrics.json. This is the only place where held-out sessions meet the ground truth."""
 
+from collections import defaultdict
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from jaxtyping import Float
@@ -7,6 +10,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
 from torch import Tensor
 
+from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions
 from steer_pl.data.truth import GroundTruth
 from steer_pl.data.windows import MOST_TILES, WindowSource
@@ -19,7 +23,9 @@ from steer_pl.metrics.connectivity import ChangeAgreement, NormAlignment, pearso
 from steer_pl.metrics.dsa import DynamicalSimilarity
 from steer_pl.metrics.explained_variance import ExplainedVariance
 from steer_pl.model.encoders import Embeddings
-from steer_pl.model.steer import Steer
+from steer_pl.model.observation import Drift
+from steer_pl.model.standardise import Standardised
+from steer_pl.model.steer import Prediction, Steer
 from steer_pl.runs.fitted import Fitted, in_chunks
 
 
@@ -28,32 +34,48 @@ def explained_variances(
     model: Steer,
     source: WindowSource,
     sessions: Sessions,
-    fixed: dict[str, Embeddings],
+    fixed: dict[str, tuple[Embeddings, Drift | None]],
+    inferred: Callable[[Sessions, Standardised], Prediction] | None,
     tiles: int = MOST_TILES,
     recorded_units: bool = True,
 ) -> dict[str, float]:
-    """EV of rollouts with cross-fitted scales, with each of the `fixed` embeddings, and of persistence."""
-    metrics = {name: ExplainedVariance(source.recordings.channels) for name in ("inferred", *fixed, "persistence")}
+    """EV of the `inferred` predictions, of rollouts with each of the `fixed` states, and of persistence."""
+    metrics: dict[str, ExplainedVariance] = defaultdict(lambda: ExplainedVariance(source.recordings.channels))
     unit = 1 if recorded_units else model.standardiser.scale
     for part, windows in source.chunks(sessions, tiles):
         data, target = model.standardiser(windows), windows.activity[:, :, 1:]
-        predictions = {name: model.predict(data, model.scales(z[part])) for name, z in fixed.items()}
-        predictions |= {"inferred": model.cross_predict(data), "persistence": data.activity[:, :, :1]}
+        predictions = {"persistence": data.activity[:, :, :1]} | (
+            {"inferred": inferred(part, data)} if inferred else {}
+        )
+        for name, (embeddings, drift) in fixed.items():
+            predictions[name] = model.predict(
+                data, model.scales(embeddings[part]), drift=None if drift is None else drift[part]
+            )
         for name, predicted in predictions.items():
             metrics[name].update(model.standardiser.restore(predicted) / unit, target / unit)
     return {f"ev_{name}": float(metric.compute()) for name, metric in metrics.items()}
 
 
+def carried_along(
+    model: Steer, description: Description, embeddings: Embeddings, drift: Drift | None, paths: np.ndarray
+) -> tuple[Embeddings, Drift | None]:
+    """The states, with that of each path's last session replaced by the forecast from its first."""
+    ahead, origins = embeddings.clone(), np.arange(len(embeddings))
+    ahead[paths[:, -1]] = forecast_along(model.law, embeddings, model.law.recorded_drive(description), paths)
+    origins[paths[:, -1]] = paths[:, 0]
+    return ahead, None if drift is None else drift[origins]
+
+
 @torch.no_grad()
 def score_held_out(fitted: Fitted, source: WindowSource, truth: GroundTruth) -> dict[str, float]:
     model, history, test = fitted.model, fitted.history, fitted.split.test
-    lead = longest_lead(fitted.description, test)
-    paths = approaches(fitted.description, np.arange(len(history.alone)), lead)
-    ahead, frozen = history.causal.clone(), history.causal.clone()
-    ahead[paths[:, -1]] = forecast_along(model.law, history.causal, fitted.drive, paths)
+    lead, anchors = longest_lead(fitted.description, test), np.arange(len(history.alone))
+    paths = approaches(fitted.description, anchors, lead)
+    ahead, drift = carried_along(model, fitted.description, history.causal, fitted.drift(anchors), paths)
     for anchor, later in fitted.held_out():
-        frozen[later] = history.causal[anchor]
-    scores = explained_variances(model, source, test, {"forecast": ahead, "frozen": frozen})
+        anchors[later] = anchor
+    fixed = {"forecast": (ahead, drift), "frozen": (history.causal[anchors], fitted.drift(anchors))}
+    scores = explained_variances(model, source, test, fixed, fitted.cross_predict)
     scores |= {"forecast_lead": lead, "horizon": source.horizon}
     if fitted.has_law:
         inferred, forecast = model.scales(history.alone), model.scales(ahead)

@@ -20,19 +20,24 @@ _GAIN_OVER_START = 0.005
 
 
 class KeepBest(Callback):
-    """Ends the fit on the weights with the least validation loss, which may be the starting ones."""
+    """Ends the fit on the weights with the least validation loss, which may be the starting ones.
+
+    The generative model is left as its last round made it.
+    """
 
     def __init__(self) -> None:
         self.bar, self.epoch = float("inf"), 0
         self.weights: dict[str, Tensor] = {}
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        if not self.weights and module.settings.start == "closed_form":
+        if module.joint_fit is None and not self.weights and module.settings.start == "closed_form":
             loss = module.validation_scores(module.data.split.validation)["val/loss"]
             self._keep(module, loss * (1 - _GAIN_OVER_START), 0)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        if not trainer.sanity_checking and module.stage != "fast" and module.scores["val/loss"] < self.bar:
+        if module.joint_fit is not None:
+            self.epoch = trainer.current_epoch + (not trainer.sanity_checking)
+        elif not trainer.sanity_checking and module.stage != "fast" and module.scores["val/loss"] < self.bar:
             self._keep(module, module.scores["val/loss"], trainer.current_epoch + 1)
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
@@ -70,7 +75,9 @@ class SafeCheckpointIO(TorchCheckpointIO):
 class Progress(ProgressBar):
     """One bar for the whole fit, which redraws rarely when it is going to a log file."""
 
-    shown = True
+    def __init__(self, title: str = "Training") -> None:
+        super().__init__()
+        self.title, self.shown = title, True
 
     def disable(self) -> None:
         self.shown = False
@@ -80,7 +87,7 @@ class Progress(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self.bar = tqdm(
-            desc="Training",
+            desc=self.title,
             total=trainer.estimated_stepping_batches,
             initial=trainer.global_step,
             disable=not self.shown,

@@ -1,6 +1,7 @@
 """The one LightningModule, for the paper's model, its extensions and the baselines."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,22 @@ import torch
 from jaxtyping import Float
 from lightning import LightningModule
 from torch import Tensor
-from tqdm import tqdm
 
 from steer_pl.data.module import Batch, SessionData
 from steer_pl.data.split import Sessions
 from steer_pl.errors import SteerError
-from steer_pl.inference.history import approaches, forecast_along, infer, longest_lead
+from steer_pl.inference.history import approaches, infer, longest_lead
+from steer_pl.inference.joint_fit import JointFit
 from steer_pl.inference.losses import losses
-from steer_pl.inference.starting import start_model
+from steer_pl.inference.starting import start_joint_fit, start_model
+from steer_pl.model.encoders import Embeddings
+from steer_pl.model.observation import Drift
 from steer_pl.model.settings import Blueprint, ModelSettings
-from steer_pl.model.steer import Steer
+from steer_pl.model.standardise import Standardised
+from steer_pl.model.steer import Prediction, Steer
 from steer_pl.runs.fitted import Fitted
-from steer_pl.runs.scoring import explained_variances, score_held_out
+from steer_pl.runs.scoring import carried_along, explained_variances, score_held_out
+from steer_pl.training.rounds import Rounds
 
 _FAST_STAGE = 0.7
 _SLOW_WARM_UP = 0.6
@@ -38,30 +43,52 @@ class SteerModule(LightningModule):
         super().__init__()
         self.settings = ModelSettings(**settings)
         self.seed, self.quiet = 0, False
+        self.joint_fit: JointFit | None = None
+        self.head_start = 0.0  # the share of Adam's schedule that a refit skips
 
     @property
     def data(self) -> SessionData:
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
     def setup(self, stage: str) -> None:
-        """Sizes come from the data, so the model is built here. One process starts it; DDP copies it to the rest."""
+        """Sizes come from the data, so the model is built here, unless a checkpoint or an earlier fit gave one."""
         if not hasattr(self, "model"):
-            if self.trainer.is_global_zero:
-                with tqdm(desc="Starting", unit=" trial fits", disable=self.quiet or None, leave=False) as bar:
-                    self.model = start_model(self.settings, self.data.source, self.data.split, self.seed, bar.update)
-            blueprint = self.trainer.strategy.broadcast(
-                self.model.blueprint.to_dict() if self.trainer.is_global_zero else {}
-            )
-            if not self.trainer.is_global_zero:
-                self.model = Steer(Blueprint.from_dict(blueprint))
+            self._start()
+        self.automatic_optimization = self.joint_fit is None
         self.data.chain_length, self.data.batch_seed = max(1, self.settings.forecast_sessions) + 1, self.seed
+        self.data.whole = self.joint_fit is not None
+
+    def _start(self) -> None:
+        source, split = self.data.source, self.data.split
+        if self.settings.generative:  # every process makes the same fit, since a round cannot be shared out
+            self.joint_fit = start_joint_fit(self.settings, source, split.seen, self.seed)
+            self.model = self.joint_fit.scaffold
+            return
+        if self.trainer.is_global_zero:  # DDP copies its weights to the other processes
+            self.model = start_model(self.settings, source, split, self.seed)
+        blueprint = self.trainer.strategy.broadcast(
+            self.model.blueprint.to_dict() if self.trainer.is_global_zero else {}
+        )
+        if not self.trainer.is_global_zero:
+            self.model = Steer(Blueprint.from_dict(blueprint))
+
+    def resume_from(self, checkpoint: dict[str, Any], data: SessionData) -> None:
+        self.model = Steer(Blueprint.from_dict(checkpoint["blueprint"]))
+        if self.model.blueprint.generative:  # the optimiser's state brings the rest
+            self.model.load_state_dict(
+                {name.removeprefix("model."): value for name, value in checkpoint["state_dict"].items()}
+            )
+            self.joint_fit = JointFit(self.model, data.source, data.split.seen, self.seed)
 
     def on_train_start(self) -> None:
         self.drive: Float[Tensor, "sessions drive"] = self.model.law.recorded_drive(self.data.source.description)
 
     @property
     def progress(self) -> float:
-        return self.global_step / max(1, self.trainer.estimated_stepping_batches)
+        return self._progress_at(self.global_step)
+
+    def _progress_at(self, step: int) -> float:
+        return self.head_start + (1 - self.head_start) * step / max(1, self.trainer.estimated_stepping_batches)
 
     @property
     def stage(self) -> str:
@@ -69,7 +96,11 @@ class SteerModule(LightningModule):
             return "joint"
         return "fast" if self.progress < _FAST_STAGE else "slow"
 
-    def training_step(self, batch: Batch, batch_index: int) -> Float[Tensor, ""]:
+    def training_step(self, batch: Batch, batch_index: int) -> Float[Tensor, ""] | None:
+        if self.joint_fit is not None:
+            loss = self.optimizers().step()  # type: ignore[union-attr]
+            self.log("train/loss", loss, batch_size=1, on_step=False, on_epoch=True, rank_zero_only=True)
+            return None
         torch.manual_seed(self.seed * 1_000_003 + self.global_step)  # so that a resumed fit draws the same noise
         forcing = _FORCING[0] * (_FORCING[1] / _FORCING[0]) ** self.progress
         with torch.nn.utils.parametrize.cached():
@@ -95,13 +126,14 @@ class SteerModule(LightningModule):
                     parameter.grad = None
 
     def configure_optimizers(self) -> Any:
+        if self.joint_fit is not None:
+            return Rounds(self.joint_fit)
         optimiser = torch.optim.Adam(
             [p for p in self.parameters() if p.requires_grad], self.settings.learning_rate, fused=True
         )
-        steps = max(1, self.trainer.estimated_stepping_batches)
 
         def rate(step: int) -> float:
-            done = step / steps
+            done = self._progress_at(step)
             if self.settings.staged:
                 done = done / _FAST_STAGE if done < _FAST_STAGE else (done - _FAST_STAGE) / (1 - _FAST_STAGE)
             return min(1, (step + 1) / 20) * (1 + math.cos(math.pi * done)) / 2
@@ -119,16 +151,28 @@ class SteerModule(LightningModule):
     @torch.no_grad()
     def validation_scores(self, sessions: Sessions) -> dict[str, float]:
         """On a bounded sample, and on the CPU. Every process computes the same numbers."""
-        model, source = self.model if self.device.type == "cpu" else self._cpu_copy(), self.data.source
-        paths = approaches(source.description, sessions, longest_lead(source.description, sessions))[
-            -_VALIDATION_SESSIONS:
-        ]
-        forecast = infer(model, source, np.unique(paths[:, 0]), _VALIDATION_TILES)[0]
-        forecast[paths[:, -1]] = forecast_along(
-            model.law, forecast, model.law.recorded_drive(source.description), paths
-        )
+        source, description = self.data.source, self.data.source.description
+        paths = approaches(description, sessions, longest_lead(description, sessions))[-_VALIDATION_SESSIONS:]
+        inferred: Callable[[Sessions, Standardised], Prediction] | None
+        drift: Drift | None
+        fixed: dict[str, tuple[Embeddings, Drift | None]]
+        if self.joint_fit is not None:  # it has just been fitted to these sessions too
+            model, _, embeddings, drift = self.joint_fit.export()
+            fixed, inferred = {"inferred": (embeddings, drift)}, None
+        elif self.model.blueprint.generative:
+            model, embeddings, drift = (
+                self.model,
+                self.fitted.history.causal,
+                self.fitted.drift(np.arange(len(description.times))),
+            )
+            fixed, inferred = {}, self.fitted.cross_predict
+        else:
+            model = self.model if self.device.type == "cpu" else self._cpu_copy()
+            embeddings, drift = infer(model, source, np.unique(paths[:, 0]), _VALIDATION_TILES)[0], None
+            fixed, inferred = {}, lambda _, data: model.cross_predict(data)
+        fixed["forecast"] = carried_along(model, description, embeddings, drift, paths)
         scores = explained_variances(
-            model, source, paths[:, -1], {"forecast": forecast}, _VALIDATION_TILES, recorded_units=False
+            model, source, paths[:, -1], fixed, inferred, _VALIDATION_TILES, recorded_units=False
         )
         # A polynomial law is refitted after training, so only a learned one has a say in the best epoch.
         judged = ("inferred", "forecast") if self.settings.law == "rnn" else ("inferred",)

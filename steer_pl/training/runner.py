@@ -1,15 +1,18 @@
 """A whole fit: claim a run directory, train or resume, finish, score and save."""
 
+import copy
 import logging
+import math
 import os
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import Trainer
 from lightning.pytorch.loggers import CSVLogger
@@ -19,12 +22,13 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from steer_pl.data.module import SessionData
 from steer_pl.data.recordings import Recordings
+from steer_pl.data.split import Sessions, within
 from steer_pl.datasets import Recorded
 from steer_pl.errors import SteerError
 from steer_pl.inference.history import infer, track
 from steer_pl.inference.slow_fit import finish
-from steer_pl.model.settings import Blueprint
-from steer_pl.model.steer import Steer
+from steer_pl.inference.smoothing import choose_step_variance
+from steer_pl.inference.tracking import track_sessions
 from steer_pl.readers.npz import read_npz, write_npz
 from steer_pl.runs import directory as run_directory
 from steer_pl.runs.directory import StoredRun
@@ -37,6 +41,7 @@ from steer_pl.training.tracking import tracked
 
 # How the processes that Lightning launches learn of a directory that the first one chose.
 _RUN_DIR_VARIABLE = "STEER_PL_DDP_RUN_DIR"
+_REFIT_ROUNDS, _REFIT_SHARE = 1 / 2, 1 / 3  # of the steps that the generative model had, and that Adam had
 
 
 def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
@@ -56,11 +61,14 @@ def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
     benchmark = type(data).__name__
     run_dir = Path(chosen) if chosen else run_directory.new_directory(benchmark.lower())
     os.environ[_RUN_DIR_VARIABLE] = config["run_dir"] = str(run_dir.absolute())
-    best = KeepBest()
+    best, checkpoint = KeepBest(), run_dir / run_directory.LAST_CHECKPOINT
+    stored = run_directory.load_tensors(checkpoint) if checkpoint.exists() else None
+    # A fit that began in format 1 goes on with the model that it had.
+    generative = stored["blueprint"].get("generative", False) if stored else module.settings.generative
 
     with ExitStack() as stack:
         stack.enter_context(quiet_lightning())
-        trainer = _build_trainer(cli, [best, SaveLast(run_dir)])
+        trainer = _build_trainer(cli, [best, SaveLast(run_dir)], generative)
         if first:
             stack.enter_context(run_directory.claimed(run_dir, config, recordings._fingerprint))
             if isinstance(data, Recorded) and data.in_memory is not None:
@@ -68,18 +76,16 @@ def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
             labels = {"benchmark": benchmark, "simulated": recordings._description.simulated}
             wandb_logger = stack.enter_context(tracked(cli.tracking, run_dir, config | labels, notes))
             trainer.loggers = [CSVLogger(run_dir, "logs"), *([wandb_logger] if wandb_logger else [])]
-        checkpoint = run_dir / run_directory.LAST_CHECKPOINT
-        resuming = checkpoint.exists()
-        if resuming:
-            module.model = Steer(Blueprint.from_dict(run_directory.load_tensors(checkpoint)["blueprint"]))
+        if stored:
+            module.resume_from(stored, data)
             notes.append("Resumed from the last checkpoint.")
-        trainer.fit(module, data, ckpt_path=checkpoint if resuming else None)
+        trainer.fit(module, data, ckpt_path=checkpoint if stored else None)
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
         if not first:
             return None
 
-        module.fitted = fitted = _finished(module.model.cpu(), data, module.seed)
+        fitted = _finished(module, data, data.split.seen)
         example = rollout_example(fitted, data.source)
         metrics: dict[str, Any] = evaluate(fitted, data, "validate")
         metrics |= evaluate(
@@ -89,6 +95,7 @@ def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
             logger=trainer.loggers,
             callbacks=[LogResults(run_dir, example, trainer.global_step)],
         )
+        final = _refitted(module, data, fitted, trainer)
         metrics |= {
             "fit/best_epoch": best.epoch,
             "fit/parameters": _parameter_count(fitted),
@@ -96,7 +103,7 @@ def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
             "latent": fitted.model.latent,
             "simulated": fitted.description.simulated,
         }
-        run_directory.save_run(StoredRun(run_dir, fitted, config, metrics, recordings._fingerprint, example))
+        run_directory.save_run(StoredRun(run_dir, final, fitted, config, metrics, recordings._fingerprint, example))
     return run_dir
 
 
@@ -138,20 +145,28 @@ def _checked_recordings(data: SessionData) -> Recordings:
     return recordings
 
 
-def _build_trainer(cli: FitConfig, callbacks: list[Any]) -> Trainer:
+def _build_trainer(cli: FitConfig, callbacks: list[Any], generative: bool) -> Trainer:
     given = cli.config_init["trainer"]
     if given["max_epochs"] == -1 and given["max_steps"] == -1:
         raise SteerError("The learning rate's schedule needs an end. Give --trainer.max_epochs.")
     strategy = given["strategy"]
     if strategy == "ddp" or (strategy == "auto" and isinstance(given["devices"], int) and given["devices"] > 1):
-        strategy = DDPStrategy(find_unused_parameters=True)  # a model's parts differ in what they use
+        strategy = DDPStrategy(
+            find_unused_parameters=True, broadcast_buffers=not generative
+        )  # a model's parts differ in what they use
     elif isinstance(strategy, str) and any(word in strategy for word in ("spawn", "fork", "notebook")):
         raise SteerError(f"trainer.strategy {strategy} is not supported. Use ddp.")
     callbacks = [*_listed(given["callbacks"]), *callbacks, *([] if cli.model.quiet else [Progress()])]
     plugins = [*_listed(given["plugins"]), SafeCheckpointIO()]
+    # The generative model's rounds have no gradient to clip or accumulate, and run on the CPU.
+    own = (
+        {"gradient_clip_val": None, "accumulate_grad_batches": 1, "accelerator": "cpu", "log_every_n_steps": 1}
+        if generative
+        else {}
+    )
     try:
         return cli.instantiate_trainer(
-            callbacks=callbacks, plugins=plugins, strategy=strategy, logger=False, enable_checkpointing=True
+            callbacks=callbacks, plugins=plugins, strategy=strategy, logger=False, enable_checkpointing=True, **own
         )
     except (MisconfigurationException, ValueError) as error:
         raise SteerError(f"The trainer's settings do not work here: {error}") from error
@@ -162,13 +177,46 @@ def _listed(value: Any) -> list[Any]:
 
 
 @torch.no_grad()
-def _finished(model: Steer, data: SessionData, seed: int) -> Fitted:
-    source, split = data.source, data.split
-    calibration = finish(model.eval(), source, split.seen, seed)
-    # The model is final here; only now are held-out sessions read.
-    inferred = infer(model, source, torch.arange(source.recordings.sessions).numpy())
-    history = track(model.law, source.description, split.seen, *inferred, calibration)
-    return Fitted(model, source.description, split, calibration, history)
+def _finished(module: SteerModule, data: SessionData, seen: Sessions) -> Fitted:
+    """The model is made final first. Only then are the other sessions read."""
+    source, description = data.source, data.source.description
+    if module.joint_fit is not None:
+        model, calibration, embeddings, drift = module.joint_fit.export()
+        history = track_sessions(model, calibration, description, source, (embeddings, drift), seen)
+        if history.evidence is not None:
+            intervals = model.law.recorded_drive(description)[:, -1]
+            steps = choose_step_variance(history.evidence, within(description.series, seen), intervals)
+            calibration = replace(calibration, step_variance=steps)
+    else:
+        model = module.model.cpu()
+        calibration = finish(model.eval(), source, seen, module.seed)
+        history = track(
+            model.law, description, seen, *infer(model, source, np.arange(len(description.times))), calibration
+        )
+    return Fitted(model, description, data.split, calibration, history)
+
+
+def _refitted(first: SteerModule, data: SessionData, scored: Fitted, trainer: Trainer) -> Fitted:
+    """Train on from the scored model, now on every session, and in this process alone."""
+    module, everything = SteerModule(**asdict(first.settings)), np.arange(data.source.recordings.sessions)
+    module.seed, module.head_start, module.model = first.seed, 1 - _REFIT_SHARE, copy.deepcopy(scored.model).train()
+    steps = math.ceil(trainer.global_step * _REFIT_SHARE)
+    if first.joint_fit is not None:
+        module.joint_fit = first.joint_fit.on(everything, scored.history)
+        steps = math.ceil(trainer.global_step * _REFIT_ROUNDS)
+    if steps:
+        options: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
+        Trainer(
+            accelerator=trainer.accelerator,
+            devices=1,
+            max_steps=steps,
+            limit_val_batches=0,
+            gradient_clip_val=trainer.gradient_clip_val,
+            enable_progress_bar=not first.quiet,
+            callbacks=[] if first.quiet else [Progress("Refitting on all sessions")],
+            **options,
+        ).fit(module, data._with_all_sessions())
+    return _finished(module, data, everything)
 
 
 def _parameter_count(fitted: Fitted) -> int:

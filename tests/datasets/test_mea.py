@@ -4,17 +4,31 @@ import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import numpy as np
 import pytest
+from sklearn.linear_model import Ridge
 
 from steer_pl import SteerError
 from steer_pl.datasets import mea
 
 
-def test_a_real_culture_beats_persistence_and_frozen_weights(cli, shared):
-    cli("fit", "--config=mea", f"--data.path={shared / 'mea'}", "--run_dir=run", "--trainer.max_epochs=1")
+def rolling_ridge(recordings):
+    """Its EV on the last 40 sessions, each from a fit to five sessions that end five before it."""
+    responses, pulses = (
+        part.reshape(100, 256, -1).astype(float) for part in (recordings._samples, recordings._stimulus)
+    )
+    predicted = [
+        Ridge().fit(np.vstack(pulses[k - 9 : k - 4]), np.vstack(responses[k - 9 : k - 4])).predict(pulses[k])
+        for k in range(60, 100)
+    ]
+    return 1 - np.square(predicted - responses[60:]).mean() / responses[60:].var((0, 1)).mean()
+
+
+def test_a_real_culture_is_forecast_as_well_as_by_a_rolling_ridge(cli, shared):
+    cli("fit", "--config=mea", f"--data.path={shared / 'mea'}", "--run_dir=run", "--tracking.mode=disabled")
     metrics = json.loads(Path("run/metrics.json").read_text())
-    assert metrics["test/ev_forecast"] > metrics["test/ev_persistence"] and not metrics["simulated"]
-    assert metrics["test/ev_inferred"] > metrics["test/ev_frozen"]
+    assert metrics["test/ev_forecast"] > rolling_ridge(mea.Mea(shared / "mea").read()[0]) - 0.005
+    assert metrics["test/ev_inferred"] > metrics["test/ev_frozen"] and not metrics["simulated"]
 
 
 def test_a_download_is_checked_against_its_checksum(shared, monkeypatch):

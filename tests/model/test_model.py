@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from steer_pl.data.windows import Windows
-from steer_pl.inference.factorise import Factoriser, Moments
 from steer_pl.inference.losses import losses
 from steer_pl.inference.smoothing import smooth
 from steer_pl.model.encoders import PRIOR_VARIANCE, Evidence
@@ -115,18 +114,3 @@ def test_smoothing_solves_the_dense_gaussian_problem(seed, size, count):
     expected = np.linalg.solve(torch.block_diag(*precision).numpy() + np.kron(prior, np.eye(size)), information.ravel())
     smoothed = smooth(Evidence(precision, torch.tensor(information)), [np.arange(count)], torch.tensor(gaps), 0.3)
     np.testing.assert_allclose(smoothed.ravel(), expected, atol=1e-8)
-
-
-def test_the_factoriser_finds_planted_motifs_and_knows_its_error():
-    torch.manual_seed(0)
-    post, pre, scales, features = (torch.randn(*shape).double() for shape in ((6, 2), (7, 2), (12, 2), (12, 300, 7)))
-    weights = torch.randn(6, 7) + (post * scales[:, None]) @ pre.T
-    targets = features @ weights.mT + 0.1 * torch.randn(12, 300, 6)
-    sums = (features.mT @ features, targets.mT @ features, torch.full((12,), 300.0).double(), targets.square().sum())
-    solver = Factoriser(
-        Moments(*(part / 3600 for part in sums), 3600), torch.full((7,), 1e-9), torch.ones(7, dtype=bool)
-    )
-    found = solver.solve(2, iterations=30)
-    fitted = found.shared + (found.post * found.scales[:, None]) @ found.pre.T
-    torch.testing.assert_close(fitted, weights, atol=0.03, rtol=0)
-    assert solver.error(found) == pytest.approx(float((targets - features @ fitted.mT).square().mean()))

@@ -25,8 +25,9 @@ LEARNED = [
 STEER_PL = [sys.executable, "-m", "steer_pl"]
 
 
-def weights_of(run_dir):
-    return torch.load(Path(run_dir) / "checkpoints/model.pt", weights_only=True)["weights"]
+def weights_of(run_dir, scored=False):
+    tensors = torch.load(Path(run_dir) / "checkpoints/model.pt", weights_only=True)
+    return (tensors["scored"] if scored else tensors)["weights"]
 
 
 def metrics_of(run_dir):
@@ -71,7 +72,7 @@ def test_without_a_login_it_goes_offline(cli, small_npz, monkeypatch, tmp_path):
     [["--trainer.max_epochs=1", "--tracking.mode=disabled"], [*SETTLED_FLAGS, *LEARNED]],
     ids=["default", "paper"],
 )
-def test_held_out_sessions_and_the_truth_never_reach_the_weights(cli, small_npz, flags):
+def test_held_out_sessions_and_the_truth_never_reach_the_scored_weights(cli, small_npz, flags):
     arrays, rng = dict(np.load(small_npz)), np.random.default_rng(0)
     for name, first in {
         "activity": 24,
@@ -84,7 +85,8 @@ def test_held_out_sessions_and_the_truth_never_reach_the_weights(cli, small_npz,
     np.savez("scrambled.npz", **arrays)
     for name, path in (("plain", small_npz), ("scrambled", "scrambled.npz")):
         cli("fit", f"--data.path={path}", f"--run_dir={name}", *flags)
-    torch.testing.assert_close(weights_of("plain"), weights_of("scrambled"), atol=0, rtol=0)
+    torch.testing.assert_close(weights_of("plain", True), weights_of("scrambled", True), atol=0, rtol=0)
+    assert not torch.equal(weights_of("plain")["dynamics.base"], weights_of("scrambled")["dynamics.base"])
     assert metrics_of("plain")["test/ev_inferred"] != metrics_of("scrambled")["test/ev_inferred"]
 
 
@@ -94,8 +96,9 @@ def wait_for(pattern, process):
             process.wait(0.02)
 
 
-def test_a_killed_fit_resumes_to_the_same_result(small_npz):
-    command = [*STEER_PL, "fit", f"--data.path={small_npz}", *SETTLED_FLAGS, *LEARNED, "--trainer.max_epochs=12"]
+@pytest.mark.parametrize("model", [[], LEARNED], ids=["default", "paper"])
+def test_a_killed_fit_resumes_to_the_same_result(small_npz, model):
+    command = [*STEER_PL, "fit", f"--data.path={small_npz}", *SETTLED_FLAGS, *model, "--trainer.max_epochs=12"]
     subprocess.run([*command, "--run_dir=whole"], check=True)
     with subprocess.Popen([*command, "--run_dir=killed"]) as process:
         wait_for("killed/checkpoints/last.ckpt", process)
@@ -198,7 +201,7 @@ def test_counts_with_a_silent_channel_gaps_and_no_stimulus(quick_fit):
     counts[..., 0] = 0
     mask = network.rng.random(counts.shape) > 0.01
     mask[3, :, 2] = mask[5, 40:60] = False
-    run = quick_fit(Recordings(counts, mask=mask), tau=None)
+    run = quick_fit(Recordings(counts, mask=mask), tau=None, observation="auto")
     assert run.metrics["test/ev_inferred"] > run.metrics["test/ev_persistence"]
     assert np.isfinite(run.forecast(3).connectivity()).all()
 

@@ -1,0 +1,119 @@
+"""A fit of the generative model to some of the sessions: its start, its rounds, and its state for a checkpoint."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from steer_pl.data.split import Sessions
+from steer_pl.data.windows import WindowSource
+from steer_pl.inference.beginning import begin
+from steer_pl.inference.course import Course, CoursePrior
+from steer_pl.inference.estimate import Estimate, Problem, slow_walk
+from steer_pl.inference.export import Exported, export
+from steer_pl.inference.history import History
+from steer_pl.inference.joint import improve
+from steer_pl.inference.knobs import Layout
+from steer_pl.inference.likelihood import Noise, read_stretches
+from steer_pl.inference.motif_posterior import Factor, Motif
+from steer_pl.inference.timelines import candidates, in_order
+from steer_pl.model.steer import Steer
+
+_MOST_SAMPLES = 200_000
+_ITERATIONS = 20
+_CONVERGED = 0.1  # how far a round moves the change of the weights, relative to its size
+
+
+def small_matrices() -> threadpool_limits:
+    """NumPy's threads would wait for work on the cores that PyTorch needs, and its matrices here are small."""
+    return threadpool_limits(1, "blas")
+
+
+class JointFit:
+    """Reads `sessions` and no others. `scaffold` gives the settings, the scaling and the state."""
+
+    estimate: Estimate
+
+    def __init__(self, scaffold: Steer, source: WindowSource, sessions: Sessions, seed: int) -> None:
+        self.scaffold, self.source, self.seed = scaffold, source, seed
+        self.order, stimuli = in_order(source.description, sessions), scaffold.blueprint.stimuli
+        data = read_stretches(scaffold, source, self.order, _MOST_SAMPLES // len(sessions))
+        laws = candidates(source.description, sessions)
+        at_rest = stimuli and not scaffold.settings.centre and not scaffold.latent
+        silence = scaffold.standardiser.read_stimulus(torch.zeros(stimuli)) if at_rest else None
+        self.problem = Problem(scaffold.settings, stimuli, data, laws, slow_walk(laws[0].timeline), silence)
+
+    def start(self, observations: list[str]) -> dict[str, float]:
+        """Minus the log evidence for each of the `observations`."""
+        with small_matrices():
+            self.estimate, costs = begin(self.scaffold, self.problem, observations)
+        self.estimate.put_in_order()
+        return costs
+
+    def round(self) -> float:
+        """The objective afterwards, per recorded value. Once a round has changed little, the others do nothing."""
+        estimate, problem = self.estimate, self.problem
+        if not estimate.converged:
+            before = estimate.weights()
+            with small_matrices():
+                complexity = improve(problem, estimate, _ITERATIONS, problem.plastic)
+            estimate.put_in_order()
+            estimate.objective = (estimate.deviance(problem) + complexity) / float(problem.data.predicted.sum())
+            old, new = (weights - weights.mean(0) * problem.plastic for weights in (before, estimate.weights()))
+            estimate.converged = bool(torch.dist(old, new) < _CONVERGED * new.norm())
+        return estimate.objective
+
+    def export(self) -> Exported:
+        with small_matrices():
+            return export(self.scaffold, self.problem, self.estimate, self.source.description, self.order, self.seed)
+
+    @torch.no_grad()
+    def on(self, sessions: Sessions, history: History) -> "JointFit":
+        """A fit to other sessions that starts from this one. `history` is what this one's model made of them."""
+        other = JointFit(self.scaffold, self.source, sessions, self.seed)
+        problem, old, known = other.problem, self.estimate, history.pooled.double().numpy()
+        law = old.law if len(problem.laws) == len(self.problem.laws) else 0
+        courses = (Course.through(problem.timeline(law), values).improved() for values in known[other.order].T)
+        motifs = [Motif(motif.post, motif.pre, course) for motif, course in zip(old.motifs, courses, strict=False)]
+        drift = old.drift
+        if len(drift) and history.drift is not None:
+            drift = torch.tensordot(torch.from_numpy(problem.walk[1].T).float(), history.drift.pooled[other.order], 1)
+        other.estimate = replace(old, motifs=motifs, drift=drift, law=law)
+        with small_matrices():
+            other.estimate.meet(problem)
+        other.estimate.put_in_order()
+        return other
+
+    def state(self) -> dict[str, Any]:
+        """Tensors and plain values only, so that a checkpoint never needs unpickling."""
+        state = vars(self.estimate) | {
+            "motifs": [
+                (m.post, m.pre, m.course.prior, m.course.precision, m.course.information) for m in self.estimate.motifs
+            ]
+        }
+        return {name: _plain(value) for name, value in state.items()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        parts = {name: _arrays(value) for name, value in state.items()}
+        timeline = self.problem.timeline(parts["law"])
+        motifs = [
+            Motif(Factor(*post), Factor(*pre), Course(timeline, CoursePrior(*prior), *evidence))
+            for post, pre, prior, *evidence in parts["motifs"]
+        ]
+        parts |= {"layout": Layout(*parts["layout"]), "noise": Noise(*parts["noise"]), "motifs": motifs}
+        self.estimate = Estimate(**parts)
+        self.estimate.reweight(self.problem)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return {"array": torch.from_numpy(value.copy())}
+    return [_plain(part) for part in value] if isinstance(value, list | tuple) else value
+
+
+def _arrays(value: Any) -> Any:
+    if isinstance(value, dict):
+        return value["array"].numpy()
+    return [_arrays(part) for part in value] if isinstance(value, list) else value

@@ -1,0 +1,147 @@
+"""The parameters other than the weights, in coordinates that suit L-BFGS: the knobs, the feedback and the drift."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from steer_pl.inference.estimate import Estimate, Problem, step_weights
+from steer_pl.inference.knobs import COMMON_SPREAD, NAMES, OWN_SPREAD, Knobs
+from steer_pl.inference.likelihood import NUDGE, Network
+from steer_pl.inference.relevance import Matrix, Posterior, Shapes, on_block, posterior
+from steer_pl.kernels.filtering import Samples
+from steer_pl.model.observation import PerUnit
+
+_PROBE_SAMPLES = 8_000
+_FEEDBACK_SPREAD = 0.2  # a filter that feeds back much more of an error than this soon rings
+_CURVE_SPREAD = 0.15  # of the units' own nonlinearities. Left to the evidence, they take up every flaw of the model
+_FIRST_DRIFT = 1e-4  # variance over the whole experiment, from which the evidence takes it up or down
+_DRIFT_UPDATES = 3
+_ROUGHNESS = (0.0, 0.1, 0.5, 0.9)
+
+
+class Block(NamedTuple):
+    """A value is its start plus `spread` times the move, and its prior is standard normal."""
+
+    start: Tensor
+    spread: Tensor
+
+    def at(self, move: Tensor) -> Tensor:
+        return self.start + self.spread * move
+
+    def penalty(self, move: Tensor) -> Float[Tensor, ""]:
+        return self.at(move).square().sum() / 2
+
+    def divergence(self, move: Tensor) -> float:
+        """Of the approximate posterior from the prior. An entry without spread is not a parameter."""
+        return float(self.penalty(move) - self.spread[self.spread > 0].log().sum())
+
+
+class Nuisance:
+    """Making one also moves the variances of the estimate's priors a step up the evidence."""
+
+    def __init__(self, problem: Problem, estimate: Estimate, in_drift: Matrix) -> None:
+        self.problem, self.estimate, self.probes = problem, estimate, estimate.probes(problem)
+        self.curve = estimate.network.curve(self.probes)
+        in_knobs, in_feedback = self._curvatures()
+        self.knob_scale = self._knob_scale(in_knobs)
+        knob_spread = estimate.layout.free * (1 + in_knobs * self.knob_scale**2).rsqrt()
+        feedback_spread = (1 + in_feedback * _FEEDBACK_SPREAD**2).rsqrt()
+        self.drift_scale, self.drift_basis, drift = self._drift_block(in_drift)
+        self.blocks = [
+            Block((estimate.knobs / self.knob_scale).double(), knob_spread.double()),
+            Block(estimate.feedback.double() / _FEEDBACK_SPREAD, feedback_spread.double()),
+            drift,
+        ]
+
+    def values(self, white: list[Tensor]) -> tuple[Knobs, Float[Tensor, "axes axes"], Float[Tensor, "courses 2 units"]]:
+        knobs, feedback, drift = white
+        drift = (drift * torch.from_numpy(self.drift_scale)) @ torch.from_numpy(self.drift_basis).T
+        return (
+            (knobs * self.knob_scale).float(),
+            feedback.float() * _FEEDBACK_SPREAD,
+            drift.float().unflatten(1, (2, -1)),
+        )
+
+    def compensation(self, network: Network) -> tuple[PerUnit, Float[Tensor, "features"]]:
+        """Factors for the weights' rows and columns that make up for a change in the nonlinearity's slope.
+
+        They leave the knobs free to find its shape.
+        """
+        overlap = (network.curve(self.probes) * self.curve).sum(0)
+        ratio, ones = (self.curve.square().sum(0) + 1e-9) / (overlap + 1e-9), torch.ones(self.estimate.shared.shape[1])
+        return (ratio, ones) if network.rate_form else (ones[: len(ratio)], torch.cat([ratio, ones[len(ratio) :]]))
+
+    def _knob_scale(self, curvature: Knobs) -> Knobs:
+        estimate, own = self.estimate, self.estimate.knobs[:, 1:]
+        if own.square().sum() > 1e-6 and estimate.drift.any():
+            firmness = estimate.own_variance[:, None] * curvature[:, 1:]
+            estimate.own_variance = (own.square().sum(1) + OWN_SPREAD**2) / ((firmness / (1 + firmness)).sum(1) + 1)
+        estimate.own_variance[[NAMES.index("gain"), NAMES.index("tilt")]] = _CURVE_SPREAD**2
+        return torch.cat([COMMON_SPREAD[:, None], estimate.own_variance.sqrt()[:, None].expand_as(own)], 1)
+
+    def _drift_block(self, curvature: Matrix) -> tuple[Float[np.ndarray, "courses 1"], Matrix, Block]:
+        """The prior's spread of each course, its basis over gains and baselines, and the block."""
+        estimate, problem, sessions = self.estimate, self.problem, self.problem.data.sessions
+        if not len(estimate.drift):
+            return np.ones((0, 1)), np.eye(len(curvature)), Block(*torch.zeros(2, 0, len(curvature)).double())
+        with torch.enable_grad():
+            drift = estimate.drift.clone().requires_grad_()
+            model = estimate.network.filter(estimate.weights(), problem.drift(drift), problem.data)
+            (gradient,) = torch.autograd.grad(estimate.noise.loss(model, problem.data), drift)
+        present, shapes = estimate.drift.flatten(1).double().numpy(), drift_shapes(len(estimate.shared))
+        information = present @ curvature - gradient.flatten(1).numpy()
+
+        def likeliest(roughness: float) -> tuple[Posterior, np.ndarray, float]:
+            rows = (1 - roughness) * problem.walk[0] + roughness * problem.drift_spread
+            scale, variance = np.sqrt(rows[:, None]), estimate.drift_variance.clip(_FIRST_DRIFT / sessions)
+            for _ in range(_DRIFT_UPDATES):
+                variance = posterior(shapes, variance, curvature, information * scale, 1, rows).weights
+                variance = variance.clip(1e-12, 1 / sessions)  # no channel drifts by more than its own spread
+            return posterior(shapes, variance, curvature, information * scale, 0, rows), scale, roughness
+
+        options = map(likeliest, _ROUGHNESS)
+        found, scale, estimate.roughness = max(options, key=lambda option: option[0].log_evidence)
+        estimate.drift_variance, start = found.weights, found.locate(present / scale)
+        return scale, found.basis, Block(torch.from_numpy(start), torch.from_numpy(found.variances).sqrt())
+
+    def _curvatures(self) -> tuple[Knobs, Float[Tensor, "axes axes"]]:
+        """Gauss-Newton diagonals of the knobs and the feedback, by finite differences on a few sessions."""
+        estimate, problem, axes = self.estimate, self.problem, self.estimate.layout.axes
+        sessions = problem.data.spread_sessions(_PROBE_SAMPLES)
+        data, noise = problem.data.of_sessions(sessions), estimate.noise.of_sessions(sessions)
+        post, pre, courses = estimate.factors()
+        shared = torch.from_numpy(estimate.shared).float()
+        weights = step_weights(shared, torch.zeros(len(shared)), post, pre, courses[:, sessions])
+        per_nudge = data.weights * noise.trust.sqrt()[data.session_of_sample, None] / NUDGE
+
+        drift = problem.drift(estimate.drift)[sessions]
+
+        def errors(knobs: Knobs, feedback: Tensor) -> Samples:
+            network = estimate.layout.network(knobs, feedback)
+            rows, columns = self.compensation(network)
+            own = weights * rows[:, None] * columns
+            own[..., -1] += network.resting
+            return network.filter(own, drift, data).record(data)[0].mul_(per_nudge)
+
+        def diagonal(knobs: Knobs, feedback: Tensor) -> Float[Tensor, "1+units"]:
+            """For all units together, and for each."""
+            change = errors(knobs, feedback).sub_(present)
+            moment = change.T @ change * noise.precision * (problem.data.sessions / len(sessions))
+            return torch.cat([moment.sum()[None], moment.diagonal()])
+
+        present, in_knobs = errors(estimate.knobs, estimate.feedback), torch.zeros_like(estimate.knobs)
+        for index in estimate.layout.free[:, 0].nonzero()[:, 0]:
+            nudged = estimate.knobs.clone()
+            nudged[index, 0] += NUDGE
+            in_knobs[index] = diagonal(nudged, estimate.feedback)
+        shape = torch.outer((axes.T @ noise.precision @ axes).diagonal(), (present @ axes).square().mean(0))
+        total = diagonal(estimate.knobs, estimate.feedback + NUDGE * torch.eye(len(shape)))[0]
+        return in_knobs * estimate.layout.free, shape * total / shape.trace().clamp(min=1e-30)
+
+
+def drift_shapes(units: int) -> Shapes:
+    """One variance for the gains, and one for the baselines."""
+    return np.array([on_block(2 * units, slice(units)), on_block(2 * units, slice(units, None))])

@@ -1,0 +1,33 @@
+"""Real calcium traces of seven flies that learn to avoid an odour (Gkanias et al. 2022)."""
+
+import numpy as np
+
+import steer_pl
+from tests.conftest import QUIET
+
+ODOUR, SHOCK, MEASURED = slice(25, 50), slice(44, 49), slice(28, 43)
+SHOCKED_TRIALS = [3, 5, 7, 9, 11, 14, 16]
+
+
+def read_flies(folder):
+    """Each trial is a session, and each fly a channel. OCT and MCH take turns."""
+    files = (f"realSCREEN_112pt2.xlsx_finaldata{('O', 'M+S')[k % 2]}_timepoint{k // 2 + 1}.csv" for k in range(17))
+    activity, stimulus = np.array([np.loadtxt(folder / file, delimiter=",") for file in files]), np.zeros((17, 100, 3))
+    stimulus[::2, ODOUR, 0] = stimulus[1::2, ODOUR, 1] = stimulus[SHOCKED_TRIALS, SHOCK, 2] = 1
+    return activity, stimulus
+
+
+def test_the_response_to_the_shocked_odour_falls_by_a_change_in_the_input_weights(shared):
+    activity, stimulus = read_flies(shared / "fly")
+    run = steer_pl.fit(steer_pl.Recordings(activity, stimulus, stimulus_names=["OCT", "MCH", "shock"]), **QUIET)
+    recorded = activity[:, MEASURED].mean((1, 2))
+    safe, shocked = (run.response(stimulus[trial])[:, MEASURED].mean((1, 2)) for trial in (0, 1))
+    fall = recorded[3] - recorded[11]
+    # Rounding alone moves this share between 0.70 and 0.73, and the ratio below between 0.15 and 0.28.
+    assert shocked[3] - shocked[11] > 0.65 * fall
+    assert abs(safe[2] - safe[10]) < 0.25 * fall
+    # Flies do not interact, so whatever one seems to pass to another is an error.
+    between = (run.connectivity(11) - run.connectivity(3)) * (1 - np.eye(7))
+    through_flies = between @ activity[3, MEASURED].mean(0)
+    through_inputs = (run.input_weights(11) - run.input_weights(3))[:, 1]
+    assert np.linalg.norm(through_flies) < 0.4 * np.linalg.norm(through_inputs)

@@ -1,0 +1,81 @@
+"""The Gaussian algebra of the priors, against dense matrices and SciPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import multivariate_normal
+
+from steer_pl.inference.course import JUMP_VARIANCE, Course, CoursePrior, Timeline
+from steer_pl.inference.relevance import on_block, posterior
+
+
+def log_evidence(covariance, precision, information):
+    """Of the observations that the information form stands for, against a value of zero."""
+    noise = np.linalg.inv(precision)
+    observed = noise @ information
+    return multivariate_normal(cov=covariance + noise).logpdf(observed) - multivariate_normal(cov=noise).logpdf(
+        observed
+    )
+
+
+@given(st.integers(0, 999), st.integers(2, 6))
+def test_the_posterior_and_its_evidence_are_the_dense_gaussians(seed, size):
+    rng = np.random.default_rng(seed)
+    roots, information = rng.standard_normal((3, size, 2 * size)), rng.standard_normal(size)
+    (*shapes, precision), weights = roots @ roots.swapaxes(1, 2), rng.uniform(0.1, 2, 2)
+    prior = np.tensordot(weights, shapes, 1)
+    found, covariance = (
+        posterior(np.array(shapes), weights, precision, information[None]),
+        np.linalg.inv(np.linalg.inv(prior) + precision),
+    )
+    np.testing.assert_allclose(found.covariance, covariance, atol=1e-5)
+    np.testing.assert_allclose(found.mean[0], covariance @ information, atol=1e-5)
+    assert found.log_evidence == pytest.approx(log_evidence(prior, precision, information), abs=1e-4)
+
+
+def test_a_shape_that_the_data_do_not_call_for_fades_and_the_other_finds_its_variance():
+    rng = np.random.default_rng(0)
+    shapes = np.array([on_block(6, slice(3)), on_block(6, slice(3, None))])
+    observed = rng.standard_normal((2000, 6)) * [2, 2, 2, 0, 0, 0] + rng.standard_normal((2000, 6))
+    weights = posterior(shapes, np.ones(2), np.eye(6), observed, 100, np.ones(2000)).weights
+    assert weights[0] == pytest.approx(4, rel=0.1) and weights[1] < 0.05
+
+
+def timeline_of(first, intervals, terms):
+    return Timeline(first, intervals, terms * ~first[:, None], np.eye(terms.shape[1])[None])
+
+
+@given(st.integers(0, 999), st.integers(3, 9))
+def test_a_course_is_the_gaussian_process_that_its_law_defines(seed, count):
+    rng = np.random.default_rng(seed)
+    first, jumps = (rng.random(count) < 0.2) | (np.arange(count) == 0), rng.random(count) < 0.2
+    timeline = timeline_of(first, rng.integers(1, 4, count).astype(float), rng.standard_normal((count, 2)))
+    prior = CoursePrior(rng.normal(-2, 1, 3), rng.uniform(0.1, 1, 1), jumps, 0.05)
+    precision, information = rng.uniform(0.1, 9, count), rng.standard_normal(count)
+
+    # Each session's state as a linear function of independent standard normals: θ, the level, and each step's noise.
+    sources, rows = np.eye(3 + count), []
+    for k in range(count):
+        state = sources[2] if first[k] else rows[-1]
+        for _ in range(0 if first[k] else int(timeline.intervals[k])):
+            state = state + prior.leak * (sources[2] - state) + prior.weights**0.5 * timeline.terms[k] @ sources[:2]
+        variance = prior.noise * timeline.intervals[k] + JUMP_VARIANCE * (first[k] or jumps[k])
+        rows.append(state + variance**0.5 * sources[3 + k])
+    covariance = np.array(rows) @ np.array(rows).T + prior.fluctuation * np.eye(count)
+    after = np.linalg.inv(np.linalg.inv(covariance) + np.diag(precision))
+
+    course, unseen = (Course(timeline, prior, *own) for own in ((precision, information), np.zeros((2, count))))
+    np.testing.assert_allclose(course.mean, after @ information, atol=1e-4)
+    np.testing.assert_allclose(course.variance, after.diagonal(), atol=1e-4)
+    expected = log_evidence(covariance, np.diag(precision), information)
+    assert course.log_evidence - unseen.log_evidence == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_sudden_step_is_taken_for_a_jump_and_not_smoothed_over():
+    rng, index = np.random.default_rng(0), np.arange(60)
+    timeline, true = timeline_of(index == 0, np.ones(60), np.ones((60, 1))), np.where(index < 25, -1.0, 1.0)
+    course = Course(timeline, CoursePrior.vague(timeline), np.full(60, 25.0), 25 * true + 5 * rng.standard_normal(60))
+    for _ in range(10):
+        course = course.improved()
+    assert np.flatnonzero(course.prior.jumps).tolist() == [25] and np.abs(course.mean - true).max() < 0.3
