@@ -139,7 +139,7 @@ class Sweep:
     def shift(self, motif: Motif, sign: int) -> None:
         """Put a motif into the weights (1), or take it out (-1)."""
         along = (self.grams @ np.float32(motif.pre.mean)) * np.float32(motif.course.mean[:, None])
-        post = np.float32(self.metric @ motif.post.mean)[:, None]
+        post = np.float32((self.metric @ motif.post.mean)[:, None])
         torch.from_numpy(self.pulls).addcmul_(torch.from_numpy(post), torch.from_numpy(along[:, None]), value=-sign)
 
     def updated(self, motif: Motif, iterations: int) -> Motif:
