@@ -15,7 +15,7 @@ from steer_pl.kernels.filtering import MOST_AXES
 from steer_pl.model.steer import Steer
 
 _TRIAL_SAMPLES = 12_000
-_TRIAL_ROUNDS, _TRIAL_ITERATIONS = 3, 12
+_STATIC_ROUNDS, _TRIAL_ROUNDS, _TRIAL_ITERATIONS = 2, 3, 12
 # A fast network behind a slow indicator looks much like a slow network. The indicator has to win by more than short
 # fits differ by chance, which is about this much log evidence per recorded value.
 _UNCONVERGED = 2e-3
@@ -97,15 +97,22 @@ def _layout(model: Steer, data: Stretches, rate_form: bool, observation: str) ->
 
 
 def _trial(problem: Problem, layout: Layout) -> Trial:
-    """Unconnected units come first. Until the filter's gain is about right, noise would pass for connections."""
+    """Unconnected units come first. Until the filter's gain is about right, noise would pass for connections.
+
+    A network that never changes comes next, or motifs would take up what its curves and weights should explain.
+    """
     settings = problem.settings
     usual = usual_knobs(settings.tau or _USUAL_TAU, settings.saturation or _USUAL_SATURATION)
     estimate = Estimate.blank(problem, layout._replace(usual=usual))
+    if layout.rate_form and not problem.latent:
+        estimate.knobs = estimate.layout.spanning()
     unconnected = replace(problem, settings=replace(settings, shared_weights=False), silence=None)
     estimate.measure_noise(unconnected, slow=False)
     for _ in range(0 if problem.latent else 2):
         improve(unconnected, estimate, _TRIAL_ITERATIONS, with_motifs=False)
     estimate.shared_weights, estimate.layout = None, estimate.layout._replace(per_unit=not problem.latent)
+    for _ in range(_STATIC_ROUNDS):
+        improve(problem, estimate, _TRIAL_ITERATIONS, False)
     for index in range(_TRIAL_ROUNDS):
         if index == 1 and problem.drifting:
             estimate.drift = torch.zeros(len(problem.walk[0]), 2, len(estimate.shared))

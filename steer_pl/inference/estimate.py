@@ -15,25 +15,19 @@ from steer_pl.data.stretches import Stretches
 from steer_pl.inference.course import Timeline
 from steer_pl.inference.fitted_law import likeliest_law
 from steer_pl.inference.knobs import NAMES, OWN_SPREAD, Knobs, Layout
-from steer_pl.inference.likelihood import (
-    Network,
-    Noise,
-    StepWeights,
-    estimate_noise,
-    variance_growth,
-    weighted_as_counts,
-)
+from steer_pl.inference.likelihood import Network, Noise, StepWeights, estimate_noise
 from steer_pl.inference.motif_posterior import Motif, Priors, Sweep
 from steer_pl.inference.quadratic import quadratic
 from steer_pl.inference.relevance import Weights
 from steer_pl.inference.timelines import Candidate, lawless
+from steer_pl.inference.weighting import growth_with_rate, likeliest_growth, relative_rates, squared_slopes, weighted
 from steer_pl.kernels.filtering import Filter, Samples
 from steer_pl.model.observation import Drift
 from steer_pl.model.settings import ModelSettings
 
 Walk = tuple[Float[np.ndarray, "courses"], Float[np.ndarray, "sessions courses"]]  # variances, and courses
 
-_FIRST_MOTIFS, MOST_MOTIFS = 2, 16
+_NEW_MOTIFS, MOST_MOTIFS = 2, 16
 _DRIFT_COURSES = 48
 _DAMPINGS, _SHARES = (1, 4, 16), (1, 0.3, 0.1, 0)
 _SLOWEST_POLE = 0.9
@@ -101,7 +95,7 @@ class Estimate:
     law: int = 0
     objective: float = np.nan
     converged: bool = False
-    growth: float = 0.0  # of the variance of counts with their rate
+    growth: float = 0.0  # see `weighting`
 
     @classmethod
     def blank(cls, problem: Problem, layout: Layout) -> "Estimate":
@@ -142,11 +136,18 @@ class Estimate:
         return self.filter(problem).record(problem.data)[0]
 
     def reweight(self, problem: Problem) -> Samples:
-        """Give counts the weights that go with their predicted rates. Returns the errors."""
-        errors = self.errors(problem)
+        """Give the samples the weights that go with what is predicted for them. Returns the errors."""
+        model = self.filter(problem)
+        errors, states = model.record(problem.data)
         if self.layout.observation == "counts":
-            self.growth = variance_growth(problem.data, errors, self.layout.zero)
-            problem.data = weighted_as_counts(problem.data, errors, self.layout.zero, self.growth)
+            relative = relative_rates(problem.data, errors, self.layout.zero)
+            self.growth = growth_with_rate(problem.data, errors, relative, self.layout.zero)
+        elif model.rate_form and not problem.latent:
+            relative = squared_slopes(model, problem.data, errors, states)
+            self.growth = likeliest_growth(problem.data, errors, relative)
+        else:
+            return errors
+        problem.data = weighted(problem.data, relative, self.growth)
         return errors
 
     def measure_noise(self, problem: Problem, slow: bool = True) -> None:
@@ -233,7 +234,7 @@ class Estimate:
         # Slow courses are tried first, since noise hides them least. Then any course.
         smoothers = [(courses * (variances / variances[0]) ** 0.25).T, courses.T]
         # The number grows slowly, so that the drift and the knobs explain what they can before more motifs do.
-        most = rank or min(MOST_MOTIFS, len(self.motifs) + _FIRST_MOTIFS)
+        most = rank or min(MOST_MOTIFS, len(self.motifs) + _NEW_MOTIFS)
         while len(kept) < most and smoothers:
             self._update_shared(sweep)
             motif = sweep.proposed(timeline, smoothers[0])

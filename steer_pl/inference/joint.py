@@ -15,7 +15,7 @@ from torch import Tensor
 from steer_pl.inference.course import Course
 from steer_pl.inference.estimate import Estimate, Problem, step_weights
 from steer_pl.inference.motif_posterior import Sweep
-from steer_pl.inference.nuisance import Block, Nuisance
+from steer_pl.inference.nuisance import Block, KnobBlock, Nuisance
 from steer_pl.inference.settling import settle
 
 _NEGLIGIBLE = 0.1  # in the log posterior, and in spreads of a parameter's posterior
@@ -63,7 +63,7 @@ class Objective:
         factors = [
             Block(torch.from_numpy(one.coordinates), torch.from_numpy(one.variances).sqrt()) for one in posteriors
         ]
-        self.blocks: list[Block | CourseBlock] = [*self.nuisance.blocks, *factors, *self.courses]
+        self.blocks: list[Block | KnobBlock | CourseBlock] = [*self.nuisance.blocks, *factors, *self.courses]
         self.shapes = [
             block.slope.shape if isinstance(block, CourseBlock) else block.start.shape for block in self.blocks
         ]
@@ -92,7 +92,7 @@ class Objective:
         seen = (pre[:, :, None] * pre[:, None]).flatten(1).float() @ self.grams.flatten(1).T
         a, b, z = ((post @ self.metric) * post).sum(1, keepdim=True), seen.double().clamp(min=0), courses**2
         da, db, dz = self.doubts
-        db = db + pre[:, : len(self.metric)].square().sum(1, keepdim=True) * self.haze
+        db = db + pre.square() @ self.haze.T
         return total + (da * (b + db) * (z + dz) + a * db * (z + dz) + a * b * dz).sum() / 2
 
     @torch.no_grad()
@@ -113,7 +113,7 @@ class Objective:
     def complexity(self, move: Float[Tensor, "size"]) -> float:
         """How far the posteriors are from the priors. With the deviance, it is minus the log evidence."""
         pairs = zip(self.blocks, self._split(move), strict=True)
-        blocks = sum(block.divergence(own) for block, own in pairs if isinstance(block, Block))
+        blocks = sum(block.divergence(own) for block, own in pairs if not isinstance(block, CourseBlock))
         return blocks + sum(motif.course.divergence for motif in self.estimate.motifs)
 
     def _split(self, move: Float[Tensor, "size"]) -> list[Tensor]:

@@ -45,6 +45,15 @@ class Layout(NamedTuple):
         used = torch.tensor([name in names for name in NAMES])
         return (used[:, None] & torch.tensor([True] + [self.per_unit] * len(self.origin))).float()
 
+    def spanning(self) -> Knobs:
+        """Curves that just span the recording. In rate form a unit cannot leave its curve's range."""
+        low, high = self.bounds
+        half = ((high - low) / 2).maximum(self.size / 10)
+        wanted = torch.zeros(len(NAMES), len(half))
+        wanted[NAMES.index("gain")] = (self.size / half).log() - self.usual[NAMES.index("gain")]
+        wanted[NAMES.index("tilt")] = tilt_knob((self.origin - (low + high) / 2) / half)
+        return torch.cat([wanted.mean(1, keepdim=True), wanted - wanted.mean(1, keepdim=True)], 1)
+
     def network(self, knobs: Knobs, feedback: Float[Tensor, "axes axes"]) -> Network:
         own = dict(zip(NAMES, self.usual[:, None] + knobs[:, :1] + knobs[:, 1:], strict=True))
         step, gain, tilt = own["step"].sigmoid(), own["gain"].exp() / self.size, _MOST_TILT * own["tilt"].tanh()
@@ -77,5 +86,6 @@ def usual_knobs(tau: float, saturation: float) -> Float[Tensor, "knobs"]:
     return torch.tensor([values.get(name, 0.0) for name in NAMES], dtype=torch.float32)
 
 
-def tilt_knob(tilt: Float[Tensor, ""]) -> Float[Tensor, ""]:
-    return (tilt / _MOST_TILT).atanh()
+def tilt_knob(along: PerUnit) -> PerUnit:
+    """In rate form, for an origin that lies this far from the curve's middle towards its end."""
+    return (along.clamp(-0.9, 0.9).atanh() / _MOST_TILT).atanh()

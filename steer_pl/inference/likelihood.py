@@ -1,6 +1,5 @@
 """The likelihood of whole stretches, through the filter."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,6 @@ StepWeights = Float[Tensor, "sessions units features"]
 
 NUDGE = 0.02  # for finite differences
 _REFERENCES = 8
-_MOST_GROWTH = 0.9  # so that a predicted rate of zero still leaves some variance
 
 
 class Network(NamedTuple):
@@ -138,27 +136,6 @@ def as_stretches(
     signal = model.state.encode((activity - standardiser.mean) / standardiser.scale, torch.zeros(1, dtype=torch.long))
     weights = (~signal.isnan()).float() if signal.sum().isnan() else torch.ones(1, signal.shape[1])
     return Stretches(signal.nan_to_num_(), weights, standardiser.read_stimulus(stimulus), edges, first_stretch)
-
-
-def weighted_as_counts(data: Stretches, errors: Samples, zero: PerUnit, growth: float) -> Stretches:
-    """Weights that make squared error a quasi-likelihood: a share `growth` of the variance goes with the rate, as all
-    of it would for Poisson counts. `zero` is no count, in standardised units."""
-    variance = _relative_rate(data, errors, zero).mul_(growth).add_(1 - growth)
-    variance[data.edges[:-1]] = 1
-    return replace(data, weights=variance.rsqrt_() * (data.weights > 0))
-
-
-def variance_growth(data: Stretches, errors: Samples, zero: PerUnit) -> float:
-    """The slope of the squared errors in the rate, each relative to its channel's mean."""
-    squares, excess = errors.square(), _relative_rate(data, errors, zero).sub_(1).mul_(data.predicted)
-    squares /= (squares.sum(0) / data.predicted.sum(0).clamp(min=1)).clamp(min=1e-12)
-    # Each channel counts by its rate, or the few spikes of a quiet one would decide.
-    slope = (squares.sub_(1).mul_(excess).sum(0) @ zero) / (excess.square_().sum(0) @ zero - 1e-12)
-    return float(slope.clamp(0, _MOST_GROWTH))
-
-
-def _relative_rate(data: Stretches, errors: Samples, zero: PerUnit) -> Samples:
-    return (1 - (data.activity - errors) / zero.clamp(max=-1e-6)).clamp_(min=0)
 
 
 def session_spread(

@@ -19,8 +19,8 @@ from steer_pl.model.settings import ModelSettings
 
 Vector = Float[np.ndarray, "n"]
 
-# A motif answers for what it would do to activity of this share of a unit's variance, in every direction. No model is
-# exact, and without this a large change along a faint pattern would be fitted to its flaws.
+# A motif answers for what it would do to activity and inputs of this share of their variance, in every direction. No
+# model is exact, and without this a large change along a faint pattern would be fitted to its flaws.
 _HAZE = 0.03
 
 
@@ -115,10 +115,11 @@ class Sweep:
         self.strengths = self.strengths.clip(0)
         self.gram = self.grams.sum(0, dtype=float)
         units = len(self.metric)
-        flaws = _HAZE * self.gram.diagonal()[:units].mean() / self.gram[-1, -1]
-        self.haze: PerSession = self.grams[:, -1, -1] * float(local.blur / 2 + flaws)
+        variances = _HAZE * self.gram.diagonal() / self.gram[-1, -1]
+        variances[:units] = variances[:units].mean() + local.blur / 2
+        self.haze: Float[np.ndarray, "sessions features"] = np.outer(self.grams[:, -1, -1], variances)
         self.hazy_grams = self.grams.copy()
-        self.hazy_grams[:, range(units), range(units)] += self.haze[:, None]
+        self.hazy_grams.reshape(len(self.grams), -1)[:, :: len(variances) + 1] += self.haze
 
     def shared(self, mean: Float[np.ndarray, "units features"], weights: Weights | None) -> Posterior:
         """Θ₀, with its rows turned into the metric's `axes`."""

@@ -18,6 +18,7 @@ _PROBE_SAMPLES = 8_000
 _FEEDBACK_SPREAD = 0.2  # a filter that feeds back much more of an error than this soon rings
 _CURVE_SPREAD = 0.15  # of the units' own nonlinearities. Left to the evidence, they take up every flaw of the model
 _FIRST_DRIFT = 1e-4  # variance over the whole experiment, from which the evidence takes it up or down
+_INEXACT = 0.01  # of curvatures from finite differences
 _DRIFT_UPDATES = 3
 _ROUGHNESS = (0.0, 0.1, 0.5, 0.9)
 
@@ -39,6 +40,23 @@ class Block(NamedTuple):
         return float(self.penalty(move) - self.spread[self.spread > 0].log().sum())
 
 
+class KnobBlock(NamedTuple):
+    """As `Block`. The knobs of one unit, and the common ones, move together."""
+
+    start: Knobs
+    roots: Float[Tensor, "1+units knobs knobs"]  # triangular, of the posterior's covariance
+
+    def at(self, move: Tensor) -> Tensor:
+        return self.start + (self.roots @ move.T[..., None])[..., 0].T
+
+    def penalty(self, move: Tensor) -> Float[Tensor, ""]:
+        return self.at(move).square().sum() / 2
+
+    def divergence(self, move: Tensor) -> float:
+        spread = self.roots.diagonal(0, 1, 2)
+        return float(self.penalty(move) - spread[spread > 0].log().sum())
+
+
 class Nuisance:
     """Making one also moves the variances of the estimate's priors a step up the evidence."""
 
@@ -46,12 +64,14 @@ class Nuisance:
         self.problem, self.estimate, self.probes = problem, estimate, estimate.probes(problem)
         self.curve = estimate.network.curve(self.probes)
         in_knobs, in_feedback = self._curvatures()
-        self.knob_scale = self._knob_scale(in_knobs)
-        knob_spread = estimate.layout.free * (1 + in_knobs * self.knob_scale**2).rsqrt()
+        self.knob_scale = self._knob_scale(in_knobs.diagonal(0, 1, 2).T)
+        scale, free = self.knob_scale.T.double(), estimate.layout.free.T
+        precision = in_knobs.nan_to_num(0, 0, 0) * scale[:, None] * scale[..., None] + torch.eye(len(NAMES))
+        knob_roots = torch.linalg.cholesky(torch.linalg.inv(precision)) * free[:, None] * free[..., None]
         feedback_spread = (1 + in_feedback * _FEEDBACK_SPREAD**2).rsqrt()
         self.drift_scale, self.drift_basis, drift = self._drift_block(in_drift)
-        self.blocks = [
-            Block((estimate.knobs / self.knob_scale).double(), knob_spread.double()),
+        self.blocks: list[Block | KnobBlock] = [
+            KnobBlock((estimate.knobs / self.knob_scale).double(), knob_roots),
             Block(estimate.feedback.double() / _FEEDBACK_SPREAD, feedback_spread.double()),
             drift,
         ]
@@ -78,7 +98,8 @@ class Nuisance:
         estimate, own = self.estimate, self.estimate.knobs[:, 1:]
         if own.square().sum() > 1e-6 and estimate.drift.any():
             firmness = estimate.own_variance[:, None] * curvature[:, 1:]
-            estimate.own_variance = (own.square().sum(1) + OWN_SPREAD**2) / ((firmness / (1 + firmness)).sum(1) + 1)
+            determined = (firmness / (1 + firmness)).sum(1).float()
+            estimate.own_variance = (own.square().sum(1) + OWN_SPREAD**2) / (determined + 1)
         estimate.own_variance[[NAMES.index("gain"), NAMES.index("tilt")]] = _CURVE_SPREAD**2
         return torch.cat([COMMON_SPREAD[:, None], estimate.own_variance.sqrt()[:, None].expand_as(own)], 1)
 
@@ -107,8 +128,8 @@ class Nuisance:
         estimate.drift_variance, start = found.weights, found.locate(present / scale)
         return scale, found.basis, Block(torch.from_numpy(start), torch.from_numpy(found.variances).sqrt())
 
-    def _curvatures(self) -> tuple[Knobs, Float[Tensor, "axes axes"]]:
-        """Gauss-Newton diagonals of the knobs and the feedback, by finite differences on a few sessions."""
+    def _curvatures(self) -> tuple[Float[Tensor, "1+units knobs knobs"], Float[Tensor, "axes axes"]]:
+        """Gauss-Newton, by finite differences on a few sessions. Of the feedback's, only the diagonal."""
         estimate, problem, axes = self.estimate, self.problem, self.estimate.layout.axes
         sessions = problem.data.spread_sessions(_PROBE_SAMPLES)
         data, noise = problem.data.of_sessions(sessions), estimate.noise.of_sessions(sessions)
@@ -126,20 +147,18 @@ class Nuisance:
             own[..., -1] += network.resting
             return network.filter(own, drift, data).record(data)[0].mul_(per_nudge)
 
-        def diagonal(knobs: Knobs, feedback: Tensor) -> Float[Tensor, "1+units"]:
-            """For all units together, and for each."""
-            change = errors(knobs, feedback).sub_(present)
-            moment = change.T @ change * noise.precision * (problem.data.sessions / len(sessions))
-            return torch.cat([moment.sum()[None], moment.diagonal()])
+        present, free = errors(estimate.knobs, estimate.feedback), estimate.layout.free[:, 0].nonzero()[:, 0]
+        nudges = NUDGE * torch.eye(len(NAMES))[free, :, None] * (torch.arange(1 + len(shared)) == 0)
+        changes = torch.stack([errors(estimate.knobs + nudge, estimate.feedback).sub_(present) for nudge in nudges])
+        precision = noise.precision * (problem.data.sessions / len(sessions))
+        own, common = changes.permute(2, 0, 1).contiguous(), (changes @ precision).flatten(1) @ changes.flatten(1).T
+        moments = torch.cat([(common + common.T)[None] / 2, own @ own.mT * precision.diagonal()[:, None, None]])
+        in_knobs = torch.zeros(len(moments), len(NAMES), len(NAMES), dtype=torch.float64)
+        in_knobs[:, free[:, None], free] += moments + _INEXACT * moments.diagonal(0, 1, 2).diag_embed()
 
-        present, in_knobs = errors(estimate.knobs, estimate.feedback), torch.zeros_like(estimate.knobs)
-        for index in estimate.layout.free[:, 0].nonzero()[:, 0]:
-            nudged = estimate.knobs.clone()
-            nudged[index, 0] += NUDGE
-            in_knobs[index] = diagonal(nudged, estimate.feedback)
         shape = torch.outer((axes.T @ noise.precision @ axes).diagonal(), (present @ axes).square().mean(0))
-        total = diagonal(estimate.knobs, estimate.feedback + NUDGE * torch.eye(len(shape)))[0]
-        return in_knobs * estimate.layout.free, shape * total / shape.trace().clamp(min=1e-30)
+        change = errors(estimate.knobs, estimate.feedback + NUDGE * torch.eye(len(shape))).sub_(present)
+        return in_knobs, shape * (change.T @ change * precision).sum() / shape.trace().clamp(min=1e-30)
 
 
 def drift_shapes(units: int) -> Shapes:

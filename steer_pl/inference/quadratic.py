@@ -81,21 +81,25 @@ class _Slopes(NamedTuple):
         units, own = len(weights), network.instrument
         if network.rate_form:
             currents = features @ (weights.T * (network.gain / network.step))
-            entering = _Varying.of((1 - currents.tanh_().square_()).clamp_(min=0.02))
+            steepness = (1 - currents.tanh_().square_()).clamp_(min=0.02)
+            entering = _Varying.of(steepness.clone())
             recurrent = entering.by_unit[:, None] * weights[:, :units]
         else:
-            entering = _Varying.of(torch.ones(1, units))
+            steepness = torch.ones(1, units)
+            entering = _Varying.of(steepness)
             some = states[:: 1 + len(states) // _SLOPE_SAMPLES]
             recurrent = weights[:, :units] * (1 - some.tanh() ** 2).mean(0)
         link = own.slope[None]
         if own.bend.any():
             past_knee = torch.addcdiv(network.centre - own.knee, states, network.gain)
             link = torch.addcmul(link, own.bend, past_knee.div_(past_knee.square().add_(own.softness + 1e-12).sqrt_()))
+        # The weights may undo the entering slope, so the two are split as one product.
+        whole = _Varying.of(link.clamp(min=_LEAST_SLOPE) * data.weights * steepness)
         return cls(
             entering,
             recurrent,
             link.mean(0).clamp(min=_LEAST_SLOPE),
-            _Varying.of(link.clamp(min=_LEAST_SLOPE) * data.weights),
+            _Varying(whole.by_unit / entering.by_unit, whole.by_sample / entering.by_sample, whole.alike),
         )
 
 
@@ -129,7 +133,7 @@ def quadratic(network: Network, weights: StepWeights, drift: Drift, data: Stretc
         * slopes.entering.by_unit
         * (1 - kept)
     )
-    metric = response.T @ (noise.precision * slopes.leaving.alike) @ response * slopes.entering.alike
+    metric = response.T @ (noise.precision * slopes.leaving.alike) @ response
 
     features *= (slopes.leaving.by_sample * noise.trust.sqrt()[data.session_of_sample])[:, None]
     features[data.edges[:-1]] = 0

@@ -55,10 +55,9 @@ def _origin_to_rest(problem: Problem, estimate: Estimate) -> Estimate:
     moved = replace(estimate, layout=layout._replace(origin=origin), knobs=estimate.knobs.clone())
     shift = (origin - layout.origin).numpy()
     held = network.step.numpy() * shift
-    if network.rate_form:  # the curve's middle stays where it was, on average
-        moved.knobs[NAMES.index("tilt"), 0] = tilt_knob(
-            ((origin - network.centre) * network.gain).mean().clamp(-0.9, 0.9).atanh()
-        )
+    if network.rate_form:  # each curve stays where it was
+        tilts = tilt_knob((origin - network.centre) * network.gain)
+        moved.knobs[NAMES.index("tilt")] = torch.cat([tilts.mean()[None], tilts - tilts.mean()])
         held = (moved.network.resting - network.resting).numpy()
 
     def rebiased(weights: np.ndarray, less: np.ndarray | float = 0.0) -> np.ndarray:

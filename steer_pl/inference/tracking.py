@@ -6,6 +6,8 @@ forecast starts from owes anything to a later session.
 
 import numpy as np
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions, within
@@ -13,15 +15,8 @@ from steer_pl.data.stretches import Stretches
 from steer_pl.data.windows import WindowSource
 from steer_pl.inference.history import Calibration, Drifts, History
 from steer_pl.inference.kalman import DriftStates, PerMode, follow, follow_drift, weigh
-from steer_pl.inference.likelihood import (
-    NUDGE,
-    Network,
-    Noise,
-    read_stretches,
-    session_spread,
-    unspoiled,
-    weighted_as_counts,
-)
+from steer_pl.inference.likelihood import NUDGE, Network, Noise, read_stretches, session_spread, unspoiled
+from steer_pl.inference.weighting import relative_rates, squared_slopes, weighted
 from steer_pl.kernels.filtering import Filter, Samples
 from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.observation import Drift
@@ -40,15 +35,14 @@ class Reader:
         assert model.observation is not None
         self.model, self.data, self.observation = model, data, model.observation
         self.network = network or Network.of(model)
+        self.whitening = torch.linalg.cholesky(self.observation.precision.double()).float()
 
     def slow(self, embeddings: Embeddings, drift: Drift) -> Evidence:
         """Gauss-Newton, by finite differences."""
         errors, noise = self._errors_and_noise(embeddings, drift)
         nudged = (self._errors(embeddings + nudge, drift) for nudge in NUDGE * torch.eye(embeddings.shape[1]))
-        changes = [self._whitened(other.sub_(errors), noise) for other in nudged]
-        columns = torch.stack([*changes, self._whitened(errors, noise)]).split(
-            np.diff(self.data.session_edges).tolist(), 1
-        )
+        changes = [self._whitened(other.sub_(errors)) for other in nudged]
+        columns = torch.stack([*changes, self._whitened(errors)]).split(np.diff(self.data.session_edges).tolist(), 1)
         moments = torch.stack([part @ part.T for part in (own.flatten(1).double() for own in columns)]).nan_to_num(
             0, 0, 0
         )
@@ -63,16 +57,22 @@ class Reader:
     def drift(self, embeddings: Embeddings, drift: Drift) -> tuple[PerMode, PerMode]:
         """The precision of each mode of the drift, and the likelihood's pull on it."""
         (errors, noise), own = self._errors_and_noise(embeddings, drift), self.observation
-        # One nudge of all modes tells how much more or less a session shows than an average one.
-        amounts = (own.drift_strengths + 1e-2 * own.drift_strengths.mean() + 1e-20).rsqrt()[None]
-        amounts *= NUDGE / own.drift(amounts).abs().max().clamp(min=1e-20)
-        change = self._whitened(self._errors(embeddings, drift + own.drift(amounts)).sub_(errors), noise)
-        shown = self.data.session_sums(change.square_().sum(1)) * noise.trust
-        precision = shown[:, None] * own.drift_strengths / (amounts**2 @ own.drift_strengths).clamp(min=1e-20)
         with torch.enable_grad():
             free = drift.clone().requires_grad_()
             (gradient,) = torch.autograd.grad(noise.loss(self._filter(embeddings, free), self.data), free)
-        return precision.nan_to_num(0, 0), -(gradient.flatten(1) @ own.drift_modes.T).nan_to_num(0, 0, 0)
+        pull, strengths = -(gradient.flatten(1) @ own.drift_modes.T).nan_to_num(0, 0, 0), own.drift_strengths
+
+        def shown(amounts: PerMode) -> Float[Tensor, "sessions 1"]:
+            """How much more or less a session shows of these amounts than an average one is expected to."""
+            amounts = amounts * NUDGE / own.drift(amounts).abs().amax((1, 2)).clamp(min=1e-20)[:, None]
+            change = self._whitened(self._errors(embeddings, drift + own.drift(amounts)).sub_(errors))
+            curvature = self.data.session_sums(change.square_().sum(1)) * noise.trust
+            return (curvature / (amounts**2 @ strengths).clamp(min=1e-20)).nan_to_num(0, 0)[:, None]
+
+        # The strengths are approximate. Where they are too low along the step to come, it would overshoot.
+        overall = shown((strengths + 1e-2 * strengths.mean() + 1e-20).rsqrt()[None])
+        step = pull / (overall * strengths + 1 / own.drift_noise.sum())
+        return overall.maximum(shown(step)) * strengths, pull
 
     def _filter(self, embeddings: Embeddings, drift: Drift) -> Filter:
         weights = self.model.dynamics.weights(self.model.scales(embeddings)).detach() * self.network.step[:, None]
@@ -81,13 +81,18 @@ class Reader:
     def _errors(self, embeddings: Embeddings, drift: Drift) -> Samples:
         return self._filter(embeddings, drift).record(self.data)[0]
 
-    def _whitened(self, errors: Samples, noise: Noise) -> Samples:
-        return (errors * self.data.weights) @ torch.linalg.cholesky(noise.precision.double()).float()
+    def _whitened(self, errors: Samples) -> Samples:
+        return (errors * self.data.weights) @ self.whitening
 
     def _errors_and_noise(self, embeddings: Embeddings, drift: Drift) -> tuple[Samples, Noise]:
-        errors, own, precision = self._errors(embeddings, drift), self.network.instrument, self.observation.precision
-        if self.model.settings.observation == "counts":
-            self.data = weighted_as_counts(self.data, errors, own.level + own.knee / 2, float(self.observation.growth))
+        model, own, precision = self._filter(embeddings, drift), self.network.instrument, self.observation.precision
+        errors, states = model.record(self.data)
+        if growth := float(self.observation.growth):
+            if self.model.settings.observation == "counts":
+                relative = relative_rates(self.data, errors, own.level + own.knee / 2)
+            else:
+                relative = squared_slopes(model, self.data, errors, states)
+            self.data = weighted(self.data, relative, growth)
         trust = self.observation.usual_spread / session_spread(errors, self.data, precision)
         return errors, Noise(precision, trust.nan_to_num(1).clamp(max=1))
 

@@ -50,7 +50,7 @@ class Observation(nn.Module):
     precision: Float[Tensor, "units units"]  # of the filter's errors
     axes: Float[Tensor, "units axes"]  # along which the filter feeds its errors back
     feedback: Float[Tensor, "units axes"]  # into each unit
-    growth: Float[Tensor, ""]  # the share of the variance of counts that goes with their rate
+    growth: Float[Tensor, ""]  # the share of the variance that goes with the rate of counts, or with a slope
     usual_spread: Float[Tensor, ""]  # of a session's errors; one with more is trusted less
     start_map: Float[Tensor, "units+1 2*units"]  # from a window's first sample to the state and the trace there
     # The drift is a sum of modes. Each takes a random walk, and fluctuates about it.
