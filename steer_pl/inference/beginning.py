@@ -99,7 +99,7 @@ def _layout(model: Steer, data: Stretches, rate_form: bool, observation: str) ->
 def _trial(problem: Problem, layout: Layout) -> Trial:
     """Unconnected units come first. Until the filter's gain is about right, noise would pass for connections.
 
-    A network that never changes comes next, or motifs would take up what its curves and weights should explain.
+    In rate form a network that never changes comes next, or motifs would take up what its curves should explain.
     """
     settings = problem.settings
     usual = usual_knobs(settings.tau or _USUAL_TAU, settings.saturation or _USUAL_SATURATION)
@@ -111,7 +111,7 @@ def _trial(problem: Problem, layout: Layout) -> Trial:
     for _ in range(0 if problem.latent else 2):
         improve(unconnected, estimate, _TRIAL_ITERATIONS, with_motifs=False)
     estimate.shared_weights, estimate.layout = None, estimate.layout._replace(per_unit=not problem.latent)
-    for _ in range(_STATIC_ROUNDS):
+    for _ in range(_STATIC_ROUNDS * layout.rate_form):
         improve(problem, estimate, _TRIAL_ITERATIONS, False)
     for index in range(_TRIAL_ROUNDS):
         if index == 1 and problem.drifting:
