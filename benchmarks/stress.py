@@ -186,6 +186,8 @@ def main() -> None:
     with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
         running = {pool.submit(measure, case, settings): case for case in wanted if case not in done}
         for finished in as_completed(running):
+            if finished.exception():
+                pool.shutdown(cancel_futures=True)
             done[running[finished]] = row = finished.result() | {"settings": settings}
             with options.out.open("a") as file:
                 print(json.dumps(row), file=file)

@@ -20,6 +20,8 @@ OWN_SPREAD = 0.3
 _SOFTNESS_RANGE = 1.5  # in its logarithm. Behind a hard knee, a state could do anything unseen
 _MOST_TILT = 1.5  # a unit that rests further along its curve than this would hardly respond
 _KNEE_WIDTH = 3.0  # of an indicator's bend, in spreads of the activity
+# A flatter curve is no straighter, and its middle lies so far off that rounding would hide the errors.
+_LEAST_GAIN = 0.01
 
 
 class Layout(NamedTuple):
@@ -56,7 +58,8 @@ class Layout(NamedTuple):
 
     def network(self, knobs: Knobs, feedback: Float[Tensor, "axes axes"]) -> Network:
         own = dict(zip(NAMES, self.usual[:, None] + knobs[:, :1] + knobs[:, 1:], strict=True))
-        step, gain, tilt = own["step"].sigmoid(), own["gain"].exp() / self.size, _MOST_TILT * own["tilt"].tanh()
+        steepness = own["gain"].exp().clamp(min=_LEAST_GAIN)
+        step, gain, tilt = own["step"].sigmoid(), steepness / self.size, _MOST_TILT * own["tilt"].tanh()
         centre = self.origin - (tilt.tanh() if self.rate_form else tilt) / gain
         nothing, correction = torch.zeros_like(gain), own["correction"].sigmoid()
         kept, slope, bend, knee, softness, level, trace_correction = nothing, nothing + 1, *5 * [nothing]
