@@ -28,6 +28,7 @@ bench: install
 
 stress: install
 	$(BIN)/python benchmarks/stress.py --set report $(if $(filter-out 0,$(QUICK)),--quick)
+	$(BIN)/python benchmarks/spiking.py --set report $(if $(filter-out 0,$(QUICK)),--quick)
 
 calibrate: install
 	$(BIN)/python benchmarks/calibration.py

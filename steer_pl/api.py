@@ -16,11 +16,13 @@ from steer_pl.analysis.design import Design, design, make_constraints
 from steer_pl.analysis.explain import Explanation, explain
 from steer_pl.analysis.forecast import Forecast, motif_names
 from steer_pl.analysis.future import Future, require_law, subject_sessions
+from steer_pl.analysis.pathways import BY_SITE, grouping, recorded_pathways
 from steer_pl.analysis.response import respond
 from steer_pl.analysis.targets import make_target
 from steer_pl.analysis.update import with_new_sessions
 from steer_pl.data.recordings import Recordings
 from steer_pl.errors import SteerError, SteerWarning
+from steer_pl.model.point_process import BASELINE, SITE_GAINS
 from steer_pl.model.settings import ModelSettings
 from steer_pl.readers.protocols import as_protocol
 from steer_pl.runs.directory import StoredRun, load_run
@@ -105,21 +107,40 @@ class Run:
     @property
     def motif_scales(self) -> pd.DataFrame:
         """A row per recorded session, indexed by its name and, if there are several, its subject."""
-        description, scales = self._stored.fitted.description, self._stored.fitted.scales
-        index = pd.Index(description.session_names, name="session")
-        if len(description.series) > 1:
-            index = pd.MultiIndex.from_arrays([description.subjects, index], names=["subject", "session"])
-        return pd.DataFrame(scales.double().numpy(), index, motif_names(scales.shape[1]))
+        scales = self._stored.fitted.scales
+        return pd.DataFrame(scales.double().numpy(), self._sessions, motif_names(scales.shape[1]))
+
+    @property
+    def protocol(self) -> pd.DataFrame:
+        """What each recorded session's protocol was, with the columns that `forecast` takes."""
+        description = self._stored.fitted.description
+        return pd.DataFrame(description.protocol.copy(), self._sessions, description.protocol_names)
 
     def connectivity(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units units"]:
         """[post, pre], in recorded units unless `metrics["latent"]`. `sessions` indexes from 0."""
         return self._read(self._stored.fitted.model.connectivity, sessions)
 
     def input_weights(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units stimuli"]:
-        return self._read(self._stored.fitted.model.input_weights, sessions)
+        fitted = self._stored.fitted
+        weights = self._read(fitted.model.input_weights, sessions)
+        if fitted.model.spiking and fitted.history.drift:
+            return weights * (1 + fitted.history.drift.pooled[:, SITE_GAINS:].mT.numpy()[sessions])
+        return weights
 
     def excitability(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units"]:
-        return self._read(self._stored.fitted.model.excitability, sessions)
+        fitted = self._stored.fitted
+        drive = self._read(fitted.model.excitability, sessions)
+        if fitted.model.spiking and fitted.history.drift:
+            return drive + fitted.history.drift.pooled[:, BASELINE].numpy()[sessions]
+        return drive
+
+    def pathways(self, groups: Any = BY_SITE) -> pd.DataFrame:
+        """The mean `weight` from each group of channels to each, and its `change` since the subject's first session.
+
+        `groups` is "site", which groups channels by the site that drives them most, a table or CSV file of channel
+        and group, a mapping, or a group for each channel in order. A channel without a group is left out.
+        """
+        return recorded_pathways(grouping(self._stored.fitted, groups), self._sessions)
 
     def response(self, stimulus: Any) -> Float[np.ndarray, "sessions time channels"]:
         """Each recorded session's mean response to one (time, stimulus channels) stimulus, from rest.
@@ -187,6 +208,14 @@ class Run:
         horizon, lag = stored.metrics["test/horizon"], data["stimulus_lag"]
         self._stored = replace(stored, fitted=with_new_sessions(stored.fitted, recordings, horizon, lag))
         return self
+
+    @property
+    def _sessions(self) -> pd.Index:
+        description = self._stored.fitted.description
+        index = pd.Index(description.session_names, name="session")
+        if len(description.series) > 1:
+            return pd.MultiIndex.from_arrays([description.subjects, index], names=["subject", "session"])
+        return index
 
     def _future(self, subject: str | None) -> Future:
         fitted = self._stored.fitted

@@ -7,7 +7,6 @@ Its gain is the product of the scores of two halves of the windows, so noise giv
 """
 
 import copy
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +16,7 @@ from sklearn.preprocessing import PolynomialFeatures
 from torch import Tensor
 
 from steer_pl.analysis.claims import ALPHA, FEWEST_BLOCKS, Claim, held_out_blocks, mean_above, too_few
+from steer_pl.analysis.spike_change import Scores, spike_scores
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
 from steer_pl.model.standardise import Standardised
@@ -30,14 +30,6 @@ _GAIN_ROUNDS = 4
 _REFITS, _REFIT_STEPS, _REFIT_WINDOWS = 3, 20, 1200
 _MOST_DIRECTIONS = 8
 _WINDOWS = 8000
-
-
-class _Scores(NamedTuple):
-    """Of each half of each session: Jᵀr, JᵀJ and rᵀr, for residuals r and their slopes J in the scales."""
-
-    score: Float[Tensor, "sessions 2 directions"]
-    curvature: Float[Tensor, "sessions 2 directions directions"]
-    error: Float[Tensor, "sessions 2"]
 
 
 @torch.no_grad()
@@ -54,19 +46,13 @@ def judge_change(fitted: Fitted, source: WindowSource) -> Claim:
         own = np.concatenate([series[series <= anchor][-max(2, len(later) // 2) :], later])
         pool.append(own)
         frozen[own] = fitted.scales[own].mean(0)
-    sessions, directions = np.concatenate(pool), _directions(fitted)
-    tiles = max(8, _WINDOWS // len(sessions))
-    sample = sessions[:: -(-len(sessions) * 8 // _REFIT_WINDOWS)]
-    windows = source.tiles(sample, _REFIT_WINDOWS // len(sample))
-    null = _refitted(fitted.model, fitted.model.standardiser(windows), frozen[sample])
-    parts = [
-        _score(null, null.standardiser(windows), frozen[part], directions)
-        for part, windows in source.chunks(sessions, tiles)
-    ]
-    scores = _Scores(*map(torch.cat, zip(*parts, strict=True)))
+    sessions = np.concatenate(pool)
+    scores = (
+        spike_scores(fitted, source, sessions) if fitted.model.spiking else _scores(fitted, source, sessions, frozen)
+    )
     score = _beyond_null(scores, _null_terms(fitted, sessions))
 
-    gains, ridge = [], 1e-6 * scores.curvature.mean((0, 1)).trace() * torch.eye(len(directions)) + 1e-30
+    gains, ridge = [], 1e-6 * scores.curvature.mean((0, 1)).trace() * torch.eye(score.shape[-1]) + 1e-30
     for block in blocks:
         rows = np.flatnonzero(np.isin(sessions, block))
         first, second = score[rows].sum(0)
@@ -77,6 +63,18 @@ def judge_change(fitted: Fitted, source: WindowSource) -> Claim:
     p_value = mean_above(np.sign(values - MARGIN) * np.abs(values - MARGIN) ** 0.5)[0]
     _, effect, interval = mean_above(values)
     return Claim(p_value <= ALPHA, p_value, effect, interval, details={"blocks": gains, "margin": MARGIN})
+
+
+def _scores(fitted: Fitted, source: WindowSource, sessions: Sessions, frozen: Float[Tensor, "all rank"]) -> Scores:
+    directions, tiles = _directions(fitted), max(8, _WINDOWS // len(sessions))
+    sample = sessions[:: -(-len(sessions) * 8 // _REFIT_WINDOWS)]
+    windows = source.tiles(sample, _REFIT_WINDOWS // len(sample))
+    null = _refitted(fitted.model, fitted.model.standardiser(windows), frozen[sample])
+    parts = [
+        _score(null, null.standardiser(windows), frozen[part], directions)
+        for part, windows in source.chunks(sessions, tiles)
+    ]
+    return Scores(*map(torch.cat, zip(*parts, strict=True)))
 
 
 def _directions(fitted: Fitted) -> Float[Tensor, "directions rank"]:
@@ -134,7 +132,7 @@ def _score(
     data: Standardised,
     scales: Float[Tensor, "sessions rank"],
     directions: Float[Tensor, "directions rank"],
-) -> _Scores:
+) -> Scores:
     """Each half of the windows finds its own gains, so that the two share no noise."""
     products = []
     for windows in (slice(0, None, 2), slice(1, None, 2)):
@@ -148,7 +146,7 @@ def _score(
         rest = rest.flatten(1, 3).double().nan_to_num(0, 0, 0)
         products.append(rest.mT @ rest)
     moments = torch.stack(products, 1)
-    return _Scores(moments[..., 1:, 0], moments[..., 1:, 1:], moments[..., 0, 0])
+    return Scores(moments[..., 1:, 0], moments[..., 1:, 1:], moments[..., 0, 0])
 
 
 def _regress(
@@ -173,7 +171,7 @@ def _null_terms(fitted: Fitted, sessions: Sessions) -> Float[Tensor, "sessions t
     return torch.from_numpy(np.concatenate(terms, 1))
 
 
-def _beyond_null(scores: _Scores, terms: Float[Tensor, "sessions terms"]) -> Float[Tensor, "sessions 2 directions"]:
+def _beyond_null(scores: Scores, terms: Float[Tensor, "sessions terms"]) -> Float[Tensor, "sessions 2 directions"]:
     """Each half fits the null for itself, so that their noise stays independent."""
     count = terms.shape[1] * scores.score.shape[-1]
     normal = torch.einsum("si,sj,shab->hiajb", terms, terms, scores.curvature).reshape(2, count, count)

@@ -15,7 +15,7 @@ from steer_pl.data.split import within
 from steer_pl.data.truth import GroundTruth
 from steer_pl.data.windows import WindowSource
 from steer_pl.inference.history import approaches, forecast_along, longest_lead
-from steer_pl.inference.joint_fit import JointFit
+from steer_pl.inference.starting import restarted_fit
 from steer_pl.inference.tracking import track_sessions
 from steer_pl.metrics.connectivity import ChangeAgreement, norms, pearson
 from steer_pl.metrics.dsa import SHORTEST, dsa
@@ -98,8 +98,7 @@ def motif_agreement(fitted: Fitted, source: WindowSource) -> dict[str, Any]:
     for half in (np.sort(shuffled[::2]), np.sort(shuffled[1::2])):
         if max(map(len, within(fitted.description.series, half))) < 2:
             return {"sentence": "Motif agreement needs more training sessions of each subject; compare seeds instead."}
-        fit = JointFit(scaffold, source, half, 0)
-        fit.start([model.settings.observation])
+        fit = restarted_fit(scaffold, source, half)
         for _ in range(_AGREEMENT_ROUNDS):
             fit.round()
         refitted, calibration, embeddings, drift = fit.export()

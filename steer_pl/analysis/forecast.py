@@ -10,6 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.analysis.future import Future, never_varied, training_protocol
+from steer_pl.analysis.pathways import BY_SITE, grouping
 from steer_pl.analysis.response import respond
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerWarning, abridge
@@ -62,6 +63,13 @@ class Forecast:
         return torch.stack(
             [_band(self._model.connectivity(draws)) for draws in self._paths[:, sessions].unbind(1)], 1
         ).numpy()
+
+    def pathways(self, groups: Any = BY_SITE) -> pd.DataFrame:
+        """As `Run.pathways`. The `change` is from the last recorded session, and the band is that of the `weight`."""
+        by = grouping(self._future.fitted, groups)
+        weights, start = by.weights(self._scales), by.weights(self._future.start_scales[None])
+        lower, upper = np.quantile(by.weights(self._paths), BAND, axis=0)
+        return by.table(self.protocol.index, weight=weights, change=weights - start, lower=lower, upper=upper)
 
     def activity(self, stimulus: Any) -> Float[np.ndarray, "sessions time channels"]:
         """The noise-free response to one (time, stimulus channels) stimulus, starting from the mean activity."""

@@ -18,6 +18,8 @@ from steer_pl.runs.fitted import Fitted
 @torch.no_grad()
 def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stimulus_lag: int) -> Fitted:
     old, model = fitted.description, fitted.model
+    if model.spiking and recordings._spikes is None:
+        raise SteerError("This run models spike times. Give the new sessions by Recordings.from_spikes.")
     recordings = _like(recordings, old)
     source = WindowSource(recordings, horizon, stimulus_lag)
     description = _joined(old, recordings, float(model.law.typical_interval))
@@ -40,6 +42,9 @@ def _like(recordings: Recordings, old: Description) -> Recordings:
     new, orders = recordings._description, []
     if new.sample_rate and old.sample_rate and abs(new.sample_rate / old.sample_rate - 1) > 0.01:
         raise SteerError(f"The new sessions are at {new.sample_rate:g} Hz. Resample them to {old.sample_rate:g} Hz.")
+    if recordings._events is not None:  # a few new sessions need not use every site, or every kind of pair
+        recordings = recordings._with_sites(old.stimulus_names, old.protocol_names)
+        new = recordings._description
     if old.protocol_names != old.stimulus_names and not recordings._protocol_given:
         raise SteerError(
             f"The run's protocol is not its mean stimulus. Give a protocol: {abridge(old.protocol_names)}."

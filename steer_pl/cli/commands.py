@@ -10,6 +10,7 @@ from steer_pl.cli.printing import (
     print_comparison,
     print_design,
     print_forecast,
+    print_pathways,
     print_scores,
     print_shuffles,
     print_summary,
@@ -60,7 +61,7 @@ def simulate(options: Namespace) -> None:
     data = FitConfig(["--config", options.config, *options.settings]).datamodule
     if not isinstance(data, Simulated):
         raise SteerError(
-            f"{options.config} is not a simulator. Give --config bcm, bcm_protocols, lorenz or task_learning."
+            f"{options.config} is not a simulator. Give --config bcm, bcm_protocols, lorenz, spiking or task_learning."
         )
     recordings, truth = data.read()
     write_npz(options.out, recordings, truth)
@@ -121,12 +122,29 @@ def explain(options: Namespace) -> None:
     print(load(options.run).explain())
 
 
+def pathways(options: Namespace) -> None:
+    if options.out:
+        require_new(options.out, folder=True)
+    from steer_pl.analysis.pathways import grouping
+    from steer_pl.api import load
+    from steer_pl.report.pathways import save_pathways
+
+    run = load(options.run)
+    by, out = grouping(run._stored.fitted, options.groups), options.out or run.path / "pathways"
+    table = run.pathways(by.groups)
+    save_pathways(by, table, out)
+    print_pathways(by.groups, table, run.metrics)
+    print(f"Wrote {out}")
+
+
 def forecast(options: Namespace) -> None:
     require_new(options.out, folder=True)
+    from steer_pl.analysis.pathways import grouping
     from steer_pl.api import load
     from steer_pl.readers.protocols import read_protocol
     from steer_pl.readers.tables import Dialect
     from steer_pl.report.outputs import save_forecast
+    from steer_pl.report.pathways import save_pathways
 
     run = load(options.run)
     description = run._stored.fitted.description
@@ -134,7 +152,10 @@ def forecast(options: Namespace) -> None:
     protocol = options.protocol and read_protocol(options.protocol, description.protocol_names, dialect)
     stimulus = options.stimulus and read_protocol(options.stimulus, description.stimulus_names, dialect).values
     result = run.forecast(protocol or options.sessions, subject=options.subject)
+    by = options.groups and grouping(run._stored.fitted, options.groups)
     save_forecast(result, options.out, stimulus)
+    if by:
+        save_pathways(by, result.pathways(by.groups), options.out, result)
     print_forecast(result, run.metrics)
     print(f"Wrote {options.out}")
 
@@ -168,7 +189,7 @@ def report(options: Namespace) -> None:
         except (SteerError, PermissionError) as error:
             warnings.warn(f"The report has no verdict. {error}", SteerWarning, stacklevel=1)
     out = options.out or run.path / "report.html"
-    write_text(out, report_page(run, evidence))
+    write_text(out, report_page(run, evidence, options.groups))
     print(f"Wrote {out}")
 
 

@@ -7,6 +7,7 @@ from steer_pl import __version__
 
 # These also take a fit's settings, such as --data.sessions, which LightningCLI parses.
 PASS_THROUGH = ("simulate", "inspect")
+_GROUPS = "a CSV of channel and group, or the word site to group channels by the site that drives them"
 
 
 def build_parser() -> ArgumentParser:
@@ -43,11 +44,15 @@ def build_parser() -> ArgumentParser:
     controls.add_argument("--retrain", action="store_true", help="also fit sessions in random order, in RUN/shuffled")
 
     command("explain", "Print the rule as short equations, with time constants and fixed points.", run=True)
+    pathways = command("pathways", "Write connectivity and its change between groups of channels.", run=True)
+    pathways.add_argument("--groups", default="site", help=f"{_GROUPS} (default)")
+    pathways.add_argument("--out", type=Path, help="a new folder (default: RUN/pathways)")
     _add_forecast(command("forecast", "Forecast what a protocol would do.", run=True))
     _add_design(command("design", "Design a protocol that reaches a target.", run=True))
 
     report = command("report", "Write one self-contained HTML page about a run.", run=True, data=True)
     report.add_argument("--out", type=Path, help="the page to write (default: RUN/report.html)")
+    report.add_argument("--groups", help=f"also show pathways: {_GROUPS}")
 
     cohort = command("cohort", "Relate scales to functional connectivity, and compare groups.", run=True, data=True)
     cohort.add_argument(
@@ -99,6 +104,7 @@ def _add_forecast(forecast: ArgumentParser) -> None:
     future.add_argument("--sessions", type=int, help="how many sessions, for a run that has no protocol")
     forecast.add_argument("--out", type=Path, required=True, help="a new folder for the tables and the plot")
     forecast.add_argument("--stimulus", type=Path, help="a CSV with a row per sample: also simulate the response to it")
+    forecast.add_argument("--groups", help=f"also forecast by pathway: {_GROUPS}")
     forecast.add_argument("--subject", help="whose circuit, if the run has several")
     forecast.add_argument("--separator", help="of the CSVs, if it is not recognised")
     forecast.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="of the CSVs, if it is ambiguous")

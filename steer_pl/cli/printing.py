@@ -6,11 +6,13 @@ from steer_pl.errors import abridge
 from steer_pl.metrics.headlines import SHORT_NAMES, headlines, shown
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from steer_pl.analysis.compare import Comparison
     from steer_pl.analysis.design import Design
     from steer_pl.analysis.forecast import Forecast
 
-_SESSIONS_SHOWN = 24
+_SESSIONS_SHOWN, _PATHWAYS_SHOWN = 24, 12
 
 
 def print_scores(metrics: dict[str, Any], everything: bool = False) -> None:
@@ -35,7 +37,7 @@ def print_summary(summary: dict[str, Any]) -> None:
         + f", in {summary['units']}" * bool(summary["units"]),
         "spikes": summary.get("spikes"),
         "stimulus": abridge(summary["stimulus_names"]) or "none",
-        "protocol": abridge(summary["protocol_names"]) or "none",
+        "protocol": abridge(summary["protocol_names"], 60) or "none",
         "split": split
         and "{train} to train, {validation} to validate, {test} held out; horizon {horizon}".format(**split),
     }
@@ -68,6 +70,17 @@ def print_forecast(forecast: "Forecast", metrics: dict[str, Any]) -> None:
     for motif in forecast.motif_scales:
         middle, low, high = (table[motif].iloc[-1] for table in (forecast.motif_scales, forecast.lower, forecast.upper))
         print(f"  {motif:10} {middle:>10.4g}  {low:.4g} to {high:.4g}")
+
+
+def print_pathways(groups: "pd.Series", table: "pd.DataFrame", metrics: dict[str, Any]) -> None:
+    print(
+        f"Channels in each group: {abridge(f'{name} {size}' for name, size in groups.groupby(groups).size().items())}"
+    )
+    print(f"Mean weight of the pathways that varied most, over the sessions{_labels(metrics)}")
+    weights = table.groupby(["from", "to"])["weight"].agg(["first", "last", "min", "max", "std"])
+    for (sender, receiver), row in weights.nlargest(_PATHWAYS_SHOWN, "std").iterrows():
+        extent = f"between {row['min']:.3g} and {row['max']:.3g}"
+        print(f"  {f'{sender} to {receiver}':24} first {row['first']:<9.3g} last {row['last']:<9.3g} {extent}")
 
 
 def print_design(design: "Design", metrics: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ missing value.
 
 import copy
 import hashlib
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,10 +15,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int, Real
 
 from steer_pl.data.description import Description
-from steer_pl.errors import SteerError
+from steer_pl.data.events import as_stimulus, derived_protocol, flat_events, is_derived, new_sites
+from steer_pl.data.spikes import BIN_SECONDS, Spikes, gathered_spikes
+from steer_pl.errors import SteerError, SteerWarning, abridge
 
 _LAYOUT = "(sessions, time, channels), (sessions, trials, time, channels) or a list of sessions"
 _VALUES_PER_PASS = 1 << 22
@@ -34,12 +38,14 @@ class Recordings:
         activity: (sessions, time, channels), (sessions, trials, time, channels), or a list of
             sessions of any length, each (time, channels) or a list of such trials. NaN is missing.
         stimulus: laid out like `activity`. `stimulus[t]` drives the step from `t` to `t + 1`.
-        protocol: (sessions, features). Defaults to each session's mean stimulus.
+        events: a table of pulses for each session, or a list of them with one for each trial. It has `time`, in
+            seconds from the first sample, `site`, and optionally `duration` and `amplitude`. It needs `sample_rate`.
+        protocol: (sessions, features). Defaults to each session's mean stimulus, and to features of its events.
         mask: laid out like `activity`; False marks a missing value.
         times: when each session took place, in any unit. Defaults to even spacing.
         subjects: each session's subject. Sessions of one subject are in order.
         groups: each session's experimental group.
-        sample_rate: in Hz, for labelling only.
+        sample_rate: in Hz.
         units: of the activity, for labelling only.
         simulated: labels every output as simulated.
     """
@@ -49,6 +55,7 @@ class Recordings:
         activity: Any,
         stimulus: Any = None,
         *,
+        events: Any = None,
         protocol: Any = None,
         mask: Any = None,
         times: Any = None,
@@ -80,16 +87,25 @@ class Recordings:
         self._trials: Segments = segments
         self._timed, self._protocol_given = times is not None, protocol is not None
         self._segments, mean_stimulus = self._scan(sessions)
+        if sample_rate is not None and not 0 < sample_rate < np.inf:
+            raise SteerError(f"sample_rate is {sample_rate}. Give a positive rate in Hz.")
 
         stimulus_names = _names(stimulus_names, "stimulus_names", "stimulus", self._stimulus.shape[1])
+        self._spikes = activity.spikes if isinstance(activity, Flat) else None
+        self._events = None if events is None else flat_events(events, segments, sample_rate)
+        self._features = pd.DataFrame(mean_stimulus, columns=stimulus_names)  # all that a protocol could be made of
+        usual_protocol = stimulus_names
+        if self._events is not None and (sites := new_sites(self._events, stimulus_names)):
+            derived, worth = derived_protocol(self._events, sites, segments, sample_rate or 1)
+            self._stimulus = np.hstack([self._stimulus, self._stimulus_of(self._events, sites)])
+            self._features = pd.concat([self._features, derived], axis=1)
+            stimulus_names, usual_protocol = stimulus_names + sites, stimulus_names + worth
         if protocol_names is None:
             columns = getattr(protocol, "columns", None)
             is_named = columns is not None and all(isinstance(name, str) for name in columns)
-            protocol_names = stimulus_names if protocol is None else columns if is_named else None
-        protocol = mean_stimulus if protocol is None else protocol
+            protocol_names = usual_protocol if protocol is None else columns if is_named else None
+        protocol = self._features[usual_protocol] if protocol is None else protocol
         protocol = _per_session(protocol, "protocol", sessions)
-        if sample_rate is not None and not 0 < sample_rate < np.inf:
-            raise SteerError(f"sample_rate is {sample_rate}. Give a positive rate in Hz.")
         self._description = Description(
             session_names=_labels(session_names, "session_names", range(1, sessions + 1)),
             subjects=_labels(subjects, "subjects", [""] * sessions),
@@ -113,6 +129,19 @@ class Recordings:
                     f"Session {name} is not later than the one before it. "
                     "Put each subject's sessions in order and give each its own time."
                 )
+
+    @classmethod
+    def from_spikes(cls, spikes: Sequence[Any], seconds: Any, **labels: Any) -> "Recordings":
+        """Spike times, which are modelled as such.
+
+        Args:
+            spikes: for each session, a mapping from a unit's name to its spike times, in seconds from the start.
+            seconds: how long the sessions last: one number, or one for each.
+            labels: any of the keywords of `Recordings` from `events` on, but for those that the spikes settle.
+        """
+        names, counts, lengths, times = gathered_spikes(spikes, seconds)
+        flat = Flat(counts, segments_of(range(len(lengths)), lengths), times)
+        return cls(flat, channel_names=names, sample_rate=1 / BIN_SECONDS, units="spikes per bin", **labels)
 
     @property
     def sessions(self) -> int:
@@ -141,6 +170,8 @@ class Recordings:
         for rows in self._passes():
             for values in (self._samples[rows], self._stimulus[rows]):
                 digest.update(np.ascontiguousarray(values, np.float32).data)
+        if self._spikes is not None:
+            digest.update(self._spikes.ticks.astype(np.int64).data)
         return digest.hexdigest()
 
     def _shuffled(self, seed: int) -> "Recordings":
@@ -159,7 +190,32 @@ class Recordings:
         reordered = copy.copy(self)
         reordered._samples, reordered._stimulus = self._samples[:, channels], self._stimulus[:, stimuli]
         reordered._description = replace(self._description, protocol=self._description.protocol[:, features])
+        reordered._spikes = self._spikes and self._spikes.reordered(channels)
         return reordered
+
+    def _with_sites(self, sites: list[str], features: list[str]) -> "Recordings":
+        """With zeros for the sites that no event names, and with these features of the events as its protocol."""
+        known, other = self._description, copy.copy(self)
+        unused = [site for site in sites if site not in known.stimulus_names]
+        other._stimulus = np.pad(self._stimulus, ((0, 0), (0, len(unused))))
+        other._description = replace(known, stimulus_names=known.stimulus_names + unused)
+        if not self._protocol_given and all(name in self._features or is_derived(name, sites) for name in features):
+            protocol, other._protocol_given = self._features.reindex(columns=features, fill_value=0), True
+            other._description = replace(other._description, protocol=protocol.to_numpy(float), protocol_names=features)
+            if unknown := [name for name in known.protocol_names if name not in features and name.startswith("pairs_")]:
+                warnings.warn(f"The run's law knows nothing of {abridge(unknown)}, and ignores it.", SteerWarning, 5)
+        return other
+
+    def _stimulus_of(self, events: pd.DataFrame, sites: list[str]) -> Samples:
+        """A row of the stimulus drives the next sample. A pulse shows in the count of its own bin, so it moves up."""
+        stimulus, first = (
+            as_stimulus(events, sites, len(self._samples)),
+            np.nan_to_num(self._samples[next(self._passes())]),
+        )
+        if first.min() == 0 and np.array_equal(first, first.round()):
+            stimulus[self._trials[:, 1].clip(max=len(stimulus) - 1)] = 0
+            return np.roll(stimulus, -1, 0)
+        return stimulus
 
     def _passes(self) -> Iterator[slice]:
         step = max(1, _VALUES_PER_PASS // (self.channels + self.stimulus_channels))
@@ -194,8 +250,8 @@ class Recordings:
 class Flat:
     """Samples that are already end to end, so that a memory map is not copied."""
 
-    def __init__(self, samples: Samples, segments: Segments) -> None:
-        self.samples, self.segments = samples, segments
+    def __init__(self, samples: Samples, segments: Segments, spikes: Spikes | None = None) -> None:
+        self.samples, self.segments, self.spikes = samples, segments, spikes
 
 
 def segments_of(sessions: Sequence[int], lengths: Sequence[int]) -> Segments:

@@ -11,6 +11,7 @@ from steer_pl.readers.npz import read_npz, write_npz
 from steer_pl.simulators.bcm import BcmNetwork, alternating_protocol, block_protocol
 from steer_pl.simulators.lorenz import simulate_lorenz
 from steer_pl.simulators.observation import Simulation
+from steer_pl.simulators.spiking import simulate_spiking
 from steer_pl.simulators.task_learning import simulate_task_learning
 
 # Raise this when a simulator changes, so that stale caches are passed over.
@@ -37,6 +38,9 @@ class Simulated(SessionData):
     def simulate(self) -> Simulation:
         raise NotImplementedError
 
+    def observed(self) -> tuple[Recordings, GroundTruth]:
+        return self.simulate().observe(*self.observation, self.seed)
+
     def read(self) -> tuple[Recordings, GroundTruth]:
         if min(self.sizes.values()) < 4 or self.seed < 0:
             raise SteerError(f"Give a data.seed of at least 0, and at least 4 for each of {', '.join(self.sizes)}.")
@@ -44,7 +48,7 @@ class Simulated(SessionData):
         name = f"simulated-{type(self).__name__.lower()}-{hashlib.sha256(identity.encode()).hexdigest()[:10]}.npz"
         path = self.cache_dir / name
         if not path.exists():
-            write_npz(path, *self.simulate().observe(*self.observation, self.seed))
+            write_npz(path, *self.observed())
         try:
             return read_npz(path, self.cache_dir)
         except SteerError as error:
@@ -87,6 +91,21 @@ class BcmProtocols(Bcm):
     def _run(self) -> tuple[Simulation, BcmNetwork]:
         network = BcmNetwork.with_decay(self.seed, self.sizes["units"], self.sizes["steps"])
         return network.run(block_protocol(self.sizes["sessions"], self.seed)), network
+
+
+class Spiking(Simulated):
+    """Spike times of integrate-and-fire neurons with STDP, under paired pulses (simulated)."""
+
+    def __init__(self, sessions: int = 40, seconds: int = 30, units: int = 30, **data: Any) -> None:
+        super().__init__(**data)
+        self.sizes = {"sessions": sessions, "seconds": seconds, "units": units}
+
+    def observed(self) -> tuple[Recordings, GroundTruth]:
+        if self.observation != (0, 1):
+            raise SteerError(
+                "The spiking preset records every spike. Unset data.observation_noise and observed_fraction."
+            )
+        return simulate_spiking(**self.sizes, seed=self.seed)
 
 
 class TaskLearning(Simulated):

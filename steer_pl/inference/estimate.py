@@ -4,7 +4,9 @@ A round first moves each factor to its posterior on a quadratic approximation of
 priors' strengths and the number of motifs. Then L-BFGS moves everything at once on the exact likelihood.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -19,7 +21,7 @@ from steer_pl.inference.likelihood import Network, Noise, StepWeights, estimate_
 from steer_pl.inference.motif_posterior import Motif, Priors, Sweep
 from steer_pl.inference.quadratic import quadratic
 from steer_pl.inference.relevance import Weights
-from steer_pl.inference.timelines import Candidate, lawless
+from steer_pl.inference.timelines import Candidate, lawless, prior_timeline
 from steer_pl.inference.weighting import growth_with_rate, likeliest_growth, relative_rates, squared_slopes, weighted
 from steer_pl.kernels.filtering import Filter, Samples
 from steer_pl.model.observation import Drift
@@ -59,8 +61,7 @@ class Problem:
         return self.settings.encoder != "none"
 
     def timeline(self, law: int) -> Timeline:
-        timeline = self.laws[law].timeline
-        return timeline if self.settings.law == "polynomial" and not self.settings.staged else lawless(timeline)
+        return prior_timeline(self.laws[law], self.settings)
 
     def sample(self, samples: int) -> "Problem":
         """Evenly spread sessions, without a law."""
@@ -220,32 +221,52 @@ class Estimate:
         self.shared, self.shared_weights = sweep.axes @ shared.mean, shared.weights
 
     def _update_motifs(self, sweep: Sweep, problem: Problem) -> None:
-        rank, kept = problem.settings.rank, []
         if self.motifs and len(problem.timeline(self.law).shapes):
             self.law = likeliest_law(problem.laws, [motif.course for motif in self.motifs])
-        timeline = problem.timeline(self.law)
-        for old in self.motifs:
-            sweep.shift(old, -1)
-            motif = sweep.updated(replace(old, course=old.course.on(timeline)), 2)
-            if rank or motif.gain > 0:
-                sweep.shift(motif, 1)
-                kept.append(motif)
-        variances, courses = problem.walk
-        # Slow courses are tried first, since noise hides them least. Then any course.
-        smoothers = [(courses * (variances / variances[0]) ** 0.25).T, courses.T]
-        # The number grows slowly, so that the drift and the knobs explain what they can before more motifs do.
-        most = rank or min(MOST_MOTIFS, len(self.motifs) + _NEW_MOTIFS)
-        while len(kept) < most and smoothers:
-            self._update_shared(sweep)
-            motif = sweep.proposed(timeline, smoothers[0])
-            if rank or motif.gain > 0:
-                sweep.shift(motif, 1)
-                kept.append(motif)
-            else:
-                smoothers.pop(0)
-        if not kept:  # a model has at least one motif, and this one has all but vanished
+        timeline, rank = problem.timeline(self.law), problem.settings.rank
+        self.motifs = grown_motifs(sweep, self.motifs, timeline, problem.walk, rank, lambda: self._update_shared(sweep))
+
+
+class MotifUpdates(Protocol):
+    def shift(self, motif: Motif, sign: int) -> None: ...
+
+    def updated(self, motif: Motif, iterations: int) -> Motif: ...
+
+    def proposed(self, timeline: Timeline, smoother: Float[np.ndarray, "courses sessions"]) -> Motif: ...
+
+
+def grown_motifs(
+    sweep: MotifUpdates,
+    motifs: list[Motif],
+    timeline: Timeline,
+    walk: Walk,
+    rank: int | None,
+    before_proposing: Callable[[], None] = lambda: None,
+) -> list[Motif]:
+    """Update each motif, drop those that do not raise the evidence, and add a few that do."""
+    kept = []
+    for old in motifs:
+        sweep.shift(old, -1)
+        motif = sweep.updated(replace(old, course=old.course.on(timeline)), 2)
+        if rank or motif.gain > 0:
             sweep.shift(motif, 1)
-        self.motifs = kept or [motif]
+            kept.append(motif)
+    variances, courses = walk
+    # Slow courses are tried first, since noise hides them least. Then any course.
+    smoothers = [(courses * (variances / variances[0]) ** 0.25).T, courses.T]
+    # The number grows slowly, so that the drift and the knobs explain what they can before more motifs do.
+    most = rank or min(MOST_MOTIFS, len(motifs) + _NEW_MOTIFS)
+    while len(kept) < most and smoothers:
+        before_proposing()
+        motif = sweep.proposed(timeline, smoothers[0])
+        if rank or motif.gain > 0:
+            sweep.shift(motif, 1)
+            kept.append(motif)
+        else:
+            smoothers.pop(0)
+    if not kept:  # a model has at least one motif, and this one has all but vanished
+        sweep.shift(motif, 1)
+    return kept or [motif]
 
 
 def step_weights(

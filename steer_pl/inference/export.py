@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions
@@ -12,7 +14,9 @@ from steer_pl.inference.estimate import Estimate, Problem
 from steer_pl.inference.fitted_law import assign_law, calibration_of, law_afterwards
 from steer_pl.inference.history import Calibration
 from steer_pl.inference.likelihood import Network
+from steer_pl.inference.motif_posterior import Motif
 from steer_pl.inference.quadratic import quadratic
+from steer_pl.inference.timelines import Candidate
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.encoders import Embeddings
 from steer_pl.model.observation import Drift
@@ -34,11 +38,8 @@ def export(
     scaffold: Steer, problem: Problem, estimate: Estimate, description: Description, order: Sessions, seed: int
 ) -> Exported:
     """`scaffold` has the scaling and the state. `order` names the sessions of the problem."""
-    network, motifs = estimate.network, estimate.motifs
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        model = Steer(replace(scaffold.blueprint, settings=_chosen(scaffold.settings, estimate, network)))
-    model.standardiser, model.state = scaffold.standardiser, scaffold.state
+    network = estimate.network
+    model = blank_model(scaffold, _chosen(scaffold.settings, estimate, network), seed)
     dynamics, step = model.dynamics, network.step.double()[:, None]
     assert isinstance(dynamics, LowRankDynamics) and model.readout is not None
     shared = torch.from_numpy(estimate.shared).clone()
@@ -52,32 +53,55 @@ def export(
     dynamics.origin.copy_(network.origin)
     _assign_observation(model, problem, estimate, network)
 
-    embeddings, drift = (
-        torch.zeros(len(description.times), dynamics.rank),
-        torch.zeros(len(description.times), 2, dynamics.units),
-    )
+    drift = torch.zeros(len(description.times), 2, dynamics.units)
     drift[order] = problem.drift(estimate.drift)
+    found = assign_motifs(model, estimate.motifs, 1 / step, problem.laws, estimate.law, description, order, seed)
+    return Exported(model, *found, drift)
+
+
+def blank_model(scaffold: Steer, chosen: dict[str, Any], seed: int) -> Steer:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        model = Steer(replace(scaffold.blueprint, settings=replace(scaffold.settings, **chosen)))
+    model.standardiser, model.state = scaffold.standardiser, scaffold.state
+    return model
+
+
+def assign_motifs(
+    model: Steer,
+    motifs: list[Motif],
+    post_scale: Float[Tensor, "units 1"] | float,
+    laws: list[Candidate],
+    chosen: int,
+    description: Description,
+    order: Sessions,
+    seed: int,
+) -> tuple[Calibration, Embeddings]:
+    """Give the model its motifs and its law."""
+    dynamics = model.dynamics
+    assert isinstance(dynamics, LowRankDynamics) and model.readout is not None
+    embeddings = torch.zeros(len(description.times), dynamics.rank)
     model.readout.weight.zero_()
     model.readout.bias.zero_()
     model.law.fit_scaling(description, order)
     if not motifs:
-        return Exported(model, Calibration(1.0, 1.0, torch.zeros(1, *2 * [dynamics.rank])), embeddings, drift)
-    post = torch.from_numpy(np.array([motif.post.mean for motif in motifs]).T) / step
+        return Calibration(1.0, 1.0, torch.zeros(1, *2 * [dynamics.rank])), embeddings
+    post = torch.from_numpy(np.array([motif.post.mean for motif in motifs]).T) * post_scale
     pre = torch.from_numpy(np.array([motif.pre.mean for motif in motifs]).T)
     # A motif that has vanished still needs a direction.
     dynamics.motifs.assign(*((part + 1e-200) / (part + 1e-200).abs().amax(0) for part in (post, pre)))
     model.readout.weight.copy_(torch.diag(post.norm(dim=0) * pre.norm(dim=0)))
-    law, courses = problem.laws[estimate.law], [motif.course for motif in motifs]
+    law, courses = laws[chosen], [motif.course for motif in motifs]
     embeddings[order] = torch.from_numpy(np.array([course.mean for course in courses]).T).float()
     if model.settings.law == "polynomial":
         if model.settings.staged:
-            law, courses = law_afterwards(problem.laws, courses)
+            law, courses = law_afterwards(laws, courses)
         assign_law(model, law, courses, description, order, seed)
-    return Exported(model, calibration_of(model, courses), embeddings, drift)
+    return calibration_of(model, courses), embeddings
 
 
-def _chosen(given: ModelSettings, estimate: Estimate, network: Network) -> ModelSettings:
-    found: dict[str, Any] = {
+def _chosen(given: ModelSettings, estimate: Estimate, network: Network) -> dict[str, Any]:
+    return {
         "rank": len(estimate.motifs) or 1,
         "observation": estimate.layout.observation,
         "form": "rate" if network.rate_form else "voltage",
@@ -86,7 +110,6 @@ def _chosen(given: ModelSettings, estimate: Estimate, network: Network) -> Model
         "plastic_inputs": given.plastic_inputs is not False,
         "plastic_bias": given.plastic_bias is not False,
     }
-    return replace(given, **found)
 
 
 def _assign_observation(model: Steer, problem: Problem, estimate: Estimate, network: Network) -> None:

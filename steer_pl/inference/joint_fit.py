@@ -3,27 +3,27 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
 from steer_pl.inference.beginning import begin
-from steer_pl.inference.course import Course, CoursePrior
+from steer_pl.inference.course import Course
 from steer_pl.inference.estimate import Estimate, Problem, slow_walk
 from steer_pl.inference.export import Exported, export
 from steer_pl.inference.history import History
 from steer_pl.inference.joint import improve
 from steer_pl.inference.knobs import Layout
 from steer_pl.inference.likelihood import Noise, read_stretches
-from steer_pl.inference.motif_posterior import Factor, Motif
+from steer_pl.inference.motif_posterior import Motif
+from steer_pl.inference.plain_state import from_plain, motifs_from, motifs_to, to_plain
 from steer_pl.inference.timelines import candidates, in_order
 from steer_pl.model.steer import Steer
 
 _MOST_SAMPLES = 200_000
 _ITERATIONS = 20
-_CONVERGED = 0.1  # how far a round moves the change of the weights, relative to its size
+CONVERGED = 0.1  # how far a round moves the change of the weights, relative to its size
 
 
 def small_matrices() -> threadpool_limits:
@@ -62,7 +62,7 @@ class JointFit:
             estimate.put_in_order()
             estimate.objective = (estimate.deviance(problem) + complexity) / float(problem.data.predicted.sum())
             old, new = (weights - weights.mean(0) * problem.plastic for weights in (before, estimate.weights()))
-            estimate.converged = bool(torch.dist(old, new) < _CONVERGED * new.norm())
+            estimate.converged = bool(torch.dist(old, new) < CONVERGED * new.norm())
         return estimate.objective
 
     def export(self) -> Exported:
@@ -87,33 +87,11 @@ class JointFit:
         return other
 
     def state(self) -> dict[str, Any]:
-        """Tensors and plain values only, so that a checkpoint never needs unpickling."""
-        state = vars(self.estimate) | {
-            "motifs": [
-                (m.post, m.pre, m.course.prior, m.course.precision, m.course.information) for m in self.estimate.motifs
-            ]
-        }
-        return {name: _plain(value) for name, value in state.items()}
+        return to_plain(vars(self.estimate) | {"motifs": motifs_to(self.estimate.motifs)})
 
     def restore(self, state: dict[str, Any]) -> None:
-        parts = {name: _arrays(value) for name, value in state.items()}
-        timeline = self.problem.timeline(parts["law"])
-        motifs = [
-            Motif(Factor(*post), Factor(*pre), Course(timeline, CoursePrior(*prior), *evidence))
-            for post, pre, prior, *evidence in parts["motifs"]
-        ]
+        parts = from_plain(state)
+        motifs = motifs_from(parts["motifs"], self.problem.timeline(parts["law"]))
         parts |= {"layout": Layout(*parts["layout"]), "noise": Noise(*parts["noise"]), "motifs": motifs}
         self.estimate = Estimate(**parts)
         self.estimate.reweight(self.problem)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return {"array": torch.from_numpy(value.copy())}
-    return [_plain(part) for part in value] if isinstance(value, list | tuple) else value
-
-
-def _arrays(value: Any) -> Any:
-    if isinstance(value, dict):
-        return value["array"].numpy()
-    return [_arrays(part) for part in value] if isinstance(value, list) else value

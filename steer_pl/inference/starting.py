@@ -1,5 +1,6 @@
 """From settings and data to a model that is ready for training."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,16 +10,22 @@ from torch import nn
 
 from steer_pl.data.split import Sessions, Split, within
 from steer_pl.data.windows import Windows, WindowSource
-from steer_pl.errors import SteerError
+from steer_pl.errors import SteerError, SteerWarning
 from steer_pl.inference.export import Exported
 from steer_pl.inference.joint_fit import JointFit
 from steer_pl.inference.slow_fit import fit_law
+from steer_pl.inference.spike_fit import SpikeFit
+from steer_pl.inference.spike_trains import Sources, usual_sources
 from steer_pl.model.baselines import SessionRidge
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.encoders import LearnedEncoder, Solver, row_weights
+from steer_pl.model.point_process import Columns, PointProcess
 from steer_pl.model.settings import Blueprint, ModelSettings
 from steer_pl.model.steer import Steer, squared_error
 
+Fit = JointFit | SpikeFit
+
+_MOST_CURVATURE, _SCANS_HELD = 750_000_000, 16  # entries; 40 sessions of 265 units have as many
 _SAMPLE_STEPS = 16_000
 _FIRST_SCALE = 0.3
 _RIDGES = 10.0 ** np.arange(-5, 2)
@@ -34,6 +41,63 @@ _UNCHOSEN: dict[str, Any] = {
     "span": 1,
     "ridge": 1e-4,
 }
+
+
+def start_generative(settings: ModelSettings, source: WindowSource, sessions: Sessions, seed: int) -> Fit:
+    """Spike times get the point process, unless the settings or their number rule it out."""
+    recordings, wanted = source.recordings, settings.observation == "spikes"
+    if wanted and recordings._spikes is None:
+        raise SteerError(
+            "model.observation spikes needs spike times, and pulses as their only stimulus. Give those, and leave "
+            "data.read.bin_seconds unset."
+        )
+    usual = settings.observation == "auto" and settings.state == "recording" and settings.shared_weights
+    if recordings._spikes is not None and (wanted or usual):
+        sources = usual_sources(recordings, sessions)
+        units, features = recordings.channels, Columns(recordings.channels, len(sources)).size
+        if max(recordings.sessions * units**2, _SCANS_HELD * features**2) * units <= _MOST_CURVATURE:
+            return _start_spike_fit(settings, source, sessions, seed, sources)
+        size = f"{recordings} would need more than {_MOST_CURVATURE * 4e-9:g} GB for the point process"
+        if wanted:
+            raise SteerError(
+                f"{size}. Choose fewer units with --data.read.channels, or set model.observation to counts."
+            )
+        warnings.warn(f"{size}, so its counts are modelled instead.", SteerWarning, stacklevel=1)
+    return start_joint_fit(settings, source, sessions, seed)
+
+
+def resumed_fit(scaffold: Steer, source: WindowSource, sessions: Sessions, seed: int) -> Fit:
+    return (SpikeFit if scaffold.spiking else JointFit)(scaffold, source, sessions, seed)
+
+
+def restarted_fit(model: Steer, source: WindowSource, sessions: Sessions) -> Fit:
+    """To other sessions, with the model's settings and scaling."""
+    if model.spiking:
+        return _start_spike_fit(model.settings, source, sessions, 0, usual_sources(source.recordings, sessions))
+    fit = JointFit(model, source, sessions, 0)
+    fit.start([model.settings.observation])
+    return fit
+
+
+@torch.no_grad()
+def _start_spike_fit(
+    settings: ModelSettings, source: WindowSource, sessions: Sessions, seed: int, sources: Sources
+) -> SpikeFit:
+    reason = "the recordings are spike times" if settings.observation == "auto" else "model.observation asked for it"
+    unused: dict[str, Any] = dict.fromkeys(
+        ("plastic_inputs", "plastic_bias", "stimulus_products", "per_subject"), False
+    )
+    settings = replace(settings, observation="spikes", **unused)
+    torch.manual_seed(seed)
+    scaffold = Steer(
+        Blueprint(settings, *_sizes(source), generative=True, observation_reason=reason, sources=len(sources))
+    )
+    assert isinstance(scaffold.dynamics, PointProcess)
+    scaffold.standardiser.mean.zero_()  # with scales of 1, counts stay counts
+    scaffold.dynamics.sources.copy_(torch.from_numpy(sources))
+    fit = SpikeFit(scaffold, source, sessions, seed)
+    fit.start()
+    return fit
 
 
 @torch.no_grad()

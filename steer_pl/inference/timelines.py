@@ -14,7 +14,7 @@ from steer_pl.data.split import Sessions, within
 from steer_pl.inference.course import Timeline
 from steer_pl.inference.relevance import Shapes, on_block
 from steer_pl.model.laws import PolynomialLaw, count_terms
-from steer_pl.model.settings import LawShape
+from steer_pl.model.settings import LawShape, ModelSettings
 
 _MEMORIES = tuple(product((2.0, 5.0, 10.0, 30.0), (1, 2)))  # in sessions, of the protocol or of its square
 _MOST_TERMS = 60
@@ -34,6 +34,11 @@ def in_order(description: Description, sessions: Sessions) -> Sessions:
 
 def lawless(timeline: Timeline) -> Timeline:
     return timeline._replace(terms=timeline.terms[:, :0], shapes=np.zeros((0, 0, 0)))
+
+
+def prior_timeline(law: Candidate, settings: ModelSettings) -> Timeline:
+    """The one under which the courses are found."""
+    return law.timeline if settings.law == "polynomial" and not settings.staged else lawless(law.timeline)
 
 
 @torch.no_grad()

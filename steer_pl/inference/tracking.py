@@ -16,6 +16,7 @@ from steer_pl.data.windows import WindowSource
 from steer_pl.inference.history import Calibration, Drifts, History
 from steer_pl.inference.kalman import DriftStates, PerMode, follow, follow_drift, weigh
 from steer_pl.inference.likelihood import NUDGE, Network, Noise, read_stretches, session_spread, unspoiled
+from steer_pl.inference.spike_tracking import track_spike_sessions
 from steer_pl.inference.weighting import relative_rates, squared_slopes, weighted
 from steer_pl.kernels.filtering import Filter, Samples
 from steer_pl.model.encoders import Embeddings, Evidence
@@ -108,6 +109,8 @@ def track_sessions(
 ) -> History:
     """`source` holds the last sessions of `description`. `known` is either the history of the earlier ones, or the
     embeddings and drift that the fit found for the `seen` sessions."""
+    if model.spiking:
+        return track_spike_sessions(model, calibration, description, source, known, seen)
     assert model.observation is not None
     count, size, units = len(description.times), model.embedding_size, model.state.units
     skipped, series, drive = (

@@ -81,7 +81,7 @@ class ModelSettings:
     staged: bool = False
     learning_rate: float = 1e-4
     fused: bool = True
-    observation: Literal["auto", "gaussian", "calcium", "counts"] = "auto"
+    observation: Literal["auto", "gaussian", "calcium", "counts", "spikes"] = "auto"
 
     @property
     def generative(self) -> bool:
@@ -119,7 +119,11 @@ class ModelSettings:
             ),
             f"model.observation {self.observation} needs the default model, whose state is hidden behind the recorded "
             "channels. Leave it at auto with a baseline, a latent state, a learned encoder or the rnn law.": (
-                self.observation in ("calcium", "counts") and not (self.generative and self.state == "recording")
+                self.observation in ("calcium", "counts", "spikes")
+                and not (self.generative and self.state == "recording")
+            ),
+            "model.observation spikes needs model.shared_weights, since its motifs scale them. Leave that true.": (
+                self.observation == "spikes" and not self.shared_weights
             ),
         }
         for message, conflicting in conflicts.items():
@@ -152,6 +156,7 @@ class Blueprint:
     law_shape: LawShape = field(default_factory=LawShape)
     generative: bool = False  # whether it has an observation model; a run of format 1 never does
     observation_reason: str = ""
+    sources: int = 0  # of the point process's stimulus filters
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

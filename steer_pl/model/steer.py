@@ -14,6 +14,7 @@ from steer_pl.model.dynamics import Dynamics, HiddenDynamics, LowRankDynamics, S
 from steer_pl.model.encoders import Embeddings, Evidence, LearnedEncoder, Solver, overdispersion
 from steer_pl.model.laws import Law, PolynomialLaw, RnnLaw
 from steer_pl.model.observation import Drift, Observation
+from steer_pl.model.point_process import PointProcess
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.standardise import Standardised, Standardiser
 from steer_pl.model.state import STATES
@@ -35,9 +36,12 @@ class Steer(nn.Module):
         settings = self.settings
         self.standardiser = Standardiser(blueprint.channels, blueprint.stimuli, bool(settings.stimulus_products))
         self.state = STATES[settings.state](blueprint)
+        self.spiking, sizes = settings.observation == "spikes", (self.state.units, self.standardiser.inputs)
         dynamics = HiddenDynamics if blueprint.generative else _DYNAMICS[settings.dynamics]
-        self.dynamics: Dynamics = dynamics(settings, self.state.units, self.standardiser.inputs)
-        self.observation = Observation(self.state.units) if blueprint.generative else None
+        self.dynamics: Dynamics = (
+            PointProcess(settings, *sizes, blueprint.sources) if self.spiking else dynamics(settings, *sizes)
+        )
+        self.observation = Observation(self.state.units) if blueprint.generative and not self.spiking else None
         rank = self.dynamics.rank
         learned = settings.encoder in ("mlp", "gru")
         self.embedding_size = settings.embedding_size if learned and settings.dynamics == "steer" else rank
@@ -99,6 +103,8 @@ class Steer(nn.Module):
         self, data: Standardised, scales: Scales, forcing: float = 0.0, drift: Drift | None = None
     ) -> Prediction:
         """Roll out from each window's first sample. Only the PLRNN, and only in training, uses `forcing`."""
+        if isinstance(self.dynamics, PointProcess):  # a count says too little of its state to start from
+            return self.dynamics.counts(data.inputs, scales, drift)
         start = self.state.encode(data.activity[:, :, 0], data.subject)
         if self.observation is not None:
             start, trace = self.observation.start(start, drift)

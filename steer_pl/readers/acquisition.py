@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from steer_pl.errors import SteerError, abridge, suggest
+from steer_pl.data.events import checked_events
+from steer_pl.errors import SteerError, abridge, naming, suggest
 from steer_pl.readers.clips import Clip, Contents, cut_by_times, matching, numbered, side_by_side
-from steer_pl.readers.settings import Reading
+from steer_pl.readers.settings import Reading, names_a_table
 
 _NEO_READERS = {".plx": "PlexonRawIO", ".nex": "NeuroExplorerRawIO", ".edf": "EDFRawIO"}
+_SITE_COLUMNS = ("site", "stimulation_site", "stim_site", "electrode", "channel", "stimulus_name")
 
 
 def read_nwb(path: Path, reading: Reading) -> Contents:
@@ -29,13 +32,14 @@ def read_nwb(path: Path, reading: Reading) -> Contents:
             for name, one in series.items()
             if isinstance(one, pynwb.ecephys.ElectricalSeries | pynwb.ophys.RoiResponseSeries)
         ]
+        events = _nwb_events(file.intervals or {}, reading)
         has_units = file.units is not None and "spike_times" in file.units.colnames
         if has_units and (reading.signal == "spikes" or not (neural or reading.signal or reading.activity)):
             spikes = {
                 f"unit_{unit}": np.array(file.units["spike_times"][row]) for row, unit in enumerate(file.units.id[:])
             }
             clips = [clip for name in driving for clip in _nwb_clips(series[name], prefix=name)]
-            return Contents(drives=clips, spikes=spikes, layout="spike times in the units table")
+            return Contents(drives=clips, spikes=spikes, events=events, layout="spike times in the units table")
         names = (
             matching(series, reading.activity) if reading.activity else neural or sorted(series.keys() - set(driving))
         )
@@ -49,9 +53,29 @@ def read_nwb(path: Path, reading: Reading) -> Contents:
         return Contents(
             _nwb_clips(series[names[0]]),
             drives=drives,
+            events=events,
             layout=f"{names[0]} as (time, channels)",
             units=series[names[0]].unit,
         )
+
+
+def _nwb_events(tables: dict[str, Any], reading: Reading) -> pd.DataFrame | None:
+    """From the interval tables that the settings name, or else from those that are plainly about stimulation."""
+    if reading.events == [] or names_a_table(reading.events):
+        return None
+    names = matching(tables, reading.events or ["*stim*", "*pulse*"])
+    if reading.events and not names:
+        raise SteerError(f"no interval table matches {reading.events}. {suggest(str(reading.events), tables)}")
+    parts = []
+    for name in names or [name for name, table in tables.items() if "site" in table.colnames]:
+        table, start = tables[name], np.array(tables[name]["start_time"].data)
+        columns = {column.lower(): table[column].data for column in table.colnames}
+        sites = next((columns[column][:] for column in _SITE_COLUMNS if column in columns), name)
+        events = {"time": start, "site": sites, "duration": columns["stop_time"][:] - start}
+        events["amplitude"] = columns["amplitude"][:] if "amplitude" in columns else 1.0
+        with naming(f"the table {name}"):
+            parts.append(checked_events(events))
+    return pd.concat(parts) if parts else None
 
 
 def _nwb_clips(series: Any, prefix: str | None = None) -> list[Clip]:
@@ -78,7 +102,7 @@ def read_with_neo(path: Path, reading: Reading) -> Contents:
             available = [str(name) for name in channels["name"]]
             events = _neo_events(reader, reading)
             if reading.signal == "spikes" or not available:
-                return Contents(spikes=spikes, events=events, layout="spike times")
+                return Contents(spikes=spikes, triggers=events, layout="spike times")
             hint = ""
             if spikes and not reading.signal:
                 hint = f"; its {sum(map(len, spikes.values()))} spikes are read with --data.read.signal spikes"
@@ -91,7 +115,7 @@ def read_with_neo(path: Path, reading: Reading) -> Contents:
             layout = f"{len(names)} of {len(available)} continuous channels{hint}"
             return Contents(
                 clips,
-                events=events,
+                triggers=events,
                 drives=_neo_signals(reader, driving),
                 layout=layout,
                 units=units.pop() if len(units) == 1 else "",

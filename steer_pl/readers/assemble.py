@@ -1,25 +1,30 @@
 """A file, a folder or a manifest to Recordings, with channels matched by name across sessions."""
 
+import math
 import os
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from steer_pl.data.recordings import Flat, Recordings, segments_of
+from steer_pl.data.events import FlatEvents, in_rows
+from steer_pl.data.recordings import Flat, Recordings, Segments, segments_of
+from steer_pl.data.spikes import BIN_SECONDS, TICK, Spikes
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError, SteerWarning, abridge, naming
 from steer_pl.readers import npz
-from steer_pl.readers.clips import MOST_CHANNELS, Clip, Contents, allocate, numbered
+from steer_pl.readers.clips import MOST_CHANNELS, Clip, Contents, Span, allocate, channel_key, numbered
+from steer_pl.readers.events import on_the_clock, read_events
 from steer_pl.readers.formats import read_file
 from steer_pl.readers.manifest import Session, is_manifest, read_manifest, sessions_in_folder
-from steer_pl.readers.preprocess import Span, cut_into_sessions, prepare
+from steer_pl.readers.preprocess import cut_into_sessions, prepare
 from steer_pl.readers.protocols import read_recorded_protocol
-from steer_pl.readers.settings import Reading
-from steer_pl.readers.tables import folded
+from steer_pl.readers.settings import Reading, names_a_table
 
 _ROWS_PER_COPY = 1 << 16
 _OUR_LAYOUT = "activity as (sessions, [trials,] time, channels)"
@@ -41,8 +46,13 @@ def read_recordings(path: Path, reading: Reading, cache_dir: Path) -> Found:
         gathering = _Gathering(reading, cache_dir)
         if _is_laid_out_as_ours(path, reading, cache_dir):
             recordings, truth = npz.read_npz(path, cache_dir)
-            if reading == Reading():
+            if replace(reading, events=reading.events or None) in (
+                Reading(),
+                Reading(bin_seconds=BIN_SECONDS),
+            ):  # format 1's default
                 return Found(recordings, truth, [_OUR_LAYOUT])
+            if recordings._spikes is not None:
+                warnings.warn("With these data.read settings, only its counts are read.", SteerWarning, stacklevel=1)
             gathering.add_recordings(recordings)
             return replace(gathering.found(), truth=replace(truth, connectivity=None) if reading.channels else truth)
         if path.is_dir():
@@ -74,7 +84,10 @@ class _Gathering:
 
     def add_file(self, path: Path) -> None:
         contents = read_file(path, self.reading, self.cache_dir, one_session=False)
-        self.clips = self._prepared(contents, _WHOLE)
+        tables = [Path(self.reading.events)] if names_a_table(self.reading.events) else []
+        if tables and any(clip.session for clip in contents.clips):
+            raise SteerError("it has several sessions, and one table of events cannot time them. Use a manifest.")
+        self.clips = self._prepared(contents, _WHOLE, tables)
         if self.reading.session_samples:
             self.clips = cut_into_sessions(self.clips, self.reading.session_samples)
         if not self.clips:
@@ -111,6 +124,8 @@ class _Gathering:
             raise SteerError(
                 "data.read.session_samples cuts a single file. Here each file or row is a session; unset it."
             )
+        if names_a_table(self.reading.events):
+            raise SteerError("data.read.events times a single file. Name each session's table in a manifest instead.")
         self.sessions = sessions
         for index, session in enumerate(sessions):
             clips, units = [], {}
@@ -120,10 +135,11 @@ class _Gathering:
                     if list(contents.spikes) == [file.stem]:
                         units[file] = contents
                     else:
-                        clips += self._prepared(contents, spans)
+                        clips += self._prepared(contents, spans, session.events.get(file, []))
             with naming(f"session {session.name}"):
                 if units:
-                    clips += self._prepared(*_as_one_population(units, session))
+                    tables = [table for file in units for table in session.events.get(file, [])]
+                    clips += self._prepared(*_as_one_population(units, session), tables)
                 if not clips:
                     raise SteerError(
                         "it has no samples between its start and stop. Give them in seconds, on the file's clock."
@@ -144,8 +160,9 @@ class _Gathering:
         ]
         stimulus, stimulus_names = self._joined(stimuli, "stimulus", 0)
         recordings = Recordings(
-            Flat(samples, segments),
+            Flat(samples, segments, self._spikes(segments, names)),
             Flat(stimulus, segments),
+            events=None if (events := self._events(segments)) is None else FlatEvents(events),
             session_names=[session.name for session in sessions],
             subjects=[session.subject for session in sessions],
             groups=[session.group for session in sessions],
@@ -162,7 +179,35 @@ class _Gathering:
             spikes=self.spikes or None,
         )
 
-    def _prepared(self, contents: Contents, spans: list[Span]) -> list[Clip]:
+    def _events(self, segments: Segments) -> pd.DataFrame | None:
+        parts = [
+            in_rows(clip.events, clip.start, clip.rate or 1, first, stop - first)
+            for clip, (_, first, stop) in zip(self.clips, segments.tolist(), strict=True)
+            if clip.events is not None
+        ]
+        if self.reading.blank_seconds and not parts:
+            raise SteerError("data.read.blank_seconds needs events, and there are none. Give them, or unset it.")
+        return pd.concat(parts, ignore_index=True) if parts else None
+
+    def _spikes(self, segments: Segments, names: list[str]) -> Spikes | None:
+        column, parts = {channel_key(name): index for index, name in enumerate(names)}, []
+        for clip, (_, first, stop) in zip(self.clips, segments.tolist(), strict=True):
+            if clip.trains is None:
+                return None
+            trains = {column[channel_key(name)]: clip.trains[name] for name in clip.names}
+            parts.append(Spikes.of(trains, clip.start, first, stop - first))
+        return Spikes.joined(parts, math.ceil((self.reading.blank_seconds or 0) / TICK - 1e-6))
+
+    def _prepared(self, contents: Contents, spans: list[Span], tables: Sequence[Path] = ()) -> list[Clip]:
+        """`tables` of events take the place of any in the file itself."""
+        events = []
+        for table in dict.fromkeys(tables):
+            given = read_events(table, self.reading)
+            with naming(table):
+                events.append(on_the_clock(given, contents, self.reading, spans))
+        if contents.events is not None and not events:
+            events = [on_the_clock(contents.events, contents, self.reading, spans)]
+        contents = replace(contents, events=pd.concat(events) if events else None)
         self.labels.append(
             Contents(
                 layout=contents.layout,
@@ -195,11 +240,11 @@ class _Gathering:
     ) -> tuple[np.ndarray, list[str]]:
         spellings: dict[str, str] = {}
         for _, own in parts:
-            if len({_key(name) for name in own}) < len(own):
+            if len({channel_key(name) for name in own}) < len(own):
                 raise SteerError(
                     f"two {kind} names differ only in letter case or leading zeros: {abridge(own)}. Rename one."
                 )
-            spellings |= {_key(name): name for name in own if _key(name) not in spellings}
+            spellings |= {channel_key(name): name for name in own if channel_key(name) not in spellings}
         if len(spellings) > MOST_CHANNELS:
             raise SteerError(f"its sessions name {len(spellings)} {kind}s in all. Name each alike in every session.")
         column = {key: index for index, key in enumerate(spellings)}
@@ -209,7 +254,7 @@ class _Gathering:
             for start in range(0, len(values), _ROWS_PER_COPY):
                 block = values[start : start + _ROWS_PER_COPY]
                 joined[row : row + len(block)] = absent
-                joined[row : row + len(block), [column[_key(name)] for name in own]] = block
+                joined[row : row + len(block), [column[channel_key(name)] for name in own]] = block
                 row += len(block)
         return joined, list(spellings.values())
 
@@ -228,7 +273,7 @@ class _Gathering:
                 raise SteerError(
                     f"{about}. Without names they cannot be matched. Name them, or fill the missing with NaN."
                 )
-            if kind == "channel" and not {*map(_key, own)} & {*map(_key, earlier)}:
+            if kind == "channel" and not {*map(channel_key, own)} & {*map(channel_key, earlier)}:
                 raise SteerError(f"{about}. Channels are matched by name, so name them alike.")
             if kind == "stimulus" and bool(own) != bool(earlier):
                 warnings.warn("Some sessions have no stimulus; it is taken as zero there.", SteerWarning, stacklevel=1)
@@ -251,11 +296,6 @@ class _Gathering:
         if all(one is not None and one.shape == stored[0].shape for one in stored):  # type: ignore[union-attr]
             return {"protocol": np.concatenate(stored), "times": times}  # type: ignore[arg-type]
         return {"times": times}
-
-
-def _key(name: str) -> str:
-    """FP01 is FP001 and fp1: exports differ in their digits and letter case."""
-    return re.sub(r"(?<![\d.])0+(?=\d)", "", folded(name))
 
 
 def _as_one_population(units: dict[Path, Contents], session: Session) -> tuple[Contents, list[Span]]:

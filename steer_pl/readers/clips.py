@@ -11,12 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Real
 
 from steer_pl.errors import SteerError
 from steer_pl.readers import npz
+from steer_pl.readers.tables import folded
 
 MOST_CHANNELS = 4096
+
+Span = tuple[float, float]  # seconds on the file's clock; NaN leaves an end open
 
 
 @dataclass(frozen=True)
@@ -30,13 +34,17 @@ class Clip:
     stimulus: Real[np.ndarray, "time stimuli"] | None = None
     stimulus_names: list[str] = field(default_factory=list)
     session: int = 0  # among those of its file
+    # Of the whole file, in seconds on its clock.
+    trains: dict[str, Float[np.ndarray, "spikes"]] | None = None
+    events: pd.DataFrame | None = None
 
 
 @dataclass
 class Contents:
     clips: list[Clip] = field(default_factory=list)
     spikes: dict[str, Float[np.ndarray, "spikes"]] = field(default_factory=dict)
-    events: dict[str, Float[np.ndarray, "events"]] = field(default_factory=dict)  # stimulus times
+    triggers: dict[str, Float[np.ndarray, "events"]] = field(default_factory=dict)  # named by data.read.stimulus
+    events: pd.DataFrame | None = None
     drives: list[Clip] = field(default_factory=list)  # stimulus signals, each on its own clock
     layout: str = ""  # what was understood, in words
     units: str = ""
@@ -47,6 +55,11 @@ class Contents:
 def natural_key(name: object) -> list[Any]:
     """day2 comes before day10."""
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(name).casefold()))]
+
+
+def channel_key(name: str) -> str:
+    """FP01 is FP001 and fp1: exports differ in their digits and letter case."""
+    return re.sub(r"(?<![\d.])0+(?=\d)", "", folded(name))
 
 
 def matching(names: Iterable[str], patterns: str | list[str] | None) -> list[str]:

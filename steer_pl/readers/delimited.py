@@ -28,11 +28,11 @@ def read_delimited(path: Path, reading: Reading, one_session: bool) -> Contents:
     unit = next((i for i in map(table.find, _UNIT_COLUMNS) if i is not None), None)
     if reading.signal != "continuous":
         if time is not None and unit is not None:
-            fired, units = _seconds(table, time), np.array(table.text(unit))
+            fired, units = in_seconds(table, time), np.array(table.text(unit))
             spikes = {f"unit_{name}": fired[units == name] for name in dict.fromkeys(units)}
             return Contents(spikes=spikes, layout="spike times, with a unit column")
         if len(table.names) == 1 and (reading.signal == "spikes" or (np.diff(table.numbers(0)) >= 0).all()):
-            fired = table.numbers(0) if time is None else _seconds(table, 0)
+            fired = table.numbers(0) if time is None else in_seconds(table, 0)
             return Contents(spikes={path.stem: fired}, layout="spike times, a line each")
     owners = {name: table.find(name) for name in ("session", "trial")}
     columns = [i for i in range(len(table.names)) if i != time and i not in owners.values()]
@@ -59,7 +59,7 @@ def read_delimited(path: Path, reading: Reading, one_session: bool) -> Contents:
     samples = np.column_stack([table.numbers(column) for column in columns])
     if len(columns) > len(samples) and not reading.axes:
         raise SteerError("it has more columns than rows. Set --data.read.axes to channels,time or time,channels.")
-    times = None if time is None else _seconds(table, time)
+    times = None if time is None else in_seconds(table, time)
     if times is None and not any(table.names) and len(columns) > 1 and _is_a_clock(samples[:, 0]):
         samples, names, times = samples[:, 1:], names[:-1], samples[:, 0]
 
@@ -78,10 +78,15 @@ def read_delimited(path: Path, reading: Reading, one_session: bool) -> Contents:
     return Contents(clips, layout=layout)
 
 
-def _seconds(table: Table, column: int) -> np.ndarray:
+def in_seconds(table: Table, column: int) -> np.ndarray:
     times, are_dates = table.times(column)
-    match = _TIME.fullmatch(plain(table.names[column]))
-    return times * (86_400 if are_dates else _SECONDS_PER.get(match[1] if match else "", 1))
+    return times * (86_400 if are_dates else seconds_per_unit(plain(table.names[column])))
+
+
+def seconds_per_unit(name: str) -> float:
+    """Of a column whose plain name ends in its unit, such as time_ms or duration_(us)."""
+    match = _TIME.fullmatch(name) or re.search(r"[_(\[/]([muµμ]s)[)\]]?_?$", name)
+    return _SECONDS_PER.get(match[1] if match else "", 1)
 
 
 def _is_a_clock(column: np.ndarray) -> bool:

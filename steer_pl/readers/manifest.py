@@ -10,13 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from steer_pl.errors import SteerError, SteerWarning, abridge, suggest
-from steer_pl.readers.clips import natural_key
+from steer_pl.readers.clips import Span, natural_key
 from steer_pl.readers.formats import SUFFIXES, TABLE_SUFFIXES
-from steer_pl.readers.preprocess import Span
 from steer_pl.readers.settings import Reading
 from steer_pl.readers.tables import folded, plain, read_table
 
-COLUMNS = ("session", "file", "subject", "group", "time", "start", "stop", "state", "simulated")
+COLUMNS = ("session", "file", "subject", "group", "time", "start", "stop", "state", "simulated", "events")
 _NOT_RECORDINGS = re.compile(r"(readme|licen[cs]e|manifest|protocols?|notes?)$|[.~]", re.I)
 
 
@@ -29,6 +28,7 @@ class Session:
     protocol: dict[str, float] = field(default_factory=dict)
     files: dict[Path, list[Span]] = field(default_factory=dict)
     simulated: bool = False
+    events: dict[Path, list[Path]] = field(default_factory=dict)  # the tables of pulses of each file
 
 
 def is_manifest(path: Path) -> bool:
@@ -103,6 +103,8 @@ def read_manifest(path: Path, reading: Reading) -> list[Session]:
             if any(np.array_equal(span, (start[row], stop[row]), equal_nan=True) for span in spans):
                 raise SteerError(f"{line} repeats an earlier one. Remove it, or give it another start and stop.")
             spans.append((start[row], stop[row]))
+            if text["events"][row] and reading.events != []:
+                session.events.setdefault(file, []).extend(_files(path.parent, text["events"][row], line))
     return _in_order(list(sessions.values()), list(features), timed=not np.isnan(times).all())
 
 

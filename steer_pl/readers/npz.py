@@ -8,15 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from steer_pl._files import atomic
+from steer_pl.data.events import COLUMNS, checked_events
 from steer_pl.data.recordings import Flat, Recordings, segments_of
+from steer_pl.data.spikes import TICKS_PER_ROW, Spikes
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError, abridge
 
 MAPPED_ABOVE_BYTES = 1 << 28
 _LABELS = ("subjects", "groups", "session_names", "channel_names", "stimulus_names", "protocol_names")
 _SCALARS = ("sample_rate", "units", "simulated")
+_EVENTS = dict(zip(COLUMNS, ("event_row", "event_site", "event_rows", "event_amplitude"), strict=True))
 
 
 class NpzFile:
@@ -81,7 +85,34 @@ def read_npz(path: Path, cache_dir: Path) -> tuple[Recordings, GroundTruth]:
     recordings = Recordings(
         activity, stimulus, mask=mask, protocol=file.get("protocol"), times=file.get("times"), **named
     )
+    recordings._events, recordings._spikes = _read_events(file, recordings), _read_spikes(file, recordings)
     return recordings, _read_truth(file, recordings)
+
+
+def _read_events(file: NpzFile, recordings: Recordings) -> pd.DataFrame | None:
+    """The stimulus and the protocol that they gave are stored beside them."""
+    if "event_row" not in file.members:
+        return None
+    events = checked_events({name: file.get(key) for name, key in _EVENTS.items()})
+    known = events["site"].isin(recordings._description.stimulus_names)
+    if not (known & events["time"].between(0, len(recordings._samples))).all():
+        raise SteerError("its events do not go with its stimulus. Save it again.")
+    return events
+
+
+def _read_spikes(file: NpzFile, recordings: Recordings) -> Spikes | None:
+    if "spike_ticks" not in file.members:
+        return None
+    spikes = Spikes(np.asarray(file.get("spike_ticks")), np.asarray(file.get("spike_channels")))
+    limits = len(recordings._samples) * TICKS_PER_ROW, recordings.channels
+    # The kernel trusts these indexes.
+    valid = all(
+        part.shape == (spikes.ticks.size,) and part.dtype.kind == "i" and ((part >= 0) & (part < limit)).all()
+        for part, limit in zip((spikes.ticks, spikes.channels), limits, strict=True)
+    )
+    if not valid or (np.diff(spikes.ticks) < 0).any():
+        raise SteerError("its spike_ticks and spike_channels do not go with its activity. Save it again.")
+    return spikes._replace(blank=int(file.get("spike_blank") or 0))
 
 
 def _read_truth(file: NpzFile, recordings: Recordings) -> GroundTruth:
@@ -114,5 +145,9 @@ def write_npz(path: Path, recordings: Recordings, truth: GroundTruth | None = No
         arrays |= {"trial_lengths": lengths, "trial_sessions": owners}
     arrays |= {name: getattr(description, name) for name in ("protocol", "times", *_LABELS, *_SCALARS)}
     arrays |= {f"true_{name}": value for name, value in vars(truth or GroundTruth()).items()}
+    if recordings._events is not None:
+        arrays |= {key: np.array(recordings._events[name].tolist()) for name, key in _EVENTS.items()}
+    if recordings._spikes is not None:
+        arrays |= {f"spike_{name}": value for name, value in recordings._spikes._asdict().items()}
     with atomic(path) as scratch, scratch.open("wb") as stream:
         np.savez(stream, **{name: value for name, value in arrays.items() if value is not None and np.size(value)})

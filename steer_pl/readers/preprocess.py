@@ -7,56 +7,69 @@ from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from scipy import signal
 
+from steer_pl.data.events import checked_events
+from steer_pl.data.spikes import BIN_SECONDS, MOST_BINS, Train, counted
 from steer_pl.errors import SteerError, SteerWarning, abridge, suggest
-from steer_pl.readers.clips import MOST_CHANNELS, Clip, Contents, matching, natural_key
+from steer_pl.readers.clips import MOST_CHANNELS, Clip, Contents, Span, matching, natural_key
+from steer_pl.readers.events import artefacts, bridged
 from steer_pl.readers.settings import Reading
 
-MOST_BINS = 20_000_000
 _FEWEST_SPIKES_PER_BIN = 1e-3
 _NOTCH_QUALITY = 30
 _MOST_HARMONICS = 10
 
-Span = tuple[float, float]  # seconds on the file's clock; NaN leaves an end open
-
 
 def prepare(contents: Contents, reading: Reading, spans: list[Span]) -> list[Clip]:
     """The clips within each of `spans`."""
+    events, blank = contents.events, reading.blank_seconds
     if contents.spikes:
-        clips = [clip for span in spans for clip in _binned(contents, reading, span)]
-        return [_with_stimulus(clip, contents, reading) for clip in clips]
+        trains = {name: contents.spikes[name] for name in sorted(contents.spikes, key=natural_key)}
+        trains = {name: np.sort(times[~np.isnan(times)]) / reading.spike_clock for name, times in trains.items()}
+        if events is not None and blank:
+            trains = {name: times[~artefacts(times, events, blank)] for name, times in trains.items()}
+        clips = [_with_stimulus(clip, contents, reading) for s in spans for clip in _binned(trains, events, reading, s)]
+        if reading.bin_seconds or contents.drives:  # the point process knows pulses, and no other stimulus
+            return clips
+        if contents.triggers:
+            events = pd.concat([events, _as_events(contents.triggers, reading.spike_clock)])
+        return [replace(clip, trains=trains, events=events) for clip in clips]
     clips = []
     for clip in contents.clips:
         if reading.sample_rate:
             clip = replace(clip, rate=reading.sample_rate, start=clip.start * (clip.rate or 0) / reading.sample_rate)
-        clip = _filtered(_with_stimulus(clip, contents, reading), reading)
+        clip = replace(_with_stimulus(clip, contents, reading), events=events)
+        clip = _filtered(bridged(clip, events, blank) if events is not None and blank else clip, reading)
         clips += [part for span in spans for part in _within(clip, span, reading)]
     return clips
 
 
-def _binned(contents: Contents, reading: Reading, span: Span) -> Iterator[Clip]:
+def _as_events(triggers: dict[str, Train], clock: float) -> pd.DataFrame:
+    pulses = [(time / clock, site) for site, times in triggers.items() for time in np.unique(times[~np.isnan(times)])]
+    return checked_events(pd.DataFrame(pulses, columns=["time", "site"]))
+
+
+def _binned(trains: dict[str, Train], events: pd.DataFrame | None, reading: Reading, span: Span) -> Iterator[Clip]:
     """A trial in which no unit fired was not recorded, and is left out."""
-    names, width = sorted(contents.spikes, key=natural_key), reading.bin_seconds
-    trains = [times[~np.isnan(times)] / reading.spike_clock for times in map(contents.spikes.__getitem__, names)]
-    every = np.concatenate(trains)
-    if not every.size:
+    width, spikes = reading.bin_seconds or BIN_SECONDS, sum(map(len, trains.values()))
+    if not spikes:
         return
-    first = (0 if reading.trial_period else every.min() // width * width) if math.isnan(span[0]) else span[0]
-    last = (every.max() // width + 1) * width if math.isnan(span[1]) else span[1]
+    ends = np.concatenate([*trains.values(), [] if events is None else events["time"]])
+    first = (0 if reading.trial_period else ends.min() // width * width) if math.isnan(span[0]) else span[0]
+    last = (ends.max() // width + 1) * width if math.isnan(span[1]) else span[1]
     bins = (last - first) / width
-    if not bins <= MOST_BINS or every.size < _FEWEST_SPIKES_PER_BIN * bins:
+    if not bins <= MOST_BINS or spikes < _FEWEST_SPIKES_PER_BIN * bins:
         raise SteerError(
-            f"its {every.size} spikes run over {last - first:.4g} seconds, or {bins:.3g} bins. If the times count "
+            f"its {spikes} spikes run over {last - first:.4g} seconds, or {bins:.3g} bins. If the times count "
             "samples, give their rate as --data.read.spike_clock; else widen --data.read.bin_seconds."
         )
     for start, stop in _trials(first, last, reading):
-        count = int((min(stop, span[1]) - start) / width + 1e-6)
-        indexes = (np.floor((times - start) / width + 1e-9).astype(int) for times in trains)
-        counts = np.column_stack([np.bincount(i[(i >= 0) & (i < count)], minlength=count) for i in indexes])
+        counts = counted(list(trains.values()), start, width, int((min(stop, span[1]) - start) / width + 1e-6))
         if counts.any():
-            yield Clip(counts.astype(np.float32), names, 1 / width, start)
+            yield Clip(counts, list(trains), 1 / width, start, events=events)
 
 
 def _trials(first: float, last: float, reading: Reading) -> list[Span]:
@@ -76,10 +89,10 @@ def _with_stimulus(clip: Clip, contents: Contents, reading: Reading) -> Clip:
     columns |= {name: clip.samples[:, clip.names.index(name)] for name in driving}
     edges = (
         clip.start + np.arange(len(clip.samples) + 1) / (clip.rate or 1)
-        if contents.events or contents.drives
+        if contents.triggers or contents.drives
         else np.zeros(0)
     )
-    for name, times in contents.events.items():
+    for name, times in contents.triggers.items():
         columns[name] = np.histogram(times / reading.spike_clock, edges)[0]
     for drive in contents.drives:
         # The mean over each sample's interval, from the running sum; outside the drive there is no stimulus.

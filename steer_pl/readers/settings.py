@@ -2,12 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeGuard
 
 from steer_pl.errors import SteerError
 from steer_pl.readers.tables import Dialect
 
 AXES = ("sessions", "trials", "time", "channels")
+
+
+def names_a_table(events: str | list[str] | None) -> TypeGuard[str]:
+    """Whether `Reading.events` is the path of a table, and not a name within a file."""
+    return isinstance(events, str) and events.lower().endswith((".csv", ".tsv", ".txt"))
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class Reading:
         band: Filter to this low and high frequency in Hz. A low of 0 gives a low-pass.
         notch: Remove this frequency in Hz, such as the mains', and its harmonics.
         resample: Resample to this rate in Hz.
-        bin_seconds: Width of the bins in which spikes are counted.
+        bin_seconds: Count spikes in bins this wide, and model the counts. Null: model the spike times themselves.
         spike_clock: Ticks per second of spike times; 1 if they are in seconds.
         trial_period: Seconds from the start of a trial to that of the next, in one long recording.
         trial_length: Seconds of each trial that were recorded. Null: the whole period.
@@ -35,6 +40,8 @@ class Reading:
         decimal: The decimal mark of a table.
         encoding: Of a table that is neither Unicode nor Windows-1252.
         day_first: Whether 01/02/2024 is the first of February.
+        events: A table of pulses for a single file, or the names of an NWB file's interval tables. []: ignore events.
+        blank_seconds: How long the artefact after each event lasts.
     """
 
     activity: str | None = None
@@ -47,7 +54,7 @@ class Reading:
     band: list[float] | None = None
     notch: float | None = None
     resample: float | None = None
-    bin_seconds: float = 0.05
+    bin_seconds: float | None = None
     spike_clock: float = 1.0
     trial_period: float | None = None
     trial_length: float | None = None
@@ -57,6 +64,8 @@ class Reading:
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     day_first: bool | None = None
+    events: str | list[str] | None = None
+    blank_seconds: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -62,6 +63,9 @@ class Table:
         return [_unescaped(cell.strip()) for cell in self.cells[:, column]]
 
     def is_numeric(self, column: int) -> bool:
+        with suppress(ValueError):  # plain numbers, of which a table of spikes has millions
+            self.cells[:, column].astype(float)
+            return "_" not in "".join(self.cells[:, column])
         return all(_is_number(cell) or _bare(cell).lower() in _MISSING for cell in self.cells[:, column])
 
     def is_text(self, column: int) -> bool:
@@ -115,7 +119,7 @@ class Table:
         """The mark that some cell proves; None if the only marks could as well group thousands."""
         if self.dialect.decimal:
             return self.dialect.decimal
-        if self.separator != ";" and not any("," in "".join(row) for row in self.cells):
+        if self.separator != ";" and "," not in "".join(self.cells.flat):
             return "."
         proofs: Counter[str] = Counter()
         for cell in map(_bare, self.cells.flat):
@@ -189,13 +193,12 @@ def read_table(path: Path, dialect: Dialect, expected: Collection[str] = ()) -> 
     width = len(header) or Counter(len(row) for _, row in body).most_common(1)[0][0]
     if width > MOST_COLUMNS:
         raise SteerError(f"it has more than {MOST_COLUMNS} columns. Save it with a row per sample.")
-    cells = np.full((len(body), width), "", object)
-    for index, (line, row) in enumerate(body):
-        if "".join(row[width:]).strip():
+    for line, row in body:
+        if len(row) > width and "".join(row[width:]).strip():
             raise SteerError(
                 f"line {line} has {len(row)} values for {width} columns. Correct it, or set {dialect.flag}separator."
             )
-        cells[index, : len(row)] = row[:width]
+    cells = np.array([row if len(row) == width else (row + [""] * width)[:width] for _, row in body], object)
     names = header or [""] * width
     used = [i for i in range(width) if names[i] or any(cell.strip() for cell in cells[:, i])]
     return Table([names[i] for i in used], cells[:, used], [line for line, _ in body], separator, dialect)
@@ -289,8 +292,8 @@ def _filled(row: list[str]) -> int:
 
 def _is_comment(row: list[str]) -> bool:
     """A missing value, a number such as #3 and a spreadsheet's #DIV/0! begin rows of data."""
-    is_value = row[0].lower() in _MISSING or re.match(r"#\d|#[A-Z/0]+[!?]$", row[0])
-    return row[0].startswith("#") and not is_value
+    first = row[0]
+    return first.startswith("#") and not (first.lower() in _MISSING or re.match(r"#\d|#[A-Z/0]+[!?]$", first))
 
 
 def _is_data(row: list[str]) -> bool:
@@ -312,7 +315,7 @@ def _bare(cell: str) -> str:
 
 
 def _unescaped(cell: str) -> str:
-    return re.sub(f"^'(?={FORMULA_START})", "", cell)
+    return re.sub(f"^'(?={FORMULA_START})", "", cell) if cell.startswith("'") else cell
 
 
 def _other(mark: str) -> str:

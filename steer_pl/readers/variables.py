@@ -46,12 +46,12 @@ def read_variables(tree: Tree, reading: Reading, one_session: bool, by_conventio
         names = matching(fragmented, reading.channels) or [n for n in fragmented if n.startswith("FP")] or fragmented
         clips = side_by_side([clip for name in [*names, *driving] for clip in _fragments(tree, name)])
         events = {name: times for name, times in events.items() if name not in driving}
-        return Contents(clips, events=events, layout=f"NeuroExplorer channels {abridge(names, 3)}", units="mV")
+        return Contents(clips, triggers=events, layout=f"NeuroExplorer channels {abridge(names, 3)}", units="mV")
     if spikes and reading.signal != "continuous":
         names = [f"unit_{name.rpartition('/')[2]}" if re.search(r"/\d+$", name) else name for name in spikes]
         names = names if len(set(names)) == len(names) else spikes
         trains = {name: np.asarray(tree[key], float).ravel() for name, key in zip(names, spikes, strict=True)}
-        return Contents(spikes=trains, events=events, layout=f"spike times in {abridge(spikes, 2)}")
+        return Contents(spikes=trains, triggers=events, layout=f"spike times in {abridge(spikes, 2)}")
     if reading.signal == "spikes":
         raise SteerError(
             "no spike times were found. Name their variables, a vector per unit, with --data.read.activity."

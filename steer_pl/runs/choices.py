@@ -12,6 +12,7 @@ def choices(given: dict[str, Any], model: Steer) -> str:
         return ""
     names = ("form", "ridge") if settings.dynamics == "ridge" else ("rank", "form", "tau")
     chosen = {name: getattr(settings, name) for name in names if given.get(name) is None}
+    chosen = {name: value for name, value in chosen.items() if value is not None}
     if settings.law == "polynomial" and shape.memory:
         chosen["law memory"] = shape.memory
     parts = [f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}" for name, value in chosen.items()]

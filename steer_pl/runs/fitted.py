@@ -51,6 +51,8 @@ class Fitted:
         """From these windows of the sessions alone."""
         if self.history.drift is None:
             return self.model.embed(data)
+        if self.model.spiking:  # windows hold no spike times
+            return self.history.alone[sessions]
         drift = self.history.drift.pooled[sessions]
         return window_reader(self.model, data, drift).slow(self.history.pooled[sessions], drift).estimate().float()
 
@@ -61,6 +63,9 @@ class Fitted:
         earlier = np.arange(len(self.scales))
         for series in self.description.series:
             earlier[series[1:]] = series[:-1]
+        if self.model.spiking:  # its windows hold counts and not spike times, so only earlier sessions inform it
+            expected = self.history.causal if self.history.evidence is None else torch.from_numpy(self._expected[0])
+            return self.model.predict(data, self.model.scales(expected[sessions]), drift=self.drift(earlier[sessions]))
         mean, covariance = (part[sessions] for part in self._expected)
         return cross_predict(self.model, data, mean, covariance, self.history.drift.causal[earlier[sessions]])
 

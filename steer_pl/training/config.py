@@ -16,7 +16,7 @@ from steer_pl.data.module import SessionData
 from steer_pl.datasets import DATASETS
 from steer_pl.errors import SteerError, suggest
 from steer_pl.presets import find_config
-from steer_pl.readers.settings import Reading
+from steer_pl.readers.settings import Reading, names_a_table
 from steer_pl.readers.text import read_yaml
 from steer_pl.runs.directory import flattened
 from steer_pl.training.module import SteerModule
@@ -94,8 +94,9 @@ class FitConfig(LightningCLI):
             (arguments, "path"),
             (arguments, "cache_dir"),
             (arguments.get("read", {}), "protocol"),
+            (arguments.get("read", {}), "events"),
         ):
-            if section.get(key):
+            if section.get(key) and (key != "events" or names_a_table(section[key])):
                 section[key] = str(Path(section[key]).absolute())
         return config
 

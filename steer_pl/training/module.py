@@ -14,9 +14,8 @@ from steer_pl.data.module import Batch, SessionData
 from steer_pl.data.split import Sessions
 from steer_pl.errors import SteerError
 from steer_pl.inference.history import approaches, infer, longest_lead
-from steer_pl.inference.joint_fit import JointFit
 from steer_pl.inference.losses import losses
-from steer_pl.inference.starting import start_joint_fit, start_model
+from steer_pl.inference.starting import Fit, resumed_fit, start_generative, start_model
 from steer_pl.model.encoders import Embeddings
 from steer_pl.model.observation import Drift
 from steer_pl.model.settings import Blueprint, ModelSettings
@@ -43,7 +42,7 @@ class SteerModule(LightningModule):
         super().__init__()
         self.settings = ModelSettings(**settings)
         self.seed, self.quiet = 0, False
-        self.joint_fit: JointFit | None = None
+        self.joint_fit: Fit | None = None
         self.head_start = 0.0  # the share of Adam's schedule that a refit skips
 
     @property
@@ -61,7 +60,7 @@ class SteerModule(LightningModule):
     def _start(self) -> None:
         source, split = self.data.source, self.data.split
         if self.settings.generative:  # every process makes the same fit, since a round cannot be shared out
-            self.joint_fit = start_joint_fit(self.settings, source, split.seen, self.seed)
+            self.joint_fit = start_generative(self.settings, source, split.seen, self.seed)
             self.model = self.joint_fit.scaffold
             return
         if self.trainer.is_global_zero:  # DDP copies its weights to the other processes
@@ -78,7 +77,7 @@ class SteerModule(LightningModule):
             self.model.load_state_dict(
                 {name.removeprefix("model."): value for name, value in checkpoint["state_dict"].items()}
             )
-            self.joint_fit = JointFit(self.model, data.source, data.split.seen, self.seed)
+            self.joint_fit = resumed_fit(self.model, data.source, data.split.seen, self.seed)
 
     def on_train_start(self) -> None:
         self.drive: Float[Tensor, "sessions drive"] = self.model.law.recorded_drive(self.data.source.description)

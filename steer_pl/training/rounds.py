@@ -4,13 +4,13 @@ from typing import Any
 
 import torch
 
-from steer_pl.inference.joint_fit import JointFit
+from steer_pl.inference.starting import Fit
 
 
 class Rounds(torch.optim.Optimizer):
     """A step is one round of the fit. Its state is the posterior, whose size changes with the number of motifs."""
 
-    def __init__(self, fit: JointFit) -> None:
+    def __init__(self, fit: Fit) -> None:
         super().__init__([torch.zeros(1, requires_grad=True)], {})
         self.fit = fit
 
