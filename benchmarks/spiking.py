@@ -1,6 +1,6 @@
 """The untouched `recordings` preset on CSV files of spikes and pulses, from networks that NEST simulates.
 
-    python benchmarks/spiking.py [--quick] [--set develop|report] [--out FOLDER] [--jobs N]
+    python benchmarks/spiking.py [--quick] [--set develop|report] [--out FOLDER] [--jobs N] [--spikenet FILE]
 
 Networks and results are kept in FOLDER, and what it already holds is skipped. docs/benchmarks.md has the method.
 """
@@ -93,6 +93,19 @@ def score(run: steer_pl.Run, folder: Path) -> dict[str, float]:
     return scores | {"skill": float(1 - np.square(happened - forecast).sum() / np.square(happened).sum())}
 
 
+def save_spikenet(path: Path, folder: Path) -> None:
+    """The network of Shupe and Fetz's simulator. Its pathways' truth includes the units that were not recorded."""
+    arrays, sites, spikes, events = dict(np.load(path)), np.array(list("ABC")), [], []
+    for session in range(len(arrays["weights"])):
+        fired, given = (arrays[f"{kind}_sessions"] == session for kind in ("spike", "pulse"))
+        spikes.append(pd.DataFrame({"time": arrays["spike_times"][fired], "unit": arrays["spike_units"][fired]}))
+        pulses = {"time": arrays["pulse_times"][given], "site": sites[arrays["pulse_sites"][given]]}
+        events.append(pd.DataFrame(pulses | {"amplitude": np.where(arrays["pulse_is_test"][given], 3, 2)}))
+    network = nest_networks.Network(spikes, events, sites[arrays["unit_column"]], arrays["weights"])
+    nest_networks.save(network, folder)
+    np.savez(folder / "truth.npz", groups=network.groups, weights=network.weights, pathways=arrays["column_weights"])
+
+
 def measure(out: Path, network: tuple[str, str, int]) -> dict[str, Any]:
     folder = out / "-".join(map(str, network))
     if not (folder / "manifest.csv").exists():
@@ -114,9 +127,13 @@ def main() -> None:
     parser.add_argument("--set", choices=FIRST_SEEDS, default="develop")
     parser.add_argument("--out", type=Path, default=Path("checkpoints/spiking"))
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--spikenet", type=Path, metavar="FILE", help="score its conditioning.npz instead")
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
     wanted = networks(FIRST_SEEDS[options.set])[: 2 if options.quick else None]
+    if options.spikenet:
+        wanted = [("stdp", "spikenet", 0)]
+        save_spikenet(options.spikenet, options.out / "stdp-spikenet-0")
     with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
         table = pd.DataFrame(pool.map(partial(measure, options.out), wanted)).set_index(["kind", "wiring", "seed"])
     table["norm"] = table["norm"].to_numpy() / table["norm"]["stdp"][table.index.droplevel("kind")].to_numpy()

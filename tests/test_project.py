@@ -84,7 +84,8 @@ def test_help_imports_nothing_slow():
     assert "argparse" in loaded and not {"torch", "numpy", "pandas", "lightning"} & set(loaded)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning")
+@pytest.mark.parametrize("version", ["1", "2", "2_spikes"])
 def test_a_stored_run_of_each_format_gives_the_same_predictions(version):
     run, expected = (
         steer_pl.load(ROOT / f"tests/stored/format_{version}"),

@@ -46,13 +46,14 @@ _UNCHOSEN: dict[str, Any] = {
 def start_generative(settings: ModelSettings, source: WindowSource, sessions: Sessions, seed: int) -> Fit:
     """Spike times get the point process, unless the settings or their number rule it out."""
     recordings, wanted = source.recordings, settings.observation == "spikes"
-    if wanted and recordings._spikes is None:
+    coupled = recordings._spikes is not None and len(np.unique(recordings._spikes.channels)) > 1
+    if wanted and not coupled:
         raise SteerError(
-            "model.observation spikes needs spike times, and pulses as their only stimulus. Give those, and leave "
-            "data.read.bin_seconds unset."
+            "model.observation spikes needs spike times of two units or more, and pulses as their only stimulus. Give "
+            "those, and leave data.read.bin_seconds unset."
         )
     usual = settings.observation == "auto" and settings.state == "recording" and settings.shared_weights
-    if recordings._spikes is not None and (wanted or usual):
+    if coupled and (wanted or usual):
         sources = usual_sources(recordings, sessions)
         units, features = recordings.channels, Columns(recordings.channels, len(sources)).size
         if max(recordings.sessions * units**2, _SCANS_HELD * features**2) * units <= _MOST_CURVATURE:

@@ -46,10 +46,9 @@ def read_recordings(path: Path, reading: Reading, cache_dir: Path) -> Found:
         gathering = _Gathering(reading, cache_dir)
         if _is_laid_out_as_ours(path, reading, cache_dir):
             recordings, truth = npz.read_npz(path, cache_dir)
-            if replace(reading, events=reading.events or None) in (
-                Reading(),
-                Reading(bin_seconds=BIN_SECONDS),
-            ):  # format 1's default
+            # The config of a format 1 run always gives that width.
+            unchanged = [Reading()] + [Reading(bin_seconds=BIN_SECONDS)] * (recordings._spikes is None)
+            if replace(reading, events=reading.events or None) in unchanged:
                 return Found(recordings, truth, [_OUR_LAYOUT])
             if recordings._spikes is not None:
                 warnings.warn("With these data.read settings, only its counts are read.", SteerWarning, stacklevel=1)
