@@ -42,7 +42,8 @@ def _like(recordings: Recordings, old: Description) -> Recordings:
     new, orders = recordings._description, []
     if new.sample_rate and old.sample_rate and abs(new.sample_rate / old.sample_rate - 1) > 0.01:
         raise SteerError(f"The new sessions are at {new.sample_rate:g} Hz. Resample them to {old.sample_rate:g} Hz.")
-    if recordings._events is not None:  # a few new sessions need not use every site, or every kind of pair
+    # A few new sessions need not use every site, or every kind of pair.
+    if recordings._events is not None or recordings._spikes is not None:
         recordings = recordings._with_sites(old.stimulus_names, old.protocol_names)
         new = recordings._description
     if old.protocol_names != old.stimulus_names and not recordings._protocol_given:

@@ -186,10 +186,12 @@ class Recordings:
         return shuffled
 
     def _reordered(self, channels: list[int], stimuli: list[int], features: list[int]) -> "Recordings":
-        """The same numbers with their columns in another order. Names are left for the caller to set."""
+        """The same numbers with their columns in another order. Other names are left for the caller to set."""
         reordered = copy.copy(self)
         reordered._samples, reordered._stimulus = self._samples[:, channels], self._stimulus[:, stimuli]
-        reordered._description = replace(self._description, protocol=self._description.protocol[:, features])
+        known = self._description
+        sites = [known.stimulus_names[index] for index in stimuli]  # events name theirs
+        reordered._description = replace(known, protocol=known.protocol[:, features], stimulus_names=sites)
         reordered._spikes = self._spikes and self._spikes.reordered(channels)
         return reordered
 

@@ -7,6 +7,7 @@
 is the size of each pair's coupling over all sessions, since only a synapse that exists can change.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -147,19 +148,19 @@ class PointProcess(LowRankDynamics):
         population = self.filters[:, self.columns.population].T * gain[:, None]
         widths = torch.from_numpy(np.diff(POPULATION))
         usual = (rest.sum(-1, keepdim=True) * widths).log1p()
-        extra = torch.zeros(POPULATION[-1] + direct.shape[2], *direct.shape[:2], self.units)  # the latest tick first
-        for tick, odds in enumerate(direct.unbind(2)):
-            past = extra[direct.shape[2] - tick :]
-            windows = torch.stack([past[a:b].sum((0, 3)) for a, b in zip(POPULATION, POPULATION[1:], strict=False)], -1)
-            odds = (
-                odds
-                + (rest / (1 - rest)).log()
-                + torch.tensordot(self.profile.view(2, LAGS)[int(tick < EVOKED)], past[:LAGS], 1) @ coupling
-            )
-            odds = odds + ((usual.exp() + windows).clamp(min=1).log() - usual) @ population
-            odds = odds + (past[:LAGS] @ self.companions * common[:, :, None]).sum(0)
-            odds = odds + (past[: len(history)] * history[:, :, None]).sum(0).clamp(min=-0.99).log1p()
-            extra[direct.shape[2] - tick - 1] = odds.clamp(max=MOST_LOG_ODDS).sigmoid() - rest
+        ticks, at_rest = direct.shape[2], (rest / (1 - rest)).log()
+        extra = torch.zeros(POPULATION[-1] + ticks, *direct.shape[:2], self.units)  # the latest tick first
+        # The direct response, and then its effect on other units. A closed loop could run away on shared input.
+        for _ in range(2):
+            others, extra = extra, torch.zeros_like(extra)
+            for tick, odds in enumerate(direct.unbind(2)):
+                past, own = others[ticks - tick :], extra[ticks - tick :][: len(history)]
+                windows = torch.stack([past[a:b].sum((0, 3)) for a, b in pairwise(POPULATION)], -1)
+                sent = torch.tensordot(self.profile.view(2, LAGS)[int(tick < EVOKED)], past[:LAGS], 1)
+                odds = odds + at_rest + sent @ coupling + (past[:LAGS] @ self.companions * common[:, :, None]).sum(0)
+                odds = odds + ((usual.exp() + windows).clamp(min=1).log() - usual) @ population
+                odds = odds + (own * history[:, :, None]).sum(0).clamp(min=-0.99).log1p()
+                extra[ticks - tick - 1] = odds.clamp(max=MOST_LOG_ODDS).sigmoid() - rest
         # A pulse falls anywhere within its bin, unless it fills the bin.
         free = (TICKS_PER_ROW - self.sources[: self.sites, 1]).clamp(min=0)[:, None, None] + 1
         start = torch.arange(_RESPONSE_ROWS + 1)[:, None] * TICKS_PER_ROW - torch.arange(direct.shape[2])

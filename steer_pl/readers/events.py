@@ -25,7 +25,7 @@ _HEADERS = [
 ]
 _CLOCKS = {"milliseconds": 1e3, "microseconds": 1e6}
 _SHORT_FILE = 200  # bytes, which hold any header
-_QUIET_SECONDS = 1.0
+_QUIET_SECONDS = 0.1
 
 
 def read_events(path: Path, reading: Reading) -> pd.DataFrame:
@@ -55,7 +55,10 @@ def on_the_clock(events: pd.DataFrame, contents: Contents, reading: Reading, spa
     if events.empty:
         return events
     first, last, slack = _extent(contents, reading)
-    low, high = np.nanmin([first - slack, *np.ravel(spans)]), np.nanmax([last + slack, *np.ravel(spans)])
+    # Spikes only hint at where a recording begins and ends. A manifest's start and stop say it.
+    starts, stops = np.transpose(spans)
+    low = np.where(np.isnan(starts), max(first - slack, min(first, 0)), np.minimum(starts, first)).min()
+    high = np.where(np.isnan(stops), last + slack, np.maximum(stops, last)).max()
 
     def fits(per_second: float) -> pd.Series:
         return (events["time"] / per_second).between(low, high)
@@ -88,7 +91,7 @@ def _extent(contents: Contents, reading: Reading) -> tuple[float, float, float]:
         every = np.sort(np.concatenate(list(contents.spikes.values()))) / reading.spike_clock
         if not (every := every[~np.isnan(every)]).size:
             return -np.inf, np.inf, 0.0
-        return every[0], every[-1], max(_QUIET_SECONDS, np.diff(every).max(initial=0))
+        return every[0], every[-1], _QUIET_SECONDS + 2 * np.diff(every).max(initial=0)
     ends = []
     for clip in contents.clips:
         if not (rate := reading.sample_rate or clip.rate):

@@ -24,7 +24,7 @@ def test_the_share_of_the_variance_that_goes_with_the_slope_is_found_and_evened_
     found = likeliest_growth(data, errors * torch.arange(1, UNITS + 1), relative)
     assert 1 - found == pytest.approx(1 - growth, rel=0.25)
     evened, flat = errors * weighted(data, relative.clone(), found).weights, relative < 0.1
-    assert evened[flat].std() == pytest.approx(evened[~flat].std(), rel=0.1)
+    assert float(evened[flat].std() / evened[~flat].std()) == pytest.approx(1, rel=0.1)
 
 
 def test_the_variance_of_poisson_counts_goes_with_their_rate_and_that_of_added_noise_does_not():

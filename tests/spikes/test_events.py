@@ -105,6 +105,7 @@ def test_a_table_of_events_saved_in_another_way_reads_alike(lab, header, factor,
     ("text", "message"),
     [
         ("time,site\n1,A\n2,A\n30,A\n", "pulses.csv: line 4 has an event at 30 s, outside its recording"),
+        ("time,site\n1,A\n2,A\n-0.05,A\n", "line 4 has an event at -0.05 s"),
         ("time,site\n500,A\n9000,A\n", "pulses.csv: line 2 .* these times may be milliseconds"),
         ("time,site\n1,A\n2,\n", "pulses.csv: line 3 has no site"),
         ("time,site\n1,A\n1,A\n", "line 3 repeats"),

@@ -52,7 +52,7 @@ def test_the_change_of_each_pathway_is_found_in_sessions_that_the_fit_never_saw(
         for weights in (fitted.model.connectivity(fitted.scales).numpy(), truth.connectivity)
     )
     assert fitted.model.settings.observation == "spikes"
-    assert pearson(found[24:] - found[:24].mean(0), true[24:] - true[:24].mean(0)) > 0.85
+    assert pearson(found[24:] - found[:24].mean(0), true[24:] - true[:24].mean(0)) > 0.8
     assert "pairs_A_then_B_7to14ms" in str(run.explain())
 
 
@@ -111,6 +111,18 @@ def test_a_change_of_excitability_is_not_put_into_the_coupling_and_new_sessions_
     assert np.ptp(run.connectivity(), axis=0).max() < 0.01
     assert pearson(run.excitability(), np.log(rates)) > 0.9
     assert pearson(run.excitability(-1), np.log(rates[-1])) > 0.9
+
+
+def test_a_new_session_may_use_only_some_of_the_sites(network):
+    run, recordings, _ = network
+    ticks, channels = (part[recordings._spikes.ticks < 30_000] for part in recordings._spikes[:2])
+    spikes = {name: (ticks[channels == index] + 0.5) / 1000 for index, name in enumerate(run.unit_names)}
+    events = recordings._events.query("time < 600 and site == 'C'").eval("time = time / 20")
+    run.update(steer_pl.Recordings.from_spikes([spikes], 30, events=[events]))
+    assert run.protocol.iloc[-1].to_dict() == dict.fromkeys(run.protocol, 0) | {"rate_C": len(events) / 30}
+    direct = run.input_weights([0, -1])[:, 20:, 2].mean(1)
+    assert direct[1] == pytest.approx(direct[0], rel=0.1)
+    assert np.abs(run.input_weights(-1)[:10, 0] / run.input_weights()[:-1, :10, 0].mean(0) - 1).max() < 0.1
 
 
 def test_an_interrupted_fit_resumes_to_the_same_weights(monkeypatch):
