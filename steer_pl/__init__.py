@@ -10,11 +10,12 @@ if TYPE_CHECKING:
     from steer_pl.api import Run, fit, load
     from steer_pl.data.recordings import Recordings
     from steer_pl.errors import SteerError, SteerWarning
+    from steer_pl.readers.read import read
 
 __version__ = "0.1.0"
-__all__ = ["Recordings", "Run", "SteerError", "SteerWarning", "fit", "load"]
+__all__ = ["Recordings", "Run", "SteerError", "SteerWarning", "fit", "load", "read"]
 
-_HOMES = {"Recordings": "data.recordings", "SteerError": "errors", "SteerWarning": "errors"}
+_HOMES = {"Recordings": "data.recordings", "SteerError": "errors", "SteerWarning": "errors", "read": "readers.read"}
 
 
 def __getattr__(name: str) -> Any:

@@ -12,6 +12,7 @@ from steer_pl.errors import SteerError, abridge, suggest
 from steer_pl.inference.history import infer, track
 from steer_pl.inference.tracking import track_sessions
 from steer_pl.model.encoders import Evidence
+from steer_pl.readers.clips import numbered as numbered_names
 from steer_pl.runs.fitted import Fitted
 
 
@@ -19,7 +20,7 @@ from steer_pl.runs.fitted import Fitted
 def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stimulus_lag: int) -> Fitted:
     old, model = fitted.description, fitted.model
     if model.spiking and recordings._spikes is None:
-        raise SteerError("This run models spike times. Give the new sessions by Recordings.from_spikes.")
+        raise SteerError("This run models spike times. Give them by steer_pl.read or Recordings.from_spikes.")
     recordings = _like(recordings, old)
     source = WindowSource(recordings, horizon, stimulus_lag)
     description = _joined(old, recordings, float(model.law.typical_interval))
@@ -53,6 +54,7 @@ def _like(recordings: Recordings, old: Description) -> Recordings:
     for kind in ("channel", "stimulus", "protocol"):
         known, given = getattr(old, f"{kind}_names"), getattr(new, f"{kind}_names")
         unnamed = all(name in (f"{kind}_{i + 1}", f"stimulus_{i + 1}") for i, name in enumerate(given))
+        unnamed |= kind == "channel" and known == numbered_names(kind, len(known))
         if sorted(known) == sorted(given):
             orders.append([given.index(name) for name in known])
         elif unnamed and len(known) == len(given):

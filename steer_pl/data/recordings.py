@@ -20,6 +20,7 @@ from jaxtyping import Bool, Float, Int, Real
 
 from steer_pl.data.description import Description
 from steer_pl.data.events import as_stimulus, derived_protocol, flat_events, is_derived, new_sites
+from steer_pl.data.frames import by_name
 from steer_pl.data.spikes import BIN_SECONDS, Spikes, gathered_spikes
 from steer_pl.errors import SteerError, SteerWarning, abridge
 
@@ -69,6 +70,11 @@ class Recordings:
         units: str = "",
         simulated: bool = False,
     ) -> None:
+        activity, own_names = by_name(activity, channel_names, "activity")
+        mask, channel_names = by_name(mask, own_names, "mask")[0], own_names
+        stimulus = by_name(stimulus, stimulus_names, "stimulus")[0]
+        if protocol_names is not None or all(isinstance(name, str) for name in getattr(protocol, "columns", [0])):
+            protocol, protocol_names = by_name(protocol, protocol_names, "protocol")
         samples, segments = _flatten(activity, "activity")
         if samples.size == 0:
             raise SteerError(f"activity is empty. Give {_LAYOUT}.")
@@ -100,10 +106,8 @@ class Recordings:
             self._stimulus = np.hstack([self._stimulus, self._stimulus_of(self._events, sites)])
             self._features = pd.concat([self._features, derived], axis=1)
             stimulus_names, usual_protocol = stimulus_names + sites, stimulus_names + worth
-        if protocol_names is None:
-            columns = getattr(protocol, "columns", None)
-            is_named = columns is not None and all(isinstance(name, str) for name in columns)
-            protocol_names = usual_protocol if protocol is None else columns if is_named else None
+        if protocol_names is None and protocol is None:
+            protocol_names = usual_protocol
         protocol = self._features[usual_protocol] if protocol is None else protocol
         protocol = _per_session(protocol, "protocol", sessions)
         self._description = Description(
@@ -150,6 +154,19 @@ class Recordings:
     @property
     def channels(self) -> int:
         return self._samples.shape[1]
+
+    @property
+    def channel_names(self) -> list[str]:
+        return list(self._description.channel_names)
+
+    @property
+    def activity(self) -> list[Any]:
+        """Each session as (time, channels), or as a list of such trials. NaN is missing, and spikes are counted."""
+        samples, sessions = self._samples.view(), [[] for _ in range(self.sessions)]  # type: ignore[var-annotated]
+        samples.flags.writeable = False
+        for session, first, stop in self._trials:
+            sessions[session].append(samples[first:stop])
+        return [trials if len(trials) > 1 else trials[0] for trials in sessions]
 
     @property
     def stimulus_channels(self) -> int:

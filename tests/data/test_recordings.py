@@ -88,3 +88,17 @@ def test_held_out_sessions_do_not_choose_the_horizon():
     recordings = Recordings([*ACTIVITY[:5], ACTIVITY[5, :12]])
     with pytest.raises(SteerError, match="Session 6 is too short for a horizon of 20.*--data.horizon"):
         WindowSource(recordings, seen=np.arange(4))
+
+
+def test_data_frames_go_by_the_names_of_their_columns():
+    activity = np.random.default_rng(0).standard_normal((2, 2, 9, 3))
+    frames = [[pd.DataFrame(trial, columns=list("abc")) for trial in session] for session in activity]
+    frames[1][0], protocol = frames[1][0][list("cab")], pd.DataFrame({"rate": [1, 2], "dose": [3, 4]})
+    recordings = Recordings(frames, protocol=protocol, protocol_names=["dose", "rate"])
+    np.testing.assert_array_equal(recordings.activity, activity)
+    assert recordings.channel_names == list("abc") and recordings._description.protocol.tolist() == [[3, 1], [4, 2]]
+    assert Recordings(frames, channel_names=list("xyz")).channel_names == list("xyz")
+    with pytest.raises(SteerError, match="Match them"):
+        Recordings(frames, channel_names=list("bxy"))
+    with pytest.raises(SteerError, match="same columns"):
+        Recordings([frames[0][0], frames[0][1].rename(columns={"a": "d"})])

@@ -9,10 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import steer_pl
 from steer_pl import Recordings, SteerError
-from steer_pl.readers.assemble import read_recordings
 from steer_pl.readers.npz import read_npz, write_npz
-from steer_pl.readers.settings import Reading
 
 SLOTS = np.arange(0.5, 9.5, 0.3)
 
@@ -31,7 +30,7 @@ def protocol(recordings):
 
 
 def read(path="manifest.csv", **settings):
-    return read_recordings(Path(path), Reading(**settings), Path("data")).recordings
+    return steer_pl.read(path, **settings)
 
 
 @pytest.fixture
