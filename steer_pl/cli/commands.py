@@ -78,7 +78,7 @@ def inspect(options: Namespace) -> None:
         summary = summarise(data)
     summary["warnings"] += [str(one.message) for one in caught if one.category is SteerWarning]
     if isinstance(data, Recorded):
-        summary |= {"layout": data.found.layouts, "spikes": data.found.spikes}
+        summary |= {"layout": data.found.layouts, "spikes": data.found.spikes, "passed_over": data.found.passed_over}
     if options.json:
         print(to_json(summary))
     else:

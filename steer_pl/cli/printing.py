@@ -30,6 +30,7 @@ def print_summary(summary: dict[str, Any]) -> None:
     rate, split, sessions = summary["sample_rate"], summary["split"], summary["session_table"]
     facts = {
         "read": abridge(summary.get("layout", []), 3) + " (simulated data)" * summary["simulated"],
+        "not read": "; ".join(summary.get("passed_over", [])[:8]),
         "sessions": f"{summary['sessions']}" + f", of {summary['subjects']} subjects" * (summary["subjects"] > 1),
         "channels": f"{summary['channels']}: {abridge(summary['channel_names'])}",
         "samples": f"{summary['samples']}"

@@ -6,7 +6,6 @@ from typing import Any
 
 from steer_pl.data.module import SessionData
 from steer_pl.data.recordings import Recordings
-from steer_pl.data.spikes import BIN_SECONDS
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError
 from steer_pl.readers.assemble import Found, read_recordings
@@ -29,7 +28,7 @@ class Recorded(SessionData):
     @cached_property
     def found(self) -> Found:
         if self.in_memory is not None:
-            if self.reading not in (Reading(), Reading(bin_seconds=BIN_SECONDS)):  # a config of format 1 has the latter
+            if not self.reading.changes_nothing:
                 raise SteerError("data.read applies to files only. Prepare the arrays first, or save them as an .npz.")
             return Found(self.in_memory)
         if self.path is None:

@@ -66,6 +66,11 @@ def _trains(
         return index, ticks[index] + np.repeat(np.arange(len(edges)) * _APART, np.diff(ranges)[:, 0])
 
     index, spike_ticks = taken(spikes.ticks)
+    # A unit that was lost for a part of the session is left out of all of it.
+    whole = np.all([~np.isnan(recordings._samples[first:stop]).any(0) for first, stop in rows], 0)[
+        spikes.channels[index]
+    ]
+    index, spike_ticks = index[whole], spike_ticks[whole]
     keys = np.unique(spike_ticks * recordings.channels + spikes.channels[index])  # a tick holds one spike of a unit
     spike_ticks, spike_units = np.divmod(keys, recordings.channels)
     index, first = taken(pulses["first"].to_numpy())

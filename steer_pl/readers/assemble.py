@@ -1,8 +1,6 @@
 """A file, a folder or a manifest to Recordings, with channels matched by name across sessions."""
 
 import math
-import os
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -14,13 +12,14 @@ import pandas as pd
 
 from steer_pl.data.events import FlatEvents, in_rows
 from steer_pl.data.recordings import Flat, Recordings, Segments, segments_of
-from steer_pl.data.spikes import BIN_SECONDS, TICK, Spikes
+from steer_pl.data.spikes import TICK, Spikes
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError, SteerWarning, abridge, naming
 from steer_pl.readers import npz
 from steer_pl.readers.clips import MOST_CHANNELS, Clip, Contents, Span, allocate, channel_key, numbered
 from steer_pl.readers.events import on_the_clock, read_events
 from steer_pl.readers.formats import read_file
+from steer_pl.readers.identity import Identities, names_of_unit_files
 from steer_pl.readers.manifest import Session, is_manifest, read_manifest, sessions_in_folder
 from steer_pl.readers.preprocess import cut_into_sessions, prepare
 from steer_pl.readers.protocols import read_recorded_protocol
@@ -37,6 +36,7 @@ class Found:
     truth: GroundTruth = field(default_factory=GroundTruth)
     layouts: list[str] = field(default_factory=list)
     spikes: int | None = None
+    passed_over: list[str] = field(default_factory=list)
 
 
 def read_recordings(path: Path, reading: Reading, cache_dir: Path) -> Found:
@@ -46,9 +46,7 @@ def read_recordings(path: Path, reading: Reading, cache_dir: Path) -> Found:
         gathering = _Gathering(reading, cache_dir)
         if _is_laid_out_as_ours(path, reading, cache_dir):
             recordings, truth = npz.read_npz(path, cache_dir)
-            # The config of a format 1 run always gives that width.
-            unchanged = [Reading()] + [Reading(bin_seconds=BIN_SECONDS)] * (recordings._spikes is None)
-            if replace(reading, events=reading.events or None) in unchanged:
+            if reading.changes_nothing and not (reading.bin_seconds and recordings._spikes):
                 return Found(recordings, truth, [_OUR_LAYOUT])
             if recordings._spikes is not None:
                 warnings.warn("With these data.read settings, only its counts are read.", SteerWarning, stacklevel=1)
@@ -84,7 +82,7 @@ class _Gathering:
     def add_file(self, path: Path) -> None:
         contents = read_file(path, self.reading, self.cache_dir, one_session=False)
         tables = [Path(self.reading.events)] if names_a_table(self.reading.events) else []
-        if tables and any(clip.session for clip in contents.clips):
+        if tables and any([*(clip.session for clip in contents.clips), *(session for session, _ in contents.trials)]):
             raise SteerError("it has several sessions, and one table of events cannot time them. Use a manifest.")
         self.clips = self._prepared(contents, _WHOLE, tables)
         if self.reading.session_samples:
@@ -94,6 +92,10 @@ class _Gathering:
                 "it holds no samples, or fewer than data.read.session_samples. Check the file and the settings."
             )
         self.sessions = [Session(str(index + 1)) for index in range(self.clips[-1].session + 1)]
+        if contents.sessions and not self.reading.session_samples:
+            self.sessions = [Session(name, subject) for subject, name in contents.sessions]
+        elif len({subject for subject, _ in contents.sessions}) > 1:
+            raise SteerError("it holds several subjects, across which data.read.session_samples would cut. Unset it.")
 
     def add_recordings(self, recordings: Recordings) -> None:
         known = recordings._description
@@ -125,7 +127,8 @@ class _Gathering:
             )
         if names_a_table(self.reading.events):
             raise SteerError("data.read.events times a single file. Name each session's table in a manifest instead.")
-        self.sessions = sessions
+        self.sessions, identities, file_names = sessions, Identities(self.reading), names_of_unit_files(sessions)
+        days = np.full(len(sessions), np.nan)
         for index, session in enumerate(sessions):
             clips, units = [], {}
             for file, spans in session.files.items():
@@ -134,16 +137,34 @@ class _Gathering:
                     if list(contents.spikes) == [file.stem]:
                         units[file] = contents
                     else:
-                        clips += self._prepared(contents, spans, session.events.get(file, []))
+                        clips += self._prepared(
+                            identities.settled(contents, session), spans, session.events.get(file, [])
+                        )
+                    days[index] = np.fmin(days[index], contents.day)
             with naming(f"session {session.name}"):
                 if units:
                     tables = [table for file in units for table in session.events.get(file, [])]
-                    clips += self._prepared(*_as_one_population(units, session), tables)
+                    clips += self._prepared(*_as_one_population(units, session, file_names), tables)
                 if not clips:
                     raise SteerError(
                         "it has no samples between its start and stop. Give them in seconds, on the file's clock."
                     )
             self.clips += [self._spilled(replace(clip, session=index)) for clip in clips]
+        if self.reading.file_dates and np.isnan(sessions[0].time) and not np.isnan(days).any():
+            self._date(days)
+
+    def _date(self, days: np.ndarray) -> None:
+        """Order and time the sessions by the dates in their files, unless those are only when the files were made."""
+        subjects = pd.factorize(np.array([session.subject for session in self.sessions]))[0]
+        order, place = np.lexsort([days, subjects]), np.lexsort([days, subjects]).argsort().tolist()
+        if (np.diff(days[order])[np.diff(subjects[order]) == 0] < 1 / (24 * 60)).any():
+            return
+        if place != sorted(place):
+            names = abridge(self.sessions[index].name for index in order)
+            message = f"The dates in the files put the sessions in the order {names}."
+            warnings.warn(f"{message} If that is wrong, set --data.read.file_dates false.", SteerWarning, stacklevel=1)
+        self.sessions = [replace(self.sessions[index], time=float(days[index] - days.min())) for index in order]
+        self.clips = sorted((replace(c, session=place[c.session]) for c in self.clips), key=lambda clip: clip.session)
 
     def found(self) -> Found:
         clips, sessions = self.clips, self.sessions
@@ -176,6 +197,7 @@ class _Gathering:
             recordings,
             layouts=list(dict.fromkeys(label.layout for label in self.labels)),
             spikes=self.spikes or None,
+            passed_over=list(dict.fromkeys(note for label in self.labels for note in label.passed_over)),
         )
 
     def _events(self, segments: Segments) -> pd.DataFrame | None:
@@ -199,6 +221,20 @@ class _Gathering:
 
     def _prepared(self, contents: Contents, spans: list[Span], tables: Sequence[Path] = ()) -> list[Clip]:
         """`tables` of events take the place of any in the file itself."""
+        if contents.trials:
+            if tables:
+                raise SteerError(
+                    "its trials each have a clock, and one table of events cannot time them. Split the file."
+                )
+            # A unit that fires in a session was recorded in all its trials.
+            units: dict[int, dict[str, np.ndarray]] = {}
+            for session, trains in contents.trials:
+                units.setdefault(session, {}).update(dict.fromkeys(trains, np.zeros(0)))
+            return [
+                replace(clip, session=session)
+                for session, trains in contents.trials
+                for clip in self._prepared(replace(contents, spikes=units[session] | trains, trials=[]), spans)
+            ]
         events = []
         for table in dict.fromkeys(tables):
             given = read_events(table, self.reading)
@@ -213,11 +249,12 @@ class _Gathering:
                 units=contents.units,
                 protocol=contents.protocol,
                 simulated=contents.simulated,
+                passed_over=contents.passed_over,
             )
         )
         clips = prepare(contents, self.reading, spans)
         if contents.spikes:
-            self.spikes += sum(int(clip.samples.sum(dtype=float)) for clip in clips)
+            self.spikes += sum(int(np.nansum(clip.samples, dtype=float)) for clip in clips)
         return clips
 
     def _spilled(self, clip: Clip) -> Clip:
@@ -297,11 +334,11 @@ class _Gathering:
         return {"times": times}
 
 
-def _as_one_population(units: dict[Path, Contents], session: Session) -> tuple[Contents, list[Span]]:
-    """Files of one unit each. A unit is named by the words in which its file's name differs from the others'."""
-    words = [re.split(r"[_\s.-]+", file.stem) for file in units]
-    head, tail = (len(os.path.commonprefix([one[::step] for one in words])) for step in (1, -1))
-    names = ["_".join(one[head : len(one) - tail]) or one[-1] for one in words] if len(units) > 1 else ["unit"]
+def _as_one_population(
+    units: dict[Path, Contents], session: Session, file_names: dict[Path, str]
+) -> tuple[Contents, list[Span]]:
+    """Files of one unit each."""
+    names = [file_names[file] for file in units]
     spans = [session.files[file] for file in units]
     if len(set(names)) < len(names) or any(not np.array_equal(one, spans[0], equal_nan=True) for one in spans):
         raise SteerError("its files of spike times need names of their own, and all the same starts and stops.")

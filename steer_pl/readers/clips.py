@@ -50,6 +50,18 @@ class Contents:
     units: str = ""
     protocol: Float[np.ndarray, "sessions features"] | None = None
     simulated: bool = False
+    passed_over: list[str] = field(default_factory=list)  # what was not read, and why
+    trials: list[tuple[int, dict[str, np.ndarray]]] = field(default_factory=list)  # a session, and its spikes
+    sessions: list[tuple[str, str]] = field(default_factory=list)  # the subject and name of each, if the file says
+    steps: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # times, and the stimulus from each
+    observed: dict[str, Float[np.ndarray, "intervals 2"]] = field(default_factory=dict)  # when each unit was
+    invalid: Float[np.ndarray, "intervals 2"] | None = None
+    day: float = math.nan  # when it was recorded
+    numbering: frozenset[str] | None = None  # all that a tool numbered for this file alone
+    in_seconds: bool = False  # whether the format settles the clock of the spikes
+
+    def clock(self, given: float | None) -> float:
+        return 1 if self.in_seconds else given or 1
 
 
 def natural_key(name: object) -> list[Any]:

@@ -9,7 +9,7 @@ import pandas as pd
 from steer_pl.data.events import COLUMNS, checked_events
 from steer_pl.errors import SteerError, abridge, naming
 from steer_pl.readers.clips import Clip, Contents, Span
-from steer_pl.readers.delimited import in_seconds, seconds_per_unit
+from steer_pl.readers.columns import in_seconds, seconds_per_unit
 from steer_pl.readers.settings import Reading
 from steer_pl.readers.tables import plain, read_table
 from steer_pl.readers.text import read_text
@@ -63,8 +63,8 @@ def on_the_clock(events: pd.DataFrame, contents: Contents, reading: Reading, spa
     def fits(per_second: float) -> pd.Series:
         return (events["time"] / per_second).between(low, high)
 
-    if contents.spikes and not fits(1).all() and fits(reading.spike_clock).all():
-        return events.assign(time=events["time"] / reading.spike_clock)
+    if contents.spikes and not fits(1).all() and fits(clock := reading.spike_clock or 1).all():
+        return events.assign(time=events["time"] / clock)
     if not fits(1).all():
         row, unit = fits(1).idxmin(), next((name for name, size in _CLOCKS.items() if fits(size).all()), None)
         remedy = "Correct it, or give the recording's start and stop in the manifest."
@@ -88,7 +88,7 @@ def on_the_clock(events: pd.DataFrame, contents: Contents, reading: Reading, spa
 def _extent(contents: Contents, reading: Reading) -> tuple[float, float, float]:
     """The first and last time of the recording, and by how much it may run beyond them."""
     if contents.spikes:
-        every = np.sort(np.concatenate(list(contents.spikes.values()))) / reading.spike_clock
+        every = np.sort(np.concatenate(list(contents.spikes.values()))) / contents.clock(reading.spike_clock)
         if not (every := every[~np.isnan(every)]).size:
             return -np.inf, np.inf, 0.0
         return every[0], every[-1], _QUIET_SECONDS + 2 * np.diff(every).max(initial=0)

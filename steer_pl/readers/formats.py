@@ -1,45 +1,97 @@
-"""One file of any format to its contents."""
+"""The registry of formats. Each knows its files by what is in them, and the first that does reads them."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
+
+import h5py
 
 from steer_pl.errors import SteerError
-from steer_pl.readers.acquisition import read_nwb, read_with_neo
 from steer_pl.readers.clips import Contents
-from steer_pl.readers.delimited import read_delimited
+from steer_pl.readers.layouts import exports, folders, hdf5_files
+from steer_pl.readers.layouts.neo_files import read_with_neo
+from steer_pl.readers.layouts.nwb import read_nwb
+from steer_pl.readers.layouts.table import read_delimited
+from steer_pl.readers.layouts.variables import read_variables
+from steer_pl.readers.layouts.workbook import read_workbook
 from steer_pl.readers.settings import Reading
 from steer_pl.readers.trees import open_tree
-from steer_pl.readers.variables import read_variables
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-_TREE_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf")
-SUFFIXES = (*_TREE_SUFFIXES, *TABLE_SUFFIXES, ".nwb", ".plx", ".nex", ".edf")
+
+class Request(NamedTuple):
+    path: Path
+    reading: Reading
+    one_session: bool
+    cache_dir: Path
+
+
+class Format(NamedTuple):
+    endings: tuple[str, ...]  # none for a folder
+    read: Callable[[Request], Contents]
+    recognises: Callable[[Path], bool] = lambda _: True
+
+
+def _search(request: Request) -> Contents:
+    with open_tree(request.path, request.cache_dir) as tree:
+        return read_variables(tree, request.reading, request.one_session, request.path.suffix.lower() in _NUMPY)
+
+
+def _in_hdf5(recognises: Callable[[Path], bool]) -> Callable[[Path], bool]:
+    return lambda path: h5py.is_hdf5(path) and recognises(path)
+
+
+TABLE_SUFFIXES, _HDF5, _NUMPY = (".csv", ".tsv", ".txt"), (".h5", ".hdf5", ".hdf"), (".npz", ".npy")
+# A known layout comes before the general reader of its kind of file.
+_FORMATS = (
+    Format((), lambda r: folders.read_kilosort(*r[:2]), folders.is_kilosort),
+    Format((), lambda r: folders.read_suite2p(*r[:2]), folders.is_suite2p),
+    Format((), lambda r: folders.read_open_ephys(*r[:2]), folders.is_open_ephys),
+    Format(_HDF5, lambda r: hdf5_files.read_pandas(*r[:3]), _in_hdf5(hdf5_files.is_pandas)),
+    Format(_HDF5, lambda r: hdf5_files.read_multi_channel(*r[:2]), _in_hdf5(hdf5_files.is_multi_channel)),
+    Format(_HDF5, lambda r: hdf5_files.read_array_spikes(r.path), _in_hdf5(hdf5_files.is_array_spikes)),
+    Format((*_NUMPY, ".mat", *_HDF5), _search),
+    Format(TABLE_SUFFIXES, lambda r: exports.read_inscopix(*r[:2]), exports.is_inscopix),
+    Format(TABLE_SUFFIXES, lambda r: exports.read_axion(*r[:2]), exports.is_axion),
+    Format(TABLE_SUFFIXES, lambda r: read_delimited(*r[:3])),
+    Format((".xlsx",), lambda r: read_workbook(*r[:3])),
+    Format((".nwb",), lambda r: read_nwb(*r[:2])),
+    Format((".plx", ".nex", ".edf"), lambda r: read_with_neo(*r[:2])),
+)
+SUFFIXES = tuple(dict.fromkeys(ending for known in _FORMATS for ending in known.endings))
 _REMEDIES = {
     ".pl2": "Export it to .plx, .nex or .mat.",
-    ".xlsx": "Save the sheet as CSV.",
-    ".xls": "Save the sheet as CSV.",
+    ".xls": "Save it as .xlsx or CSV.",
     ".pkl": "Pickles are never loaded; save the arrays with numpy.savez.",
 }
 
 
+def is_made_by_a_tool(folder: Path) -> bool:
+    return any(known.recognises(folder) for known in _FORMATS if not known.endings)
+
+
 def read_file(path: Path, reading: Reading, cache_dir: Path, one_session: bool) -> Contents:
+    """`path` may be a tool's folder too."""
     suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
+    if path.is_dir():
+        if not is_made_by_a_tool(path):
+            raise SteerError("it is no folder of Kilosort, suite2p or Open Ephys. Name its files, with * for several.")
+    elif suffix not in SUFFIXES:
         remedy = _REMEDIES.get(suffix, f"Give one of {', '.join(SUFFIXES)}.")
         raise SteerError(f"{suffix or 'a file without an ending'} is not a format that can be read. {remedy}")
-    if stand_in := what_stands_in(path):
+    elif stand_in := what_stands_in(path):
         raise SteerError(f"it is {stand_in}, not the recording. Download the file itself.")
     try:
-        if suffix in TABLE_SUFFIXES:
-            return read_delimited(path, reading, one_session)
-        if suffix in _TREE_SUFFIXES:
-            with open_tree(path, cache_dir) as tree:
-                return read_variables(tree, reading, one_session, suffix in (".npy", ".npz"))
-        return read_nwb(path, reading) if suffix == ".nwb" else read_with_neo(path, reading)
+        possible = (known for known in _FORMATS if (not known.endings if path.is_dir() else suffix in known.endings))
+        chosen = next(known for known in possible if known.recognises(path))
+        return chosen.read(Request(path, reading, one_session, cache_dir))
     except (SteerError, MemoryError):
         raise
     except Exception as error:  # a damaged file can make these libraries raise nearly anything
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        raise SteerError(f"it cannot be read as {suffix} ({cause}). Copy or export it again.") from error
+        cause, kind = (
+            " ".join(f"{type(error).__name__}: {error}".split())[:200],
+            "a folder" if path.is_dir() else suffix,
+        )
+        raise SteerError(f"it cannot be read as {kind} ({cause}). Copy or export it again.") from error
 
 
 def what_stands_in(path: Path) -> str | None:

@@ -4,18 +4,41 @@ import glob
 import math
 import re
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from steer_pl.errors import SteerError, SteerWarning, abridge, suggest
 from steer_pl.readers.clips import Span, natural_key
-from steer_pl.readers.formats import SUFFIXES, TABLE_SUFFIXES
+from steer_pl.readers.formats import SUFFIXES, TABLE_SUFFIXES, is_made_by_a_tool
+from steer_pl.readers.layouts.exports import is_axion
 from steer_pl.readers.settings import Reading
-from steer_pl.readers.tables import folded, plain, read_table
+from steer_pl.readers.tables import Table, folded, plain, read_table
+from steer_pl.readers.text import start_of
 
 COLUMNS = ("session", "file", "subject", "group", "time", "start", "stop", "state", "simulated", "events")
+_SYNONYMS = {
+    "session": ("session_id", "session_name", "ses", "day", "week"),
+    "file": ("filename", "file_name", "filepath", "file_path", "path"),
+    "subject": ("subject_id", "animal", "animal_id", "mouse", "mouse_id", "rat", "rat_id", "culture"),
+    "group": ("cohort", "treatment"),
+    "time": ("date", "datetime", "session_date", "day", "days"),
+    "start": ("start_time", "start_s"),
+    "stop": ("stop_time", "stop_s", "end", "end_time"),
+    "events": ("events_file", "pulses"),
+}
+# Folders within one recording, and files that only a tool writes.
+_PARTS_OF_ONE = (
+    "plane[0-9]*",
+    "suite2p",
+    "Record Node*",
+    "structure.oebin",
+    "*.continuous",
+    "iscell.npy",
+    "spike_templates.npy",
+    "spike_clusters.npy",
+)
 _NOT_RECORDINGS = re.compile(r"(readme|licen[cs]e|manifest|protocols?|notes?)$|[.~]", re.I)
 
 
@@ -32,13 +55,12 @@ class Session:
 
 
 def is_manifest(path: Path) -> bool:
-    """A table with a `file` column. Only its start is read, so a large recording costs nothing."""
+    """A table with a column of files. Only its start is read, so a large recording costs nothing."""
     if path.suffix.lower() not in TABLE_SUFFIXES:
         return False
-    with path.open("rb") as stream:
-        start = stream.read(1 << 14).replace(b"\0", b"").replace(b"\xc2\xa0", b" ").replace(b"\xa0", b" ")
-    start = start.lstrip(b"\xef\xbb\xbf\xff\xfe")
-    return bool(re.search(rb"(?im)(^|[\r,;\t|])[ \"']*file[ \"']*($|[\r,;\t|])|\bsession +file\b", start))
+    start = start_of(path, 1 << 14).replace(b"\xc2\xa0", b" ").replace(b"\xa0", b" ")
+    cell = rb"(?im)(^|[\r,;\t|])[ \"']*(file([ _]?(name|path))?|path)[ \"']*($|[\r,;\t|])|\bsession +file\b"
+    return not is_axion(path) and bool(re.search(cell, start))
 
 
 def sessions_in_folder(folder: Path, reading: Reading) -> list[Session]:
@@ -59,10 +81,12 @@ def sessions_in_folder(folder: Path, reading: Reading) -> list[Session]:
             )
         return sorted(files, key=lambda file: natural_key(file.stem))
 
+    if any(next(folder.glob(part), None) for part in _PARTS_OF_ONE) and is_made_by_a_tool(folder):
+        return [Session(folder.absolute().name, files={folder: [(math.nan, math.nan)]})]
     groups = {file.stem: [file] for file in recordings(folder)}
     if not groups:
         inner = sorted((one for one in folder.iterdir() if one.is_dir() and one.name[0] != "."), key=natural_key)
-        groups = {one.name: files for one in inner if (files := recordings(one))}
+        groups = {one.name: files for one in inner if (files := [one] if is_made_by_a_tool(one) else recordings(one))}
     if not groups:
         raise SteerError(f"it holds no recordings. They end in {', '.join(SUFFIXES)}.")
     return [Session(name, files={file: [(math.nan, math.nan)] for file in files}) for name, files in groups.items()]
@@ -70,7 +94,7 @@ def sessions_in_folder(folder: Path, reading: Reading) -> list[Session]:
 
 def read_manifest(path: Path, reading: Reading) -> list[Session]:
     """Rows of one subject and session are its trials or units. Sessions go by time, else as they are listed."""
-    table = read_table(path, reading.dialect, COLUMNS)
+    table = _in_our_words(read_table(path, reading.dialect, [*COLUMNS, *sum(_SYNONYMS.values(), ())]))
     rows = len(table.cells)
     for required in ("session", "file", *(["state"] if reading.state else [])):
         if table.find(required) is None:
@@ -108,6 +132,19 @@ def read_manifest(path: Path, reading: Reading) -> list[Session]:
     return _in_order(list(sessions.values()), list(features), timed=not np.isnan(times).all())
 
 
+def _in_our_words(table: Table) -> Table:
+    names = list(table.names)
+    for name, synonyms in _SYNONYMS.items():
+        found = [i for word in synonyms for i, own in enumerate(names) if plain(own) == word]
+        if found and table.find(name) is None:
+            names[found[0]] = name
+    known = (*COLUMNS, "", "note", "notes", "comment", "comments", "unnamed:_0")
+    if unknown := [name for name in names if plain(name) not in known and not plain(name).startswith("protocol_")]:
+        message = f"The manifest's columns {abridge(unknown)} are not understood, and are passed over."
+        warnings.warn(f"{message} Those of the protocol begin with protocol_.", SteerWarning, stacklevel=1)
+    return replace(table, names=names)
+
+
 def _kept_rows(states: list[str], wanted: str | None) -> list[int]:
     rows = [row for row, state in enumerate(states) if wanted is None or plain(state) == plain(wanted)]
     if not rows:
@@ -119,12 +156,12 @@ def _files(folder: Path, name: str, line: str) -> list[Path]:
     path = folder / name.replace("\\", "/")
     found = (
         [path]
-        if path.is_file()
+        if path.exists()
         else sorted(map(Path, glob.glob(name.replace("\\", "/"), root_dir=folder)), key=natural_key)
     )
     if not found:
         raise SteerError(f"{line} names {name}, which is not there. Paths are relative to the manifest.")
-    return [path] if path.is_file() else [folder / one for one in found]
+    return [path] if path.exists() else [folder / one for one in found]
 
 
 def _in_order(sessions: list[Session], features: list[str], timed: bool) -> list[Session]:

@@ -19,6 +19,7 @@ from steer_pl.readers.events import artefacts, bridged
 from steer_pl.readers.settings import Reading
 
 _FEWEST_SPIKES_PER_BIN = 1e-3
+_SPIKES_TO_JUDGE = 50
 _NOTCH_QUALITY = 30
 _MOST_HARMONICS = 10
 
@@ -28,23 +29,59 @@ def prepare(contents: Contents, reading: Reading, spans: list[Span]) -> list[Cli
     events, blank = contents.events, reading.blank_seconds
     if contents.spikes:
         trains = {name: contents.spikes[name] for name in sorted(contents.spikes, key=natural_key)}
-        trains = {name: np.sort(times[~np.isnan(times)]) / reading.spike_clock for name, times in trains.items()}
+        trains = {
+            name: np.sort(times[~np.isnan(times)]) / contents.clock(reading.spike_clock)
+            for name, times in trains.items()
+        }
+        if not (reading.spike_clock or contents.in_seconds):
+            _check_seconds(trains)
         if events is not None and blank:
             trains = {name: times[~artefacts(times, events, blank)] for name, times in trains.items()}
         clips = [_with_stimulus(clip, contents, reading) for s in spans for clip in _binned(trains, events, reading, s)]
-        if reading.bin_seconds or contents.drives:  # the point process knows pulses, and no other stimulus
+        clips = [_masked(clip, contents, whole_bins=True) for clip in clips]
+        if (
+            reading.bin_seconds or contents.drives or contents.steps
+        ):  # the point process knows pulses, and no other stimulus
             return clips
         if contents.triggers:
-            events = pd.concat([events, _as_events(contents.triggers, reading.spike_clock)])
+            events = pd.concat([events, _as_events(contents.triggers, contents.clock(reading.spike_clock))])
         return [replace(clip, trains=trains, events=events) for clip in clips]
     clips = []
     for clip in contents.clips:
         if reading.sample_rate:
             clip = replace(clip, rate=reading.sample_rate, start=clip.start * (clip.rate or 0) / reading.sample_rate)
-        clip = replace(_with_stimulus(clip, contents, reading), events=events)
+        clip = replace(_masked(_with_stimulus(clip, contents, reading), contents), events=events)
         clip = _filtered(bridged(clip, events, blank) if events is not None and blank else clip, reading)
         clips += [part for span in spans for part in _within(clip, span, reading)]
     return clips
+
+
+def _check_seconds(trains: dict[str, Train]) -> None:
+    """In milliseconds or samples, even the busiest unit would seem to fire very seldom, and never twice in a second."""
+    busiest = max(trains.values(), key=len)
+    if len(busiest) >= _SPIKES_TO_JUDGE and (rate := len(busiest) / max(np.ptp(busiest), 1e-9)) < (
+        0.3 if np.diff(busiest).min() > 0.9 else 0.05
+    ):
+        raise SteerError(
+            f"if its spike times are seconds, its busiest unit fires only once in {1 / rate:.3g} s. Give their ticks "
+            "per second as --data.read.spike_clock: 1000 for milliseconds, or 1 if they are seconds."
+        )
+
+
+def _masked(clip: Clip, contents: Contents, whole_bins: bool = False) -> Clip:
+    """What was not observed, or is marked invalid, is missing and not zero."""
+    if contents.invalid is None and not contents.observed:
+        return clip
+    samples, edges = np.array(clip.samples, np.float32), np.arange(len(clip.samples) + 1) / (clip.rate or 1)
+    first, last = clip.start + edges[:-1] + 1e-9, clip.start + (edges[1:] - 1e-9 if whole_bins else edges[:-1] + 1e-9)
+    for start, stop in [] if contents.invalid is None else contents.invalid:
+        samples[np.searchsorted(last, start) : np.searchsorted(first, stop)] = np.nan
+    for column, name in zip(samples.T, clip.names, strict=True):
+        seen = np.full(len(column), not len(contents.observed.get(name, [])))
+        for start, stop in contents.observed.get(name, []):
+            seen[np.searchsorted(first, start) : np.searchsorted(last, stop)] = True
+        column[~seen] = np.nan
+    return replace(clip, samples=samples)
 
 
 def _as_events(triggers: dict[str, Train], clock: float) -> pd.DataFrame:
@@ -59,7 +96,7 @@ def _binned(trains: dict[str, Train], events: pd.DataFrame | None, reading: Read
         return
     ends = np.concatenate([*trains.values(), [] if events is None else events["time"]])
     first = (0 if reading.trial_period else ends.min() // width * width) if math.isnan(span[0]) else span[0]
-    last = (ends.max() // width + 1) * width if math.isnan(span[1]) else span[1]
+    last = (np.floor(ends.max() / width + 1e-6) + 1) * width if math.isnan(span[1]) else span[1]
     bins = (last - first) / width
     if not bins <= MOST_BINS or spikes < _FEWEST_SPIKES_PER_BIN * bins:
         raise SteerError(
@@ -89,11 +126,15 @@ def _with_stimulus(clip: Clip, contents: Contents, reading: Reading) -> Clip:
     columns |= {name: clip.samples[:, clip.names.index(name)] for name in driving}
     edges = (
         clip.start + np.arange(len(clip.samples) + 1) / (clip.rate or 1)
-        if contents.triggers or contents.drives
+        if contents.triggers or contents.drives or contents.steps
         else np.zeros(0)
     )
     for name, times in contents.triggers.items():
-        columns[name] = np.histogram(times / reading.spike_clock, edges)[0]
+        columns[name] = np.histogram(times / contents.clock(reading.spike_clock), edges)[0]
+    for name, (times, values) in contents.steps.items():
+        knots = np.append(times, max(times[-1], edges[-1]))
+        total = np.append(0, np.cumsum(np.nan_to_num(values) * np.diff(knots)))
+        columns[name] = np.diff(np.interp(edges, knots, total)) * (clip.rate or 1)
     for drive in contents.drives:
         # The mean over each sample's interval, from the running sum; outside the drive there is no stimulus.
         own = drive.start + np.arange(len(drive.samples) + 1) / (drive.rate or 1)

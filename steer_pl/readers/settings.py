@@ -1,7 +1,7 @@
 """What a file may leave open."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeGuard
 
 from steer_pl.errors import SteerError
@@ -31,7 +31,7 @@ class Reading:
         notch: Remove this frequency in Hz, such as the mains', and its harmonics.
         resample: Resample to this rate in Hz.
         bin_seconds: Count spikes in bins this wide, and model the counts. Null: model the spike times themselves.
-        spike_clock: Ticks per second of spike times; 1 if they are in seconds.
+        spike_clock: Ticks per second of spike times; 1 if they are in seconds. Null: seconds, if that is plausible.
         trial_period: Seconds from the start of a trial to that of the next, in one long recording.
         trial_length: Seconds of each trial that were recorded. Null: the whole period.
         state: Keep only the rows of a manifest that have this state.
@@ -42,6 +42,9 @@ class Reading:
         day_first: Whether 01/02/2024 is the first of February.
         events: A table of pulses for a single file, or the names of an NWB file's interval tables. []: ignore events.
         blank_seconds: How long the artefact after each event lasts.
+        sheet: Of a workbook that has several.
+        unit_map: A table of session, unit and name, where units were numbered anew in each session.
+        file_dates: Time sessions by the dates in their files, where a manifest does not.
     """
 
     activity: str | None = None
@@ -55,7 +58,7 @@ class Reading:
     notch: float | None = None
     resample: float | None = None
     bin_seconds: float | None = None
-    spike_clock: float = 1.0
+    spike_clock: float | None = None
     trial_period: float | None = None
     trial_length: float | None = None
     state: str | None = None
@@ -66,6 +69,9 @@ class Reading:
     day_first: bool | None = None
     events: str | list[str] | None = None
     blank_seconds: float | None = None
+    sheet: str | None = None
+    unit_map: str | None = None
+    file_dates: bool = True
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -80,6 +86,12 @@ class Reading:
             raise SteerError(
                 f"data.read.axes is {self.axes!r}. Name each axis once, time among them, from {', '.join(AXES)}."
             )
+
+    @property
+    def changes_nothing(self) -> bool:
+        """The config of a format 1 run gives what were then the defaults."""
+        own = replace(self, events=self.events or None, file_dates=True)
+        return own in (Reading(), Reading(bin_seconds=0.05, spike_clock=1))
 
     @property
     def axis_names(self) -> list[str]:

@@ -173,8 +173,12 @@ def folded(text: str) -> str:
 
 
 def read_table(path: Path, dialect: Dialect, expected: Collection[str] = ()) -> Table:
+    return parse_table(read_text(path, LARGEST_TABLE_BYTES, dialect.encoding), dialect, expected)
+
+
+def parse_table(text: str, dialect: Dialect, expected: Collection[str] = ()) -> Table:
     """The header is the row with most of the `expected` names, or else the text just above the numbers."""
-    text, separator = read_text(path, LARGEST_TABLE_BYTES, dialect.encoding), dialect.separator
+    separator = dialect.separator
     declared = re.match(r'"?sep=(.)"?\n', text, re.I)
     if declared:
         separator, text = separator or declared[1], text[declared.end() - 1 :]

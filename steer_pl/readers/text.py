@@ -17,8 +17,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Western text has no three accented letters in a row, as other scripts do, and no UTF-8 among them.
-_NOT_WESTERN = re.compile(rb"[\xc0-\xff][\xa1-\xff]{2}|[\xc2\xc3][\x80-\xbf]")
+# Western text has no three accented letters in a row, as other scripts do, and no UTF-8 or Shift JIS among them.
+_NOT_WESTERN = re.compile(
+    rb"[\xc0-\xff][\xa1-\xff]{2}|[\xc2\xc3][\x80-\xbf]|[\x81-\x9f][\x40-\xfc][\x81-\x9f][\x80-\xfc]"
+)
 
 
 def read_text(path: Path, largest_bytes: int, encoding: str | None = None) -> str:
@@ -39,10 +41,18 @@ def read_text(path: Path, largest_bytes: int, encoding: str | None = None) -> st
             continue
         if name == "cp1252" and not encoding and (found := _NOT_WESTERN.search(raw)):
             line = raw.count(b"\n", 0, found.start()) + 1
-            raise SteerError(f"line {line} is neither UTF-8 nor Western European text. Save it as UTF-8.")
+            raise SteerError(
+                f"line {line} is neither UTF-8 nor Western European text. Save it as UTF-8, or give its encoding."
+            )
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise SteerError("it is not text in a known encoding. Save it as UTF-8.")
+
+
+def start_of(path: Path, size: int) -> bytes:
+    """A file's first bytes, in which ASCII reads the same whatever the encoding."""
+    with path.open("rb") as stream:
+        return stream.read(size).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
 
 
 def read_yaml(path: Path) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from steer_pl.report.pictures import rendered, run_pictures
 from steer_pl.runs.choices import choices
 from steer_pl.runs.directory import StoredRun, flattened
 
-_PLACES = ("run_dir", ".path", ".cache_dir", ".protocol", ".events", ".default_root_dir")
+_PLACES = ("run_dir", ".path", ".cache_dir", ".protocol", ".events", ".unit_map", ".default_root_dir")
 
 
 def render(template: str, **values: Any) -> str:

@@ -95,6 +95,7 @@ class FitConfig(LightningCLI):
             (arguments, "cache_dir"),
             (arguments.get("read", {}), "protocol"),
             (arguments.get("read", {}), "events"),
+            (arguments.get("read", {}), "unit_map"),
         ):
             if section.get(key) and (key != "events" or names_a_table(section[key])):
                 section[key] = str(Path(section[key]).absolute())

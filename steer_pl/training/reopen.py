@@ -29,8 +29,8 @@ def data_settings(run: StoredRun, path: str | Path | None = None) -> tuple[str, 
             arguments["read"] = arguments["read"] | {"protocol": str(next(filter(Path.exists, moved), moved[-1]))}
     elif (run.path / OWN_RECORDINGS).is_file():
         arguments |= {"path": str(run.path / OWN_RECORDINGS), "read": {}}
-    if arguments.get("read") and "events" not in arguments["read"]:  # format 1 passed events over
-        arguments["read"] = arguments["read"] | {"events": []}
+    if arguments.get("read") and "events" not in arguments["read"]:  # format 1 passed events and dates over
+        arguments["read"] = arguments["read"] | {"events": [], "file_dates": False}
     if not Path(arguments["cache_dir"]).is_dir():
         arguments["cache_dir"] = "data"
     if arguments.get("path") and not Path(arguments["path"]).exists():

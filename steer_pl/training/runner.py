@@ -24,7 +24,7 @@ from steer_pl.data.module import SessionData
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import Sessions, within
 from steer_pl.datasets import Recorded
-from steer_pl.errors import SteerError
+from steer_pl.errors import SteerError, abridge
 from steer_pl.inference.history import infer, track
 from steer_pl.inference.slow_fit import finish
 from steer_pl.inference.smoothing import choose_step_variance
@@ -57,6 +57,9 @@ def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
         if isinstance(data, Recorded) and data.path is None and data.in_memory is None and own.is_file():
             data.in_memory = read_npz(own, data.cache_dir)[0]
     recordings = _checked_recordings(data)
+    if isinstance(data, Recorded):
+        notes += [f"Read: {abridge(data.found.layouts, 3)}."] * bool(data.found.layouts)
+        notes += [f"Not read: {'; '.join(data.found.passed_over[:8])}."] * bool(data.found.passed_over)
     module.seed, module.quiet = config["seed_everything"], config["trainer"]["enable_progress_bar"] is False
     benchmark = type(data).__name__
     run_dir = Path(chosen) if chosen else run_directory.new_directory(benchmark.lower())

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from steer_pl import SteerError
-from steer_pl.readers.delimited import read_delimited
+from steer_pl.readers.layouts.table import read_delimited
 from steer_pl.readers.protocols import read_protocol
 from steer_pl.readers.settings import Reading
 from steer_pl.readers.tables import Dialect, read_table

@@ -4,9 +4,11 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from steer_pl.errors import SteerError, abridge, suggest
 from steer_pl.readers.clips import Clip, Contents, matching, natural_key, numbered, side_by_side
+from steer_pl.readers.layouts.folders import suite2p_contents
 from steer_pl.readers.settings import AXES, Reading
 from steer_pl.readers.trees import Tree
 
@@ -23,7 +25,10 @@ _RATES = (
 )
 _NAMES = ("channel_names", "channels", "labels", "label", "ch_names")
 _NOT_ACTIVITY = ("stimulus", "protocol", "mask", "time", "times", "t", "timestamps")
-_SPIKES = re.compile(r"(^|/)(spikes/times|spike_?times)(/\d+)?$|^(SPK|sig)_?\d+[a-z]$", re.I)
+_SPIKES = re.compile(
+    r"(^|/)(spikes/times|spike_?times|spike_?trains?)(/\d+)?$|(^|/)(spikes|units)/\d+$|^(SPK|sig)_?\d+[a-z]$", re.I
+)
+_CLUSTERS = ("spike_clusters", "spikeclusters", "clusters", "cluster_ids", "clu", "spike_units", "unit_ids", "units")
 _CLEARLY_LONGER = 3
 _SMALLEST_RECORDING = 16
 
@@ -35,9 +40,16 @@ def read_variables(tree: Tree, reading: Reading, one_session: bool, by_conventio
     chosen = _named(arrays, reading.activity or "activity")
     if reading.activity and not chosen:
         raise SteerError(f"there is no variable {reading.activity!r}. {suggest(reading.activity, arrays)}")
+    if "iscell" in tree and (trace := reading.activity or "F") in tree:  # suite2p's Fall.mat
+        rate = float(np.asarray(tree["ops/fs"]).item()) if "ops/fs" in tree else None
+        return suite2p_contents({"": (np.asarray(tree[trace]), np.asarray(tree["iscell"]))}, trace, rate)
     pool = chosen or [name for name in arrays if name not in stimulus]
     fragmented = [name for name in pool if f"{name}_ts_step" in tree]
     spikes = [name for name in pool if _SPIKES.search(name) and _is_vector(tree[name])]
+    if not reading.signal and any(
+        _falls_often(tree[name]) for name in spikes if re.search(r"(spikes|units)/\d+$", name, re.I)
+    ):
+        spikes = []  # traces, under such a name
     if reading.signal == "spikes" and chosen:
         spikes = [name for name in chosen if _is_vector(tree[name])]
     events = {name: np.asarray(tree[name], float).ravel() for name in stimulus if _is_vector(tree[name])}
@@ -51,7 +63,13 @@ def read_variables(tree: Tree, reading: Reading, one_session: bool, by_conventio
         names = [f"unit_{name.rpartition('/')[2]}" if re.search(r"/\d+$", name) else name for name in spikes]
         names = names if len(set(names)) == len(names) else spikes
         trains = {name: np.asarray(tree[key], float).ravel() for name, key in zip(names, spikes, strict=True)}
-        return Contents(spikes=trains, triggers=events, layout=f"spike times in {abridge(spikes, 2)}")
+        owners = [one for one in _beside(tree, spikes[0], _CLUSTERS) if np.prod(one.shape) == len(trains[names[0]])]
+        if len(spikes) == 1 and owners:
+            by_unit = pd.Series(trains[names[0]]).groupby(np.asarray(owners[0], float).ravel())
+            trains = {f"unit_{unit:.12g}": own.to_numpy() for unit, own in by_unit}
+        by_position = frozenset(names) if all(re.search(r"/\d+$", name) for name in spikes) else None
+        layout = f"spike times in {abridge(spikes, 2)}"
+        return Contents(spikes=trains, triggers=events, layout=layout, numbering=by_position)
     if reading.signal == "spikes":
         raise SteerError(
             "no spike times were found. Name their variables, a vector per unit, with --data.read.activity."
@@ -72,6 +90,11 @@ def _named(arrays: list[str], patterns: str | list[str]) -> list[str]:
 
 def _is_vector(value: np.ndarray) -> bool:
     return sum(size > 1 for size in value.shape) <= 1
+
+
+def _falls_often(values: np.ndarray) -> bool:
+    steps = np.diff(np.asarray(values, float).ravel())
+    return bool((steps < 0).sum() > 0.1 * len(steps))
 
 
 def _only_candidate(tree: Tree, pool: list[str]) -> list[str]:
@@ -125,11 +148,17 @@ def _continuous(
         blocks = [_arranged(np.asarray(tree[name]), axes) for name in chosen]
     driving = _stimulus_blocks(tree, stimulus, axes, blocks)
     stimulus_labels = _labels(tree, ("stimulus_names",))
+    # In lfp{session}{trial}, the outer cell is the session.
+    cells = [tuple(re.findall(r"(?<=/)\d+(?=/|$)", name)) for name in chosen]
+    varying = [level for level in zip(*cells, strict=False) if len(set(level)) > 1]
+    outer = pd.factorize(np.array(varying[0]))[0].tolist() if len(varying) > 1 else range(len(blocks))
     clips = []
     for index, block in enumerate(blocks):
         names = labels if len(labels) == block.shape[-1] else numbered("channel", block.shape[-1])
         for session, trial in np.ndindex(block.shape[:2]):
-            clip = Clip(block[session, trial], names, rate, session=0 if one_session else index * len(block) + session)
+            clip = Clip(
+                block[session, trial], names, rate, session=0 if one_session else outer[index] * len(block) + session
+            )
             if driving:
                 count = driving[index].shape[-1]
                 own = stimulus_labels if len(stimulus_labels) == count else numbered("stimulus", count)
