@@ -69,6 +69,10 @@ def simulate(options: Namespace) -> None:
 
 
 def inspect(options: Namespace) -> None:
+    if options.plot:
+        require_new(options.plot)
+        if options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise SteerError(f"{options.plot} is not the name of a picture. End it in .png, .pdf or .svg.")
     from steer_pl.data.summary import summarise
     from steer_pl.datasets import Recorded
     from steer_pl.training.config import FitConfig
@@ -79,6 +83,11 @@ def inspect(options: Namespace) -> None:
     summary["warnings"] += [str(one.message) for one in caught if one.category is SteerWarning]
     if isinstance(data, Recorded):
         summary |= {"layout": data.found.layouts, "spikes": data.found.spikes, "passed_over": data.found.passed_over}
+    if options.plot:
+        from steer_pl.report.pictures import save_figure
+        from steer_pl.report.recordings import recordings_picture
+
+        save_figure(recordings_picture(data.contents[0]), options.plot)
     if options.json:
         print(to_json(summary))
     else:

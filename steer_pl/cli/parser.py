@@ -35,6 +35,7 @@ def build_parser() -> ArgumentParser:
     inspect.add_argument("path", metavar="PATH", help="a file, a folder or a manifest")
     inspect.add_argument("--config", default="recordings", help="a preset or config file with the settings")
     inspect.add_argument("--json", action="store_true", help="print JSON")
+    inspect.add_argument("--plot", type=Path, metavar="F.png", help="draw the traces or rasters, with the stimulus")
 
     command("fit", "Fit a model, score it on held-out sessions and save a run directory.")
     command("validate", "Score a run on its validation sessions.", run=True, data=True)

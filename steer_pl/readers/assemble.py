@@ -144,13 +144,14 @@ class _Gathering:
             with naming(f"session {session.name}"):
                 if units:
                     tables = [table for file in units for table in session.events.get(file, [])]
-                    clips += self._prepared(*_as_one_population(units, session, file_names), tables)
+                    population, spans = _as_one_population(units, session, file_names)
+                    clips += self._prepared(identities.settled(population, session), spans, tables)
                 if not clips:
                     raise SteerError(
                         "it has no samples between its start and stop. Give them in seconds, on the file's clock."
                     )
             self.clips += [self._spilled(replace(clip, session=index)) for clip in clips]
-        if self.reading.file_dates and np.isnan(sessions[0].time) and not np.isnan(days).any():
+        if self.reading.file_dates and len(sessions) > 1 and np.isnan(sessions[0].time) and not np.isnan(days).any():
             self._date(days)
 
     def _date(self, days: np.ndarray) -> None:
@@ -307,7 +308,8 @@ class _Gathering:
                 and all(one == numbered(kind, len(one)) for one in (own, earlier))
             ):
                 raise SteerError(
-                    f"{about}. Without names they cannot be matched. Name them, or fill the missing with NaN."
+                    f"{about}. Without names they cannot be matched. Name them, fill the missing with NaN, or give a "
+                    "table of session, unit and name as --data.read.unit_map."
                 )
             if kind == "channel" and not {*map(channel_key, own)} & {*map(channel_key, earlier)}:
                 raise SteerError(f"{about}. Channels are matched by name, so name them alike.")

@@ -87,6 +87,11 @@ def numbered(prefix: str, count: int) -> list[str]:
     return [f"{prefix}_{index + 1}" for index in range(count)]
 
 
+def trains_by(owners: np.ndarray, times: np.ndarray, prefix: str) -> dict[str, Float[np.ndarray, "spikes"]]:
+    """Spikes whose owner is NaN belong to no one."""
+    return {f"{prefix}_{owner:.12g}": own.to_numpy() for owner, own in pd.Series(times).groupby(owners)}
+
+
 def side_by_side(clips: list[Clip]) -> list[Clip]:
     """Join the channels of clips that start together. A channel that ends early is missing from there on."""
     rates = sorted({float(f"{clip.rate:.6g}") for clip in clips if clip.rate})

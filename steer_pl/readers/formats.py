@@ -8,7 +8,16 @@ import h5py
 
 from steer_pl.errors import SteerError
 from steer_pl.readers.clips import Contents
-from steer_pl.readers.layouts import exports, folders, hdf5_files
+from steer_pl.readers.layouts import (
+    array_spikes,
+    axion,
+    inscopix,
+    kilosort,
+    multi_channel,
+    open_ephys,
+    pandas_frames,
+    suite2p,
+)
 from steer_pl.readers.layouts.neo_files import read_with_neo
 from steer_pl.readers.layouts.nwb import read_nwb
 from steer_pl.readers.layouts.table import read_delimited
@@ -43,15 +52,18 @@ def _in_hdf5(recognises: Callable[[Path], bool]) -> Callable[[Path], bool]:
 TABLE_SUFFIXES, _HDF5, _NUMPY = (".csv", ".tsv", ".txt"), (".h5", ".hdf5", ".hdf"), (".npz", ".npy")
 # A known layout comes before the general reader of its kind of file.
 _FORMATS = (
-    Format((), lambda r: folders.read_kilosort(*r[:2]), folders.is_kilosort),
-    Format((), lambda r: folders.read_suite2p(*r[:2]), folders.is_suite2p),
-    Format((), lambda r: folders.read_open_ephys(*r[:2]), folders.is_open_ephys),
-    Format(_HDF5, lambda r: hdf5_files.read_pandas(*r[:3]), _in_hdf5(hdf5_files.is_pandas)),
-    Format(_HDF5, lambda r: hdf5_files.read_multi_channel(*r[:2]), _in_hdf5(hdf5_files.is_multi_channel)),
-    Format(_HDF5, lambda r: hdf5_files.read_array_spikes(r.path), _in_hdf5(hdf5_files.is_array_spikes)),
+    Format((), lambda r: kilosort.read_kilosort(*r[:2]), kilosort.is_kilosort),
+    Format((), lambda r: suite2p.read_suite2p(*r[:2]), suite2p.is_suite2p),
+    Format((), lambda r: open_ephys.read_open_ephys(*r[:2]), open_ephys.is_open_ephys),
+    Format(_HDF5, lambda r: pandas_frames.read_pandas(*r[:3]), _in_hdf5(pandas_frames.is_pandas)),
+    Format(_HDF5, lambda r: multi_channel.read_multi_channel(*r[:2]), _in_hdf5(multi_channel.is_multi_channel)),
+    Format(_HDF5, lambda r: array_spikes.read_array_spikes(r.path), _in_hdf5(array_spikes.is_array_spikes)),
+    Format(_HDF5, lambda r: array_spikes.read_maxwell(*r[:2]), _in_hdf5(array_spikes.is_maxwell)),
+    Format(_HDF5, lambda r: array_spikes.read_3brain(*r[:2]), _in_hdf5(array_spikes.is_3brain)),
+    Format((".bxr",), lambda r: array_spikes.read_3brain(*r[:2])),
     Format((*_NUMPY, ".mat", *_HDF5), _search),
-    Format(TABLE_SUFFIXES, lambda r: exports.read_inscopix(*r[:2]), exports.is_inscopix),
-    Format(TABLE_SUFFIXES, lambda r: exports.read_axion(*r[:2]), exports.is_axion),
+    Format(TABLE_SUFFIXES, lambda r: inscopix.read_inscopix(*r[:2]), inscopix.is_inscopix),
+    Format(TABLE_SUFFIXES, lambda r: axion.read_axion(*r[:2]), axion.is_axion),
     Format(TABLE_SUFFIXES, lambda r: read_delimited(*r[:3])),
     Format((".xlsx",), lambda r: read_workbook(*r[:3])),
     Format((".nwb",), lambda r: read_nwb(*r[:2])),

@@ -2,10 +2,11 @@
 
 import os
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from steer_pl.errors import SteerError, naming
+from steer_pl.errors import SteerError, SteerWarning, naming
 from steer_pl.readers.clips import Contents, channel_key
 from steer_pl.readers.manifest import Session
 from steer_pl.readers.settings import Reading
@@ -17,6 +18,7 @@ class Identities:
 
     def __init__(self, reading: Reading) -> None:
         self.first: dict[str, tuple[str, frozenset[str]]] = {}
+        self.warned = False
         self.names = _read_map(Path(reading.unit_map), reading) if reading.unit_map else None
 
     def settled(self, contents: Contents, session: Session) -> Contents:
@@ -33,6 +35,14 @@ class Identities:
                 raise SteerError(
                     f"its units are numbered otherwise than those of session {earlier}, so they cannot be matched. "
                     "Give a table of session, unit and name as --data.read.unit_map, or sort all sessions together."
+                )
+            if earlier != session.name and not self.warned:
+                self.warned = True
+                warnings.warn(
+                    "The sessions' units have the same numbers, and are taken to be the same cells. If each session "
+                    "was sorted alone they are not: give a table that matches them as --data.read.unit_map.",
+                    SteerWarning,
+                    stacklevel=1,
                 )
         return contents
 
@@ -55,7 +65,7 @@ def names_of_unit_files(sessions: list[Session]) -> dict[Path, str]:
 
 
 def _unit_key(name: str) -> str:
-    return channel_key(re.sub(r"^(unit|roi|channel)_", "", name))
+    return channel_key(re.sub(r"^(unit|roi|channel|cell|cluster|electrode|u)_?(?=\d)", "", name))
 
 
 def _read_map(path: Path, reading: Reading) -> dict[tuple[str, str], dict[str, str]]:

@@ -12,7 +12,7 @@ import numpy as np
 from steer_pl.errors import SteerError, SteerWarning, abridge, suggest
 from steer_pl.readers.clips import Span, natural_key
 from steer_pl.readers.formats import SUFFIXES, TABLE_SUFFIXES, is_made_by_a_tool
-from steer_pl.readers.layouts.exports import is_axion
+from steer_pl.readers.layouts.axion import is_axion
 from steer_pl.readers.settings import Reading
 from steer_pl.readers.tables import Table, folded, plain, read_table
 from steer_pl.readers.text import start_of

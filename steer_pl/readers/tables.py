@@ -176,6 +176,12 @@ def read_table(path: Path, dialect: Dialect, expected: Collection[str] = ()) -> 
     return parse_table(read_text(path, LARGEST_TABLE_BYTES, dialect.encoding), dialect, expected)
 
 
+def ragged_rows(path: Path, encoding: str | None) -> list[list[str]]:
+    """Of a tool's export that is no plain table."""
+    text = read_text(path, LARGEST_TABLE_BYTES, encoding)
+    return [[cell.strip() for cell in row] for _, row in _rows(text, max(",;\t", key=text[:4096].count), strict=True)]
+
+
 def parse_table(text: str, dialect: Dialect, expected: Collection[str] = ()) -> Table:
     """The header is the row with most of the `expected` names, or else the text just above the numbers."""
     separator = dialect.separator

@@ -1,29 +1,18 @@
-"""Further layouts of each kind, written from what each tool is known to save."""
+"""Further layouts of tables, of identity and of time."""
 
-import json
+from datetime import UTC, datetime
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pandas as pd
+import pynwb
 import pytest
 from scipy.io import savemat
 
-from steer_pl import SteerError, SteerWarning, read
-
-RNG = np.random.default_rng(0)
-VALUES = (10 * np.arange(1, 4) + RNG.standard_normal((60, 3))).round(3)
-TIMES, OWNERS = np.sort(RNG.uniform(0, 10, 300)).round(4), np.arange(300) % 3
-TRACES = pd.DataFrame(VALUES, columns=["a", "b", "c"])
-
-
-def assert_traces(recordings, expected=VALUES, rate=None):
-    np.testing.assert_allclose(recordings.activity[0], expected, atol=1e-3)
-    assert recordings._description.sample_rate == (rate and pytest.approx(rate))
-
-
-def assert_spikes(recordings, counts=(100, 100, 100)):
-    assert np.vstack(recordings.activity[0]).sum(0).tolist() == list(counts)
+from steer_pl import Recordings, SteerError, SteerWarning, read
+from steer_pl.report.recordings import recordings_picture
+from tests.readers.samples import OWNERS, RNG, TIMES, TRACES, VALUES, assert_spikes, assert_traces
 
 
 @pytest.mark.parametrize(
@@ -72,62 +61,83 @@ def test_a_manifest_reports_the_columns_that_it_does_not_understand():
     assert (known.subjects, known.session_names) == (["m1", "m1"], ["1", "4"])
 
 
-def test_kilosort_without_curation_and_without_its_rate():
-    place = Path("day1/sorter_output")
-    place.mkdir(parents=True)
-    np.save(place / "spike_times.npy", (TIMES[:, None] * 20_000).astype(np.uint64))
-    np.save(place / "spike_templates.npy", OWNERS[:, None].astype(np.uint32))
-    with pytest.raises(SteerError, match="spike_clock"):
-        read(place)
-    (place / "params.py").write_text("open('ran', 'w')\nsample_rate = 20000.\n")
-    assert_spikes(read("day1"))
-    assert not Path("ran").exists()
-
-
-def test_the_planes_of_suite2p_lie_side_by_side_and_its_matlab_export_has_the_rate():
-    for name, rows in (("plane0", slice(2)), ("plane1", slice(2, 3)), ("combined", slice(3))):
-        (place := Path("suite2p", name)).mkdir(parents=True)
-        np.save(place / "F.npy", VALUES.T[rows])
-        np.save(place / "iscell.npy", np.ones((3, 2))[rows])
-    assert_traces(read("suite2p"))
-    savemat("Fall.mat", {"F": VALUES.T, "Fneu": VALUES.T, "iscell": [[1, 1], [0, 0], [1, 1]], "ops": {"fs": 7.5}})
-    assert_traces(read("Fall.mat"), VALUES[:, [0, 2]], 7.5)
-
-
-@pytest.mark.parametrize("level", range(4))
-def test_open_ephys_before_version_0_6_from_any_level(level):
-    place = Path("day/Record Node 107/experiment1/recording1")
-    (stream := place / "continuous/Rhythm_FPGA-100.0").mkdir(parents=True)
-    counts = np.column_stack([VALUES, VALUES[:, 0]]).round()
-    counts.astype("<i2").tofile(stream / "continuous.dat")
-    np.save(stream / "timestamps.npy", 500 + np.arange(60))
-    channels = [{"channel_name": name, "bit_volts": 0.5, "units": "uV"} for name in ("CH1", "CH2", "CH3", "ADC1")]
-    about = {"folder_name": "Rhythm_FPGA-100.0/", "sample_rate": 2500.0, "num_channels": 4, "channels": channels}
-    structure = {"GUI version": "0.5.5", "continuous": [about], "events": [], "spikes": []}
-    (place / "structure.oebin").write_text(json.dumps(structure))
-    assert_traces(read([place, *place.parents][level]), counts[:, :3] / 2, 2500)
-
-
-def test_an_axion_plate_is_read_a_well_at_a_time():
-    rows = [f",,{time},{['A1_11', 'A1_12', 'B2_11'][unit]},0.02" for time, unit in zip(TIMES, OWNERS, strict=True)]
-    Path("plate.csv").write_text("\n".join(["Investigator,,Time (s),Electrode,Amplitude(mV)", *rows]), "utf-8-sig")
-    with pytest.raises(SteerError, match="wells A1, B2"):
-        read("plate.csv")
-    assert_spikes(read("plate.csv", channels="A1_*"), (100, 100))
-
-
-def test_inscopix_cells_that_are_undecided_are_kept_and_dropped_frames_are_missing():
-    rows = [f"{frame / 10}, {a}, {b}, {c}" for frame, (a, b, c) in enumerate(VALUES)]
-    rows[5], expected = "0.5, nan, nan, nan", VALUES[:, :2].copy()
-    expected[5] = np.nan
-    Path("day.csv").write_text(
-        "\n".join([" , C0, C1, C2", "Time(s)/Cell Status, undecided, accepted, rejected", *rows])
-    )
-    assert_traces(read("day.csv"), expected, 10)
-
-
 def test_a_pandas_table_of_pickles_is_refused():
     with h5py.File("day.h5", "w") as root:
         root.create_group("df").attrs["pandas_type"] = np.bytes_("frame_table")
     with pytest.raises(SteerError, match="never loaded"):
         read("day.h5")
+
+
+def test_dataframes_go_by_the_names_of_their_columns():
+    protocol = pd.DataFrame({"dose": [1.0, 2.0], "rate": [10.0, 40.0]})
+    swapped = Recordings([TRACES, TRACES.iloc[:, ::-1]], protocol=protocol.iloc[:, ::-1], protocol_names=list(protocol))
+    assert swapped._fingerprint == Recordings([TRACES, TRACES], protocol=protocol)._fingerprint
+
+
+def test_unnamed_channels_are_not_matched_by_position_when_their_number_differs():
+    Path("days").mkdir()
+    np.save("days/1.npy", VALUES)
+    np.save("days/2.npy", VALUES[:, 1:])
+    with pytest.raises(SteerError, match="unit_map"):
+        read("days")
+    Path("map.csv").write_text("session,unit,name\n1,1,a\n1,2,b\n1,3,c\n2,1,b\n2,2,c\n")
+    np.testing.assert_allclose(read("days", unit_map="map.csv").activity[1], VALUES * [np.nan, 1, 1], atol=1e-3)
+
+
+def test_a_table_maps_files_of_one_unit_each():
+    for day, numbers in (("1", (1, 2, 3)), ("2", (3, 1, 2))):
+        Path("days", day).mkdir(parents=True)
+        for unit, number in enumerate(numbers):
+            np.savetxt(f"days/{day}/cell_{number}.txt", TIMES[unit == OWNERS][: 100 - unit])
+    Path("map.csv").write_text("session,unit,name\n1,1,a\n1,2,b\n1,3,c\n2,3,a\n2,1,b\n2,2,c\n")
+    recordings = read("days", unit_map="map.csv")
+    assert (recordings.channel_names, recordings.activity[1].sum(0).tolist()) == (["a", "b", "c"], [100, 99, 98])
+
+
+def test_cellexplorer_units_are_not_matched_by_their_place():
+    Path("days").mkdir()
+    for day, kept in ((1, [0, 1, 2]), (2, [1, 2])):
+        times = np.array([TIMES[unit == OWNERS][: 100 - unit] for unit in kept], object)
+        savemat(f"days/{day}.mat", {"spikes": {"times": times, "cluID": np.add(kept, 7)}})
+    with pytest.raises(SteerError, match="unit_map"):
+        read("days")
+    Path("map.csv").write_text("session,unit,name\n1,1,a\n1,2,b\n1,3,c\n2,1,b\n2,2,c\n")
+    np.testing.assert_array_equal(read("days", unit_map="map.csv").activity[1].sum(0), [np.nan, 99, 98])
+
+
+def test_spike_times_in_samples_are_questioned():
+    savemat("day.mat", {"spike_times": (TIMES * 30_000).round(), "spike_clusters": OWNERS})
+    with pytest.raises(SteerError, match="spike_clock"):
+        read("day.mat")
+    assert_spikes(read("day.mat", spike_clock=30_000))
+
+
+def test_a_clock_of_hours_minutes_and_seconds():
+    TRACES.assign(Time=[f"14:05:{frame / 4:06.3f}" for frame in range(60)]).to_csv("day.csv", index=False)
+    assert_traces(read("day.csv"), rate=4)
+
+
+def test_nwb_samples_are_scaled_by_channel_and_one_file_needs_no_date():
+    file = pynwb.NWBFile("simulated", "1", datetime(2026, 1, 1, tzinfo=UTC))
+    group = file.create_electrode_group("shank", "", "cortex", file.create_device("probe"))
+    for number in (4, 9, 2):
+        file.add_electrode(id=number, group=group, location="cortex")
+    region, counts = file.create_electrode_table_region([0, 1, 2], "all"), VALUES.round().astype(np.int16)
+    scaling = {"rate": 100.0, "conversion": 0.5, "offset": -3.0, "channel_conversion": [1.0, 2.0, 4.0]}
+    file.add_acquisition(pynwb.ecephys.ElectricalSeries(name="lfp", data=counts, electrodes=region, **scaling))
+    Path("days").mkdir()
+    with pynwb.NWBHDF5IO("days/day.nwb", "w") as stream:
+        stream.write(file)
+    assert_traces(read("days"), counts * [0.5, 1, 2] - 3, 100)
+    assert read("days")._fingerprint == read("days/day.nwb")._fingerprint
+
+
+def test_inspect_draws_what_it_read_and_overwrites_nothing(cli):
+    TRACES.assign(stim=np.arange(60) % 2).to_csv("traces.csv", index=False)
+    pd.DataFrame({"unit": OWNERS, "time": TIMES}).to_csv("spikes.csv", index=False)
+    np.testing.assert_allclose(recordings_picture(read("spikes.csv")).axes[0].lines[0].get_xdata(), TIMES, atol=1e-3)
+    activity, stimulus = recordings_picture(read("traces.csv")).axes
+    assert np.corrcoef(activity.lines[2].get_ydata(), VALUES[:, 2])[0, 1] > 0.999
+    assert stimulus.lines[0].get_ydata().sum() == 30
+    cli("inspect", "traces.csv", "--plot", "traces.png")
+    assert "traces.png" in cli("inspect", "spikes.csv", "--plot", "traces.png", fails=True)

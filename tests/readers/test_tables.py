@@ -122,7 +122,7 @@ def test_another_code_page_is_refused_until_it_is_named(word, encoding):
 def test_remarks_and_units_are_passed_over_but_a_stimulus_in_words_is_not():
     text = "a,b,{}\nmV,mV,-\n1,2,on\n3,4,off\n5,6,on\n"
     contents = read_delimited(saved(text.format("remarks")), Reading(), True)
-    assert contents.clips[0].samples.tolist() == [[1, 2], [3, 4], [5, 6]] and "remarks" in contents.layout
+    assert contents.clips[0].samples.tolist() == [[1, 2], [3, 4], [5, 6]] and "remarks" in contents.passed_over[0]
     with pytest.raises(SteerError, match="'stim', is 'on'"):
         read_delimited(saved(text.format("stim")), Reading(), True)
     assert read_protocol(saved("a,b\nmA,Hz\n1,2\n"), ["a", "b"], Dialect()).values.tolist() == [[1, 2]]

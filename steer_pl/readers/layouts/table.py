@@ -84,7 +84,7 @@ def _clips(samples: np.ndarray, names: list[str], times: np.ndarray | None, sess
 
 
 def _long(table: Table, rows: pd.DataFrame, columns: list[int], reading: Reading) -> Contents:
-    """Traces share their times between the channels, and have a value at each. Spikes do neither."""
+    """Traces have a value at evenly spaced times, which their channels share. Spikes do not."""
     clock = "time" if "time" in rows else "sample"
     if clock not in rows:
         raise SteerError("its rows name a channel but no time or sample. Add a column named time.")
@@ -92,9 +92,9 @@ def _long(table: Table, rows: pd.DataFrame, columns: list[int], reading: Reading
     values = [i for i in columns if i not in driving]
     if reading.activity:
         values = [i for i in values if table.names[i] in matching(table.names, reading.activity)]
-    moments = rows.groupby([*_OWNERS, clock]).ngroups
-    on_a_grid = len(rows) > 0.75 * moments * rows.groupby(list(_OWNERS))["name"].nunique().mean()
-    on_a_grid &= rows["name"].nunique() > 1 or rows[clock].diff().round(9).nunique() < len(rows) / 20
+    steps = rows.sort_values(clock).groupby([*_OWNERS, "name"])[clock].diff().dropna()
+    on_a_grid = ((steps - steps.median()).abs() <= 0.4 * steps.median()).mean() > 0.9
+    on_a_grid &= rows["name"].nunique() < 2 or rows.duplicated([*_OWNERS, clock]).mean() > 0.25
     if reading.signal == "spikes" or (not reading.signal and clock == "time" and not (values and on_a_grid)):
         trials = [
             (session, {f"unit_{name}": own[clock].to_numpy() for name, own in rows.iloc[index].groupby("name")})

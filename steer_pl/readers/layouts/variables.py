@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from steer_pl.errors import SteerError, abridge, suggest
-from steer_pl.readers.clips import Clip, Contents, matching, natural_key, numbered, side_by_side
-from steer_pl.readers.layouts.folders import suite2p_contents
+from steer_pl.readers.clips import Clip, Contents, matching, natural_key, numbered, side_by_side, trains_by
+from steer_pl.readers.layouts.suite2p import suite2p_contents
 from steer_pl.readers.settings import AXES, Reading
 from steer_pl.readers.trees import Tree
 
@@ -28,7 +28,13 @@ _NOT_ACTIVITY = ("stimulus", "protocol", "mask", "time", "times", "t", "timestam
 _SPIKES = re.compile(
     r"(^|/)(spikes/times|spike_?times|spike_?trains?)(/\d+)?$|(^|/)(spikes|units)/\d+$|^(SPK|sig)_?\d+[a-z]$", re.I
 )
-_CLUSTERS = ("spike_clusters", "spikeclusters", "clusters", "cluster_ids", "clu", "spike_units", "unit_ids", "units")
+_OWNERS = ("cluster", "clu", "unit", "neuron", "cell", "template", "electrode", "channel")
+_CLUSTERS = tuple(
+    before + owner + after
+    for owner in _OWNERS
+    for before in ("spike_", "spike", "")
+    for after in ("s", "", "_ids", "_id", "ids", "id")
+)
 _CLEARLY_LONGER = 3
 _SMALLEST_RECORDING = 16
 
@@ -65,8 +71,7 @@ def read_variables(tree: Tree, reading: Reading, one_session: bool, by_conventio
         trains = {name: np.asarray(tree[key], float).ravel() for name, key in zip(names, spikes, strict=True)}
         owners = [one for one in _beside(tree, spikes[0], _CLUSTERS) if np.prod(one.shape) == len(trains[names[0]])]
         if len(spikes) == 1 and owners:
-            by_unit = pd.Series(trains[names[0]]).groupby(np.asarray(owners[0], float).ravel())
-            trains = {f"unit_{unit:.12g}": own.to_numpy() for unit, own in by_unit}
+            trains = trains_by(np.asarray(owners[0], float).ravel(), trains[names[0]], "unit")
         by_position = frozenset(names) if all(re.search(r"/\d+$", name) for name in spikes) else None
         layout = f"spike times in {abridge(spikes, 2)}"
         return Contents(spikes=trains, triggers=events, layout=layout, numbering=by_position)
