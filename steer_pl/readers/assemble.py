@@ -127,7 +127,11 @@ class _Gathering:
             )
         if names_a_table(self.reading.events):
             raise SteerError("data.read.events times a single file. Name each session's table in a manifest instead.")
-        self.sessions, identities, file_names = sessions, Identities(self.reading), names_of_unit_files(sessions)
+        self.sessions, identities, file_names = (
+            sessions,
+            Identities(self.reading, sessions),
+            names_of_unit_files(sessions),
+        )
         days = np.full(len(sessions), np.nan)
         for index, session in enumerate(sessions):
             clips, units = [], {}

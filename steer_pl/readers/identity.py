@@ -16,10 +16,13 @@ from steer_pl.readers.tables import plain, read_table
 class Identities:
     """Numbers that a tool gave within one file name the same units only if every session has the same ones."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: Reading, sessions: list[Session]) -> None:
         self.first: dict[str, tuple[str, frozenset[str]]] = {}
         self.warned = False
         self.names = _read_map(Path(reading.unit_map), reading) if reading.unit_map else None
+        for _, name in self.names or {}:
+            if not reading.state and name not in {plain(session.name) for session in sessions}:
+                raise SteerError(f"{reading.unit_map} lists the session {name}, and there is none. Correct the table.")
 
     def settled(self, contents: Contents, session: Session) -> Contents:
         if self.names is not None:
@@ -74,12 +77,12 @@ def _read_map(path: Path, reading: Reading) -> dict[tuple[str, str], dict[str, s
         for name in ("subject", "session", "unit", "name"):
             if (index := table.find(name)) is None and name != "subject":
                 raise SteerError(f"it has no column {name!r}. Give it the columns session, unit and name.")
-            columns.append([""] * len(table.lines) if index is None else table.text(index))
+            columns.append([""] * len(table.lines) if index is None else table.labels(index))
         names: dict[tuple[str, str], dict[str, str]] = {}
         for line, subject, session, unit, name in zip(table.lines, *columns, strict=True):
             own = names.setdefault((plain(subject), plain(session)), {})
-            if not name or name in own.values() or _unit_key(unit) in own:
-                raise SteerError(f"line {line} has no name, or repeats a unit or a name of its session. Correct it.")
+            if name in own.values() or _unit_key(unit) in own:
+                raise SteerError(f"line {line} repeats a unit or a name of its session. Correct it.")
             own[_unit_key(unit)] = name
         return names
 

@@ -30,6 +30,8 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2\d{2,4}\b")
 _UNIT = re.compile(r"|-|[(\[].*[)\]]|[muµnp]?[sVA]|sec|Hz|a\.?u\.?")
 
+Row = tuple[str, ...]  # the garbage collector would scan millions of lists again and again
+
 
 @dataclass(frozen=True)
 class Dialect:
@@ -61,6 +63,16 @@ class Table:
 
     def text(self, column: int) -> list[str]:
         return [_unescaped(cell.strip()) for cell in self.cells[:, column]]
+
+    def labels(self, column: int) -> list[str]:
+        """Of a column that every row must fill. A whole number is the same label however it is spelled."""
+        codes, cells = pd.factorize(self.cells[:, column])
+        names = [_unescaped(cell.strip()) for cell in cells]
+        if "" in names:
+            raise SteerError(f"{self._place((codes == names.index('')).argmax(), column)} is empty. Fill it in.")
+        whole = re.compile(r"\d+[.,]0+|\d([.,]\d+)?[eE]\+\d\d?")
+        names = [f"{float(name.replace(',', '.')):.12g}" if whole.fullmatch(name) else name for name in names]
+        return np.array(names, object)[codes].tolist()
 
     def is_numeric(self, column: int) -> bool:
         with suppress(ValueError):  # plain numbers, of which a table of spikes has millions
@@ -176,10 +188,10 @@ def read_table(path: Path, dialect: Dialect, expected: Collection[str] = ()) -> 
     return parse_table(read_text(path, LARGEST_TABLE_BYTES, dialect.encoding), dialect, expected)
 
 
-def ragged_rows(path: Path, encoding: str | None) -> list[list[str]]:
+def ragged_rows(path: Path, encoding: str | None) -> list[Row]:
     """Of a tool's export that is no plain table."""
     text = read_text(path, LARGEST_TABLE_BYTES, encoding)
-    return [[cell.strip() for cell in row] for _, row in _rows(text, max(",;\t", key=text[:4096].count), strict=True)]
+    return [tuple(map(str.strip, row)) for _, row in _rows(text, max(",;\t", key=text[:4096].count), strict=True)]
 
 
 def parse_table(text: str, dialect: Dialect, expected: Collection[str] = ()) -> Table:
@@ -208,19 +220,19 @@ def parse_table(text: str, dialect: Dialect, expected: Collection[str] = ()) -> 
             raise SteerError(
                 f"line {line} has {len(row)} values for {width} columns. Correct it, or set {dialect.flag}separator."
             )
-    cells = np.array([row if len(row) == width else (row + [""] * width)[:width] for _, row in body], object)
+    cells = np.array([row if len(row) == width else (row + ("",) * width)[:width] for _, row in body], object)
     names = header or [""] * width
     used = [i for i in range(width) if names[i] or any(cell.strip() for cell in cells[:, i])]
     return Table([names[i] for i in used], cells[:, used], [line for line, _ in body], separator, dialect)
 
 
-def _rows(text: str, separator: str, strict: bool = False) -> list[tuple[int, list[str]]]:
+def _rows(text: str, separator: str, strict: bool = False) -> list[tuple[int, Row]]:
     """The rows that hold anything, with their line numbers."""
     if separator == " ":
         text = re.sub(r"(?m)^[ #]+(?=[^\d\s+.-])|^ +| +$", "", text)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        rows = [(reader.line_num, row) for row in reader if "".join(row).strip()]
+        rows = [(reader.line_num, tuple(row)) for row in reader if "".join(row).strip()]
     except csv.Error as error:
         if not strict:
             return []
@@ -245,10 +257,13 @@ def _separator(text: str, wanted: set[str], dialect: Dialect) -> str:
                 if separator == "," and not wanted:
                     _check_not_decimal_commas(rows, numeric, dialect)
                 return "\t" if separator == "," == dialect.decimal and '"' not in start else separator
+    for separator in () if most else _SEPARATORS[:-1]:  # more columns of labels than of numbers
+        if sum(len(row) > 2 and any(map(_is_number, row)) for row in split[separator]) > len(split[separator]) / 2:
+            return separator
     return " " if most > 1 else "\t"  # else one column, in which a comma is a decimal mark
 
 
-def _check_not_decimal_commas(rows: list[list[str]], numeric: list[list[str]], dialect: Dialect) -> None:
+def _check_not_decimal_commas(rows: list[Row], numeric: list[Row], dialect: Dialect) -> None:
     pairs = all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row)) for row in numeric)
     if pairs and not dialect.decimal and not any(len(row) > 1 and not _is_data(row) for row in rows):
         raise SteerError(
@@ -256,7 +271,7 @@ def _check_not_decimal_commas(rows: list[list[str]], numeric: list[list[str]], d
         )
 
 
-def _header(rows: list[list[str]], wanted: set[str]) -> tuple[list[str], int]:
+def _header(rows: list[Row], wanted: set[str]) -> tuple[list[str], int]:
     """The names, and the first row after them."""
     hits = [_hits(row, wanted) for row in rows]
     if any(hits):
@@ -265,48 +280,53 @@ def _header(rows: list[list[str]], wanted: set[str]) -> tuple[list[str], int]:
         return _names(rows[index]), index + 1 + has_units
     first = next((i for i, row in enumerate(rows) if _is_data(row) and _data_follow(rows, i)), len(rows))
     if first == len(rows):
-        return (_names(rows[0]), 1) if rows else ([], 0)
+        first = max(1, next((i for i, row in enumerate(rows) if len(row) > 2 and any(map(_is_number, row))), 1))
+        return (_names(rows[first - 1]), first) if rows else ([], 0)
     counted = [cell.strip() for cell in rows[first]]
     if counted[0] == "" and counted[1:] == [str(i) for i in range(len(counted) - 1)]:
         return counted, first + 1  # as pandas writes a table without names
     if len(counted) > 2 and counted in ([str(i + one) for i in range(len(counted))] for one in (0, 1)):
         return counted, first + 1
     width = max(map(_filled, rows[first:]))
-    for row in rows[:first][::-1]:
-        names = _names(row)
-        is_units = all(map(_UNIT.fullmatch, names)) and row is not rows[0]
+    for index in reversed(range(first)):
+        row, names = rows[index], _names(rows[index])
+        is_units = all(map(_UNIT.fullmatch, names)) and index > 0
+        above = rows[index - 1] if index else ()
+        is_damaged = any(map(_is_number, row)) and _filled(above) >= max(width, 2) and not any(map(_is_number, above))
+        if is_damaged:  # a row of data, whose flaw is reported when its column is read
+            return _names(above), index
         if not is_units and width - (width > 2 or not names[0]) <= _filled(row) and len(row) >= width - 1:
             return names, first
     return [], first
 
 
-def _data_follow(rows: list[list[str]], index: int) -> bool:
+def _data_follow(rows: list[Row], index: int) -> bool:
     """A line such as "rate, 1000" above the header holds a number too."""
     return all(_is_data(row) or _is_comment(row) for row in rows[index : index + 3]) or all(
         _is_number(cell) for cell in rows[index]
     )
 
 
-def _names(row: list[str]) -> list[str]:
+def _names(row: Row) -> list[str]:
     cells = [re.sub(r"^#\s+", "", row[0].strip()), *row[1:]]
     return [_unescaped(" ".join(cell.replace("\ufeff", "").replace("\u200b", "").split())) for cell in cells]
 
 
-def _hits(row: list[str], wanted: set[str]) -> int:
+def _hits(row: Row, wanted: set[str]) -> int:
     return len(wanted & {plain(name) for name in _names(row)}) if wanted else 0
 
 
-def _filled(row: list[str]) -> int:
+def _filled(row: Row) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
-def _is_comment(row: list[str]) -> bool:
+def _is_comment(row: Row) -> bool:
     """A missing value, a number such as #3 and a spreadsheet's #DIV/0! begin rows of data."""
     first = row[0]
     return first.startswith("#") and not (first.lower() in _MISSING or re.match(r"#\d|#[A-Z/0]+[!?]$", first))
 
 
-def _is_data(row: list[str]) -> bool:
+def _is_data(row: Row) -> bool:
     numbers = sum(map(_is_number, row))
     return numbers > 0 and 2 * numbers >= sum(_bare(cell).lower() not in _MISSING for cell in row)
 

@@ -19,6 +19,7 @@ from steer_pl.readers.npz import NpzFile
 from steer_pl.readers.text import DEEPEST_NESTING
 
 MOST_VARIABLES = 100_000
+_LARGEST_OLD_MATLAB = 1 << 32  # these are read whole
 
 Tree = dict[str, Any]
 
@@ -59,6 +60,8 @@ def open_tree(path: Path, cache_dir: Path) -> Iterator[Tree]:
         with h5py.File(path, "r") as root:
             yield _collected(_from_hdf5(root, "", 0, suffix == ".mat", cache_dir))
     elif suffix == ".mat":
+        if path.stat().st_size > _LARGEST_OLD_MATLAB:
+            raise SteerError("it is larger than the limit of 4 GB for MATLAB's older formats. Save it with -v7.3.")
         variables = loadmat(path, appendmat=False)
         yield _collected(
             leaf

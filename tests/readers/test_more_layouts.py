@@ -141,3 +141,20 @@ def test_inspect_draws_what_it_read_and_overwrites_nothing(cli):
     assert stimulus.lines[0].get_ydata().sum() == 30
     cli("inspect", "traces.csv", "--plot", "traces.png")
     assert "traces.png" in cli("inspect", "spikes.csv", "--plot", "traces.png", fails=True)
+
+
+def test_a_long_table_may_have_more_labels_than_numbers_and_a_flaw_in_its_first_row_is_named():
+    long = TRACES.assign(time=np.arange(60) / 20).melt("time", var_name="neuron", value_name="dff")
+    long.assign(mouse="m1", session="pre", condition="sham").to_csv("day.csv", index=False)
+    assert_traces(read("day.csv"), rate=20)
+    Path("day.csv").write_text(long.to_csv(index=False).replace("0.0,a", "#DIV/0!,a"))
+    with pytest.raises(SteerError, match="line 2, column 'time'"):
+        read("day.csv")
+
+
+def test_units_may_be_numbered_with_a_point_and_may_not_be_blank():
+    pd.DataFrame({"time": TIMES, "unit": OWNERS * 1.0}).to_csv("day.csv", index=False)
+    assert read("day.csv").channel_names == ["unit_0", "unit_1", "unit_2"]
+    pd.DataFrame({"time": TIMES, "unit": [*OWNERS[1:], None]}).to_csv("day.csv", index=False)
+    with pytest.raises(SteerError, match="line 301, column 'unit'"):
+        read("day.csv")

@@ -17,8 +17,8 @@ _ELECTRODE = r"[A-Z]\d{1,2}_\d{1,2}"
 
 def is_axion(path: Path) -> bool:
     start = start_of(path, 1 << 14).lower()
-    header = re.search(rb'time \(s\)[ "]*[,;\t][ "]*electrode[ "]*[,;\t][ "]*amplitude', start)
-    return bool(header and (b"investigator" in start or re.search(_ELECTRODE.lower().encode(), start)))
+    header = any(all(word in line for word in (b"time (s)", b"electrode", b"amplitude")) for line in start.splitlines())
+    return header and bool(b"investigator" in start or re.search(_ELECTRODE.lower().encode(), start))
 
 
 def read_axion(path: Path, reading: Reading) -> Contents:

@@ -20,17 +20,17 @@ def read_inscopix(path: Path, reading: Reading) -> Contents:
     place = next(index for index, line in enumerate(lines) if "time(s)/cell status" in line.lower())
     line, lines[place] = lines[place], ""
     table = parse_table("\n".join(lines), reading.dialect)
-    names, statuses = table.names, [cell.strip(' "') for cell in line.strip().split(table.separator)]
-    values = np.column_stack([table.numbers(column) for column in range(len(names))])
-    rejected = [name for name, status in zip(names, statuses, strict=False) if status.lower() == "rejected"]
-    kept = [
-        i for i, name in enumerate(names) if i and (name not in rejected or name in matching(names, reading.channels))
-    ]
+    statuses = [cell.strip(' "').lower() for cell in line.rstrip().split(table.separator)]
+    cells = {i: table.names[i] for i, one in enumerate(statuses) if one in ("accepted", "rejected", "undecided")}
+    rejected = [name for i, name in cells.items() if statuses[i] == "rejected"]
+    wanted = matching(rejected, reading.channels)
+    kept = {i: name for i, name in cells.items() if name not in rejected or name in wanted}
     if not kept:
         raise SteerError("all its cells are rejected. Accept some, or name them with --data.read.channels.")
+    times = table.numbers(statuses.index("time(s)/cell status"))
     return Contents(
-        cut_by_times(values[:, kept], [names[i] for i in kept], values[:, 0]),
+        cut_by_times(np.column_stack([*map(table.numbers, kept)]), list(kept.values()), times),
         layout="Inscopix cell traces",
         passed_over=[f"the rejected cells {abridge(rejected)}"] * bool(rejected and not reading.channels),
-        numbering=frozenset(names),
+        numbering=frozenset(cells.values()),
     )

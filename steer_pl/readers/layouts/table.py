@@ -42,13 +42,13 @@ def from_table(table: Table, stem: str, reading: Reading, one_session: bool) -> 
         for i in (*roles, *remarks)
         if table.names[i] and (i in remarks or roles[i] in ("counter", "flag") or first[roles[i]] != i)
     ]
-    rows = pd.DataFrame({role: table.text(first[role]) if role in first else "" for role in _OWNERS}, table.lines)
+    rows = pd.DataFrame({role: table.labels(first[role]) if role in first else "" for role in _OWNERS}, table.lines)
     if one_session and rows["subject"].nunique() > 1:
         raise SteerError(f"it holds the subjects {abridge(rows['subject'].unique())}. Give the file on its own.")
     if "time" in first:
         rows["time"] = in_seconds(table, first["time"])
     if ids := [first[role] for role in ("electrode", "unit") if role in first]:
-        rows["name"] = ["_".join(parts) for parts in zip(*map(table.text, ids), strict=True)]
+        rows["name"] = ["_".join(parts) for parts in zip(*map(table.labels, ids), strict=True)]
         if "time" not in first and "counter" in first:
             rows["sample"] = table.numbers(first["counter"])
         contents = _long(table, rows, columns, reading)
