@@ -13,6 +13,7 @@ from jaxtyping import Int
 from lightning import LightningDataModule
 from torch import Tensor
 
+from steer_pl.data.lag import stimulus_lag_of
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import Split, split_sessions, within
 from steer_pl.data.truth import GroundTruth
@@ -36,7 +37,8 @@ class SessionData(LightningDataModule):
 
     Args:
         horizon: Steps in a rollout. Null: 20, or what the shortest session allows.
-        stimulus_lag: Rows from a stimulus to the first sample it affects; 0 if they share a row.
+        stimulus_lag: Rows from a stimulus to the first sample it affects; 0 if they share a row. Null: 0 or 1, as
+            the recordings show.
         test_fraction: Share of each subject's sessions, the last, that is held out.
         validation_fraction: Share of the remaining sessions, again the last, that validates.
         chains: Runs of consecutive sessions in a batch, over all processes.
@@ -50,7 +52,7 @@ class SessionData(LightningDataModule):
     def __init__(
         self,
         horizon: int | None = None,
-        stimulus_lag: int = 1,
+        stimulus_lag: int | None = None,
         test_fraction: float = 0.4,
         validation_fraction: float = 0.15,
         chains: int = 4,
@@ -83,7 +85,9 @@ class SessionData(LightningDataModule):
 
     @cached_property
     def source(self) -> WindowSource:
-        return WindowSource(self.contents[0], self.horizon, self.stimulus_lag, self.split.seen)
+        recordings, seen = self.contents[0], self.split.seen
+        lag = stimulus_lag_of(recordings, seen) if self.stimulus_lag is None else self.stimulus_lag
+        return WindowSource(recordings, self.horizon, lag, seen)
 
     @cached_property
     def split(self) -> Split:

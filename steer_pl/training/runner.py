@@ -57,6 +57,9 @@ def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
         if isinstance(data, Recorded) and data.path is None and data.in_memory is None and own.is_file():
             data.in_memory = read_npz(own, data.cache_dir)[0]
     recordings = _checked_recordings(data)
+    config["data"]["init_args"]["stimulus_lag"] = data.source.stimulus_lag
+    if data.stimulus_lag is None and not data.source.stimulus_lag:
+        notes.append("A response shows in the same row as its stimulus, so data.stimulus_lag is 0.")
     if isinstance(data, Recorded):
         notes += [f"Read: {abridge(data.found.layouts, 3)}."] * bool(data.found.layouts)
         notes += [f"Not read: {'; '.join(data.found.passed_over[:8])}."] * bool(data.found.passed_over)

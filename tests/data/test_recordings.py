@@ -5,9 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from steer_pl import Recordings, SteerError
+from steer_pl.data.lag import stimulus_lag_of
 from steer_pl.data.split import split_sessions
 from steer_pl.data.windows import WindowSource
 from steer_pl.readers import npz
+from tests.networks import LinearLaw, blocks
 
 ACTIVITY = np.random.default_rng(0).standard_normal((6, 50, 3))
 
@@ -102,3 +104,13 @@ def test_data_frames_go_by_the_names_of_their_columns():
         Recordings(frames, channel_names=list("bxy"))
     with pytest.raises(SteerError, match="same columns"):
         Recordings([frames[0][0], frames[0][1].rename(columns={"a": "d"})])
+
+
+@pytest.mark.parametrize("lag", [0, 1])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_the_row_in_which_a_response_begins_is_found(lag, noise):
+    network = LinearLaw()
+    arrays = network.run(blocks(network.rng, 12, 2))[0]
+    activity = arrays["activity"] + noise * arrays["activity"].std() * network.rng.standard_normal((12, 200, 8))
+    recordings = Recordings(activity[:, 1 - lag : 200 - lag], arrays["stimulus"][:, :-1])
+    assert stimulus_lag_of(recordings, np.arange(12)) == lag

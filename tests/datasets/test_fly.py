@@ -23,11 +23,10 @@ def test_the_response_to_the_shocked_odour_falls_by_a_change_in_the_input_weight
     recorded = activity[:, MEASURED].mean((1, 2))
     safe, shocked = (run.response(stimulus[trial])[:, MEASURED].mean((1, 2)) for trial in (0, 1))
     fall = recorded[3] - recorded[11]
-    # Rounding alone moves this share between 0.70 and 0.73, and the ratio below between 0.15 and 0.28.
-    assert shocked[3] - shocked[11] > 0.65 * fall
+    assert shocked[3] - shocked[11] > 0.7 * fall
     assert abs(safe[2] - safe[10]) < 0.25 * fall
     # Flies do not interact, so whatever one seems to pass to another is an error.
     between = (run.connectivity(11) - run.connectivity(3)) * (1 - np.eye(7))
     through_flies = between @ activity[3, MEASURED].mean(0)
     through_inputs = (run.input_weights(11) - run.input_weights(3))[:, 1]
-    assert np.linalg.norm(through_flies) < 0.4 * np.linalg.norm(through_inputs)
+    assert np.linalg.norm(through_flies) < 0.2 * np.linalg.norm(through_inputs)
