@@ -16,7 +16,8 @@ from steer_pl.analysis.design import Design, design, make_constraints
 from steer_pl.analysis.explain import Explanation, explain
 from steer_pl.analysis.forecast import Forecast, motif_names
 from steer_pl.analysis.future import Future, require_law, subject_sessions
-from steer_pl.analysis.pathways import BY_SITE, grouping, recorded_pathways
+from steer_pl.analysis.pathways import BY_SITE, change_of, grouping, recorded_pathways
+from steer_pl.analysis.posterior import Change, Moves
 from steer_pl.analysis.response import respond
 from steer_pl.analysis.targets import make_target
 from steer_pl.analysis.update import with_new_sessions
@@ -120,6 +121,17 @@ class Run:
         """[post, pre], in recorded units unless `metrics["latent"]`. `sessions` indexes from 0."""
         return self._read(self._stored.fitted.model.connectivity, sessions)
 
+    def change(self, start: int = 0, end: int = -1, *, groups: Any = None) -> Change:
+        """W[end] - W[start], with a 90% band: each (N, N), or by pathway with `groups`. Sessions index from 0."""
+        fitted, count = self._stored.fitted, len(self._stored.fitted.scales)
+        if not all(isinstance(index, int | np.integer) and -count <= index < count for index in (start, end)):
+            raise SteerError(
+                f"start is {start!r} and end is {end!r}. Give indexes from 0 to {count - 1}, or from -1 back."
+            )
+        moves = Moves.between(fitted, np.array([start]), np.array([end]))
+        found = change_of(fitted, fitted.scales[start], moves, groups)
+        return Change(found.estimate[0], found.lower[0], found.upper[0], found.names)
+
     def input_weights(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units stimuli"]:
         fitted = self._stored.fitted
         weights = self._read(fitted.model.input_weights, sessions)
@@ -137,6 +149,7 @@ class Run:
     def pathways(self, groups: Any = BY_SITE) -> pd.DataFrame:
         """The mean `weight` from each group of channels to each, and its `change` since the subject's first session.
 
+        `change_lower` and `change_upper` are the change's 90% band.
         `groups` is "site", which groups channels by the site that drives them most, a table or CSV file of channel
         and group, a mapping, or a group for each channel in order. A channel without a group is left out.
         """
@@ -192,6 +205,21 @@ class Run:
         future = self._future(subject)
         constraints = make_constraints(future, sessions, min, max, budget, max_step, rest)
         return design(future, make_target(future, target, back_to), constraints, max_excursion)
+
+    def controls(self, *, path: str | Path | None = None) -> dict[str, Any]:
+        """Test whether to believe the run, and write and return evidence.json.
+
+        It needs the recordings that were fitted, which are at `path` if they have moved.
+        """
+        from steer_pl.training.evidence import write_evidence
+
+        return write_evidence(load_run(self.path), path)
+
+    def report(self, *, path: str | Path | None = None, groups: Any = None) -> Path:
+        """Write the stored run's report.html, with the controls, and return its path."""
+        from steer_pl.training.evidence import write_report
+
+        return write_report(load_run(self.path), path, None, groups)
 
     def update(self, recordings: Recordings) -> "Run":
         """Append new sessions and infer their state, without retraining. Returns this run.

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from jaxtyping import Float
-from scipy import stats
 
 from steer_pl.analysis.alignment import (
     Rows,
@@ -19,9 +17,10 @@ from steer_pl.analysis.alignment import (
     procrustes,
     step_cosines,
 )
-from steer_pl.analysis.claims import ALPHA
+from steer_pl.analysis.group_tests import group_sentences, group_tests, same_step
+from steer_pl.analysis.verdicts.claims import ALPHA
 from steer_pl.data.windows import WindowSource
-from steer_pl.errors import SteerError, suggest
+from steer_pl.errors import SteerError
 from steer_pl.runs.fitted import Fitted
 
 _SHUFFLES = 499
@@ -37,7 +36,7 @@ class Cohort:
 
 
 def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = None) -> Cohort:
-    """Groups are compared on the step that ends at session `until`; by default, the last."""
+    """Groups are compared on the step that ends at session `until`; by default, the last that most subjects took."""
     description = fitted.description
     series = [one for one in description.series if len(one) >= 3]
     if len(series) < 2:
@@ -53,9 +52,11 @@ def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = Non
                 f"Subject {description.subjects[one[0]]} has no two channels that vary in all its sessions. "
                 "Leave it out."
             )
+    interval = np.median(np.concatenate([np.diff(description.times[one]) for one in series]))
     rng, trajectories, steps, nulls = np.random.default_rng(0), [], [], []
     for one, rows in zip(series, own_edges, strict=True):
         names = np.array(description.session_names)[one]
+        elapsed = np.round((description.times[one] - description.times[one[0]]) / interval)
         labels = {"subject": description.subjects[one[0]], "group": description.groups[one[0]] or "all"}
         fc, path = principal_path(rows), principal_path(scales[one], z_scored=True)
         transform = procrustes(path, fc)
@@ -70,6 +71,8 @@ def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = Non
         columns = {
             "from": names[:-1],
             "to": names[1:],
+            "began": elapsed[:-1],
+            "ended": elapsed[1:],
             "cosine": step_cosines(path @ transform, fc),
             "cosine_paper_shuffle": np.mean([step_cosines(draw @ transform, fc) for draw in shuffled], 0),
             "cosine_valid_null": refitted.mean(0),
@@ -82,16 +85,21 @@ def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = Non
     summary: dict[str, Any] = means.to_dict() | {"cosine_p_value": _p_value(means["cosine"], np.mean(nulls, 0))}
     common = np.isfinite(edges[np.concatenate(series)]).all(0)
     summary |= judge_alignment([scales[one] for one in series], own_edges, [edges[one][:, common] for one in series])
-    if until is not None and until not in set(table["to"]):
-        raise SteerError(f"No step ends at session {until!r}. {suggest(until, table['to'].unique())}")
-    table["compared"] = table["to"] == until if until else ~table["subject"].duplicated(keep="last")
-    ends = table.loc[table["compared"], "to"].unique()
-    summary["until"] = ends[0] if len(ends) == 1 else "the last session"
-    tests = _group_tests(table, summary["until"])
+    table["compared"] = same_step(table, until)
+    compared = table[table["compared"]]
+    summary["until"] = compared["to"].iloc[0] if compared["to"].nunique() == 1 else "the last session in common"
+    step = f"lacking the step from {compared['from'].iloc[0]} to {compared['to'].iloc[0]}"
+    left_out = {
+        name: step if name in set(table["subject"]) else "having fewer than 3 sessions"
+        for name in description.subject_names
+        if name not in set(compared["subject"])
+    }
+    tests = group_tests(compared, summary["until"])
     summary |= {
         "subjects": len(series),
+        "left_out": left_out,
         "simulated": description.simulated,
-        "sentences": _sentences(summary, tests),
+        "sentences": _sentences(summary) + group_sentences(tests, left_out),
     }
     return Cohort(pd.concat(trajectories, ignore_index=True), table, tests, summary)
 
@@ -133,45 +141,13 @@ def _scales_and_connectivity(fitted: Fitted, source: WindowSource) -> tuple[Rows
     return np.array(scales), np.array(edges)
 
 
-def _group_tests(steps: pd.DataFrame, until: str) -> pd.DataFrame:
-    """Welch's t-test for each pair of groups, with Holm's correction over the pairs."""
-    groups = {name: rows for name, rows in steps[steps["compared"]].groupby("group") if len(rows) > 1}
-    columns = ["measure", "until", "first", "second", "first_mean", "second_mean", "t", "p_value"]
-    rows = [
-        (
-            measure,
-            until,
-            a,
-            b,
-            groups[a][measure].mean(),
-            groups[b][measure].mean(),
-            *stats.ttest_ind(groups[a][measure], groups[b][measure], equal_var=False),
-        )
-        for measure in ("delta_c", "delta_c_aligned", "delta_fc")
-        for a, b in combinations(groups, 2)
-    ]
-    tests = pd.DataFrame(rows, columns=columns)
-
-    def holm(p_values: pd.Series) -> pd.Series:
-        return (p_values.sort_values() * np.arange(len(p_values), 0, -1)).cummax().clip(upper=1)
-
-    return tests.assign(p_value_holm=tests.groupby("measure")["p_value"].transform(holm))
-
-
-def _sentences(summary: dict[str, Any], tests: pd.DataFrame) -> list[str]:
+def _sentences(summary: dict[str, Any]) -> list[str]:
     skill = f", R² {summary['left_out_skill']:.2f} for a left-out subject" if "left_out_skill" in summary else ""
     verdict = "follow" if summary["aligned"] else "were not shown to follow"
-    sentences = [
+    return [
         f"The motif scales {verdict} functional connectivity (distances correlate "
         f"{summary['distance_agreement']:.2f}{skill}; p = {summary['p_value']:.2g}).",
         f"The paper's cosine is {summary['cosine']:.2f}. Its shuffle gives {summary['cosine_paper_shuffle']:.2f}, but "
         f"the valid null, refitted in each shuffle, gives {summary['cosine_valid_null']:.2f} (p = "
         f"{summary['cosine_p_value']:.2g}).",
     ]
-    for row in tests[tests["measure"] == "delta_c"].itertuples():
-        differs = "differs" if row.p_value_holm <= ALPHA else "was not shown to differ"
-        sentences.append(
-            f"Unaligned ‖Δc‖ up to {row.until} {differs} between {row.first} ({row.first_mean:.3g}) and "
-            f"{row.second} ({row.second_mean:.3g}); corrected p = {row.p_value_holm:.2g}."
-        )
-    return sentences + ["No groups were compared: that needs two, of two subjects each."] * tests.empty

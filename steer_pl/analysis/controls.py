@@ -1,4 +1,4 @@
-"""Whether to believe a run: three claims, the paper's shuffle of session order, and the motifs' reliability."""
+"""Whether to believe a run: five claims, the paper's shuffle of session order, and the motifs' reliability."""
 
 import copy
 from dataclasses import replace
@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from steer_pl.analysis.change import judge_change
-from steer_pl.analysis.claims import Claim
-from steer_pl.analysis.law_checks import LawChecks
+from steer_pl.analysis.verdicts.change import KINDS, judge_changes
+from steer_pl.analysis.verdicts.claims import SMALLEST_P, Claim
+from steer_pl.analysis.verdicts.driven import judge_driven
+from steer_pl.analysis.verdicts.predictable import Forecasts
 from steer_pl.data.split import within
 from steer_pl.data.truth import GroundTruth
 from steer_pl.data.windows import WindowSource
@@ -20,16 +21,26 @@ from steer_pl.inference.tracking import track_sessions
 from steer_pl.metrics.connectivity import ChangeAgreement, norms, pearson
 from steer_pl.metrics.dsa import SHORTEST, dsa
 from steer_pl.model.dynamics import LowRankDynamics
+from steer_pl.runs.directory import StoredRun
 from steer_pl.runs.fitted import Fitted, in_chunks
 
-CLAIMS = ("change", "predictable", "stimulus_driven")
+CLAIMS = (*KINDS, "predictable", "stimulus_driven")
 _SHUFFLES, _AGREEMENT_ROUNDS = 99, 2
 _STATEMENTS = {
     "change": (
-        "The weights changed: session-specific weights explain held-out activity better than frozen ones, "
-        "beyond noise, the stimulus and electrode drift",
-        "No change in the weights was shown beyond noise, the stimulus and electrode drift",
-        "the weights changed",
+        "The connections between the recorded units changed, beyond any change in their inputs or excitability",
+        "No change in the connections between the recorded units was shown",
+        "the connections between the recorded units changed",
+    ),
+    "input_change": (
+        "What a stimulus does to the units changed, beyond any change in their gains or connections",
+        "No change in what a stimulus does to the units was shown",
+        "the effect of a stimulus on the units changed",
+    ),
+    "excitability_change": (
+        "The units' gains or baselines changed, which may be their excitability or drift in the recording",
+        "No change in the units' gains or baselines was shown",
+        "the units' gains or baselines changed",
     ),
     "predictable": (
         "The change is predictable: the law forecasts held-out sessions better than 'no change'",
@@ -37,31 +48,26 @@ _STATEMENTS = {
         "the change is predictable",
     ),
     "stimulus_driven": (
-        "The stimulus drives the change: the true protocol forecasts better than time-shifted ones",
-        "The true protocol was not shown to forecast better than time-shifted ones",
+        "The stimulus drives the change: the true protocol explains it better than the same blocks in other orders",
+        "The true protocol was not shown to explain the change better than the same blocks in other orders",
         "the stimulus drives the change",
     ),
 }
 
 
-def judge_claims(fitted: Fitted, source: WindowSource) -> dict[str, Claim]:
-    change, checks = judge_change(fitted, source), LawChecks(fitted)
-    return dict(
-        zip(
-            CLAIMS,
-            (change, checks.predictable().given(change), checks.stimulus_driven().given(change)),
-            strict=True,
-        )
-    )
+def judge_claims(run: StoredRun, source: WindowSource) -> dict[str, Claim]:
+    claims = judge_changes(run, source)
+    of_the_law = {"predictable": Forecasts(run.scored).predictable(), "stimulus_driven": judge_driven(run.fitted)}
+    return claims | {name: claim.given(claims["change"]) for name, claim in of_the_law.items()}
 
 
-def gather_evidence(fitted: Fitted, source: WindowSource, truth: GroundTruth) -> dict[str, Any]:
+def gather_evidence(run: StoredRun, source: WindowSource, truth: GroundTruth) -> dict[str, Any]:
     """The content of evidence.json."""
-    claims = judge_claims(fitted, source)
+    claims = judge_claims(run, source)
     return {name: claim.to_dict() | {"sentence": _sentence(name, claim)} for name, claim in claims.items()} | {
-        "motif_agreement": motif_agreement(fitted, source),
-        "evaluation_shuffle": evaluation_shuffle(fitted, truth),
-        "simulated": fitted.description.simulated,
+        "motif_agreement": motif_agreement(run.scored, source),
+        "evaluation_shuffle": evaluation_shuffle(run.scored, truth),
+        "simulated": run.scored.description.simulated,
     }
 
 
@@ -69,13 +75,18 @@ def _sentence(name: str, claim: Claim) -> str:
     supported, unsupported, question = _STATEMENTS[name]
     if claim.supported is None or claim.interval is None:
         return f"The data cannot tell whether {question}: {claim.reason}."
-    low, high = map(_percent, claim.interval)
-    figures = f"{_percent(claim.effect or 0)} less error, 90% interval {low} to {high}, p = {claim.p_value:.2g}"
+    figures = f"p ≤ {SMALLEST_P}" if (claim.p_value or 0) <= SMALLEST_P else f"p = {claim.p_value:.2g}"
+    if name not in KINDS:
+        low, high = map(_percent, claim.interval)
+        figures += f"; {_percent(claim.effect or 0)} less error, 90% interval {low} to {high}"
     if "straight_line_effect" in claim.details:
         figures += f"; a straight line gives {_percent(claim.details['straight_line_effect'])}"
-    return (
-        f"{supported if claim.supported else unsupported}{', since ' * bool(claim.reason)}{claim.reason} ({figures})."
-    )
+    if claim.supported:
+        return f"{supported} ({figures})."
+    if claim.reason:
+        return f"{unsupported}, since {claim.reason} ({figures})."
+    size, meaning = (claim.details[key] for key in ("smallest_detectable", "smallest_detectable_is"))
+    return f"{unsupported} ({figures}). These data could have shown about {size:.2g} in {meaning}."
 
 
 def _percent(share: float) -> str:

@@ -15,10 +15,10 @@ from torch import Tensor
 from steer_pl.analysis.constraints import Constraints, Protocols
 from steer_pl.analysis.forecast import Forecast, excursion, motif_names
 from steer_pl.analysis.future import Future, never_varied, training_protocol
-from steer_pl.analysis.targets import Target
+from steer_pl.analysis.targets import Target, drawn_distances
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerError, SteerWarning, abridge
-from steer_pl.inference.history import BAND
+from steer_pl.inference.history import BAND, sample_paths
 from steer_pl.model.laws import PolynomialLaw
 
 MOST_SESSIONS = 1000
@@ -105,7 +105,7 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
     compared = torch.stack([protocol, constant, torch.zeros_like(protocol)])
     with torch.no_grad():
         closed = 1 - target.left(future.scales(future.drive(compared))[:, -1] - future.start_scales)
-        members = 1 - target.left(search.paths(compared, None)[:, :, -1] - future.start_scales)
+        members = 1 - _plausible_distances(search, compared)
     if not target.pull.any():  # the target is to stay put, and no distance is left if that is met
         closed, members = closed + 1, members + 1
     lower, upper = np.quantile(members.numpy(), BAND, axis=1)
@@ -136,6 +136,17 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
         bool(closed[0] >= REACHED),
         [*doubts, *forecast.warnings],
     )
+
+
+def _plausible_distances(search: "_Search", protocols: Protocols) -> Float[Tensor, "protocols members"]:
+    """A member is the same circuit under each protocol. A run without a posterior has only its law's members."""
+    future, fitted = search.future, search.future.fitted
+    if fitted.calibration.doubts is None:
+        return search.target.left(search.paths(protocols, None)[:, :, -1] - future.start_scales)
+    ends = [
+        sample_paths(fitted.model, fitted.calibration, future.start, drive)[:, -1] for drive in future.drive(protocols)
+    ]
+    return drawn_distances(future, search.target, torch.stack(ends) - future.start_scales, protocols.shape[1])
 
 
 def _require_identified(future: Future) -> None:

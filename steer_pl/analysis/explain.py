@@ -1,7 +1,7 @@
 """The law in words: short equations, time constants, fixed points and each motif's leading channels."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -48,11 +48,15 @@ class Explanation:
     fixed_points: list[FixedPoint]
     motifs: list[str]
     notes: list[str]
+    time_constant_bands: list[tuple[float, float]] = field(default_factory=list)  # 90%, if the run has a posterior
 
     def __str__(self) -> str:
         lines = ["Change per session (R² is the agreement with the full law)"]
         lines += [f"  {equation.text}   [R² {equation.agreement:.3f}]" for equation in self.equations]
-        lines += ["", f"Time constants, in sessions: {_spelled(self.time_constants)}", "", "Fixed points"]
+        lines += ["", f"Time constants, in sessions: {_spelled(self.time_constants)}"]
+        if bands := [" to ".join(_spelled([end]) for end in band) for band in self.time_constant_bands]:
+            lines.append(f"Their 90% bands: {abridge(bands, 16)}")
+        lines += ["", "Fixed points"]
         for point in self.fixed_points:
             if point.scales is None:
                 lines.append(f"  {point.protocol}: none; the scales keep drifting or stay where they are")
@@ -80,7 +84,9 @@ def explain(fitted: Fitted) -> Explanation:
         notes.append(f"A session here is the typical interval, {fitted.model.law.typical_interval:.3g} in your times.")
     if fitted.model.spiking:
         notes += _effects_of_pairs(fitted)
-    return Explanation(_equations(fitted), points[0].time_constants, points, _motifs(fitted), notes)
+    return Explanation(
+        _equations(fitted), points[0].time_constants, points, _motifs(fitted), notes, _time_constant_bands(fitted)
+    )
 
 
 def _effects_of_pairs(fitted: Fitted) -> list[str]:
@@ -206,6 +212,15 @@ def _fixed_point(fitted: Fitted, label: str, protocol: Float[np.ndarray, "featur
 def _time_constants(slope: Float[Tensor, "embedding embedding"]) -> list[float]:
     moduli = sorted(torch.linalg.eigvals(slope.double()).abs().clamp(min=1e-12).tolist(), reverse=True)
     return [np.inf if abs(modulus - 1) < 1e-5 else float(-1 / np.log(modulus)) for modulus in moduli]
+
+
+def _time_constant_bands(fitted: Fitted) -> list[tuple[float, float]]:
+    """In the order of the time constants. A leak that may be zero or less leaves a band without an upper end."""
+    law, doubts = fitted.model.law, fitted.calibration.doubts
+    if doubts is None or not isinstance(law, PolynomialLaw):
+        return []
+    leaks = doubts.leaks[law.coefficients[-len(doubts.leaks) :].diagonal().argsort(descending=True)].double().flip(1)
+    return [(low, high) for low, high in torch.where(leaks > 0, -1 / torch.log1p(-leaks), np.inf).tolist()]
 
 
 def _spelled(constants: list[float]) -> str:

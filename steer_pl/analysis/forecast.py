@@ -10,7 +10,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.analysis.future import Future, never_varied, training_protocol
-from steer_pl.analysis.pathways import BY_SITE, grouping
+from steer_pl.analysis.pathways import BY_SITE, change_of, grouping
+from steer_pl.analysis.posterior import Change, Moves, Posterior
 from steer_pl.analysis.response import respond
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerWarning, abridge
@@ -42,6 +43,7 @@ class Forecast:
         drive = future.drive(torch.from_numpy(protocol.values), protocol.times)
         self._scales = future.scales(drive)
         self._paths = sample_paths(self._model, future.fitted.calibration, future.start, drive)[:, 1:]
+        self._moves = Moves.of_paths(self._scales - future.start_scales, self._paths)
         index = pd.RangeIndex(1, len(protocol.values) + 1, name="future_session")
         self.motif_scales, self.lower, self.upper = (
             pd.DataFrame(values.double().numpy(), index, motif_names(values.shape[1]))
@@ -59,17 +61,31 @@ class Forecast:
 
     @torch.no_grad()
     def connectivity_band(self, sessions: Any = slice(None)) -> Float[np.ndarray, "2 sessions units units"]:
-        """The lower and upper ends. They cover the scales' uncertainty, and take the motifs as known."""
-        return torch.stack(
-            [_band(self._model.connectivity(draws)) for draws in self._paths[:, sessions].unbind(1)], 1
-        ).numpy()
+        """The lower and upper ends. They take the last recorded session's weights as known, as `change` does."""
+        if self._future.fitted.calibration.doubts is None:
+            draws = self._paths[:, sessions].unbind(1)
+            return torch.stack([_band(self._model.connectivity(scales)) for scales in draws], 1).numpy()
+        chosen = np.arange(len(self._scales))[sessions]
+        middle = self._model.connectivity(self._scales[chosen]).numpy()
+        half = Posterior(self._future.fitted).half_width(self._moves[chosen])
+        return np.stack([middle - half, middle + half])
+
+    def change(self, *, groups: Any = None) -> Change:
+        """From the last recorded session: (future sessions, N, N), or by pathway with `groups`."""
+        return change_of(self._future.fitted, self._future.start_scales, self._moves, groups)
 
     def pathways(self, groups: Any = BY_SITE) -> pd.DataFrame:
-        """As `Run.pathways`. The `change` is from the last recorded session, and the band is that of the `weight`."""
+        """As `Run.pathways`, from the last recorded session. `lower` and `upper` are the band of the `weight`."""
         by = grouping(self._future.fitted, groups)
-        weights, start = by.weights(self._scales), by.weights(self._future.start_scales[None])
-        lower, upper = np.quantile(by.weights(self._paths), BAND, axis=0)
-        return by.table(self.protocol.index, weight=weights, change=weights - start, lower=lower, upper=upper)
+        weights, half = by.weights(self._scales), Posterior(by.fitted).half_width(self._moves, by.members)
+        change = weights - by.weights(self._future.start_scales[None])
+        bands = {
+            "lower": weights - half,
+            "upper": weights + half,
+            "change_lower": change - half,
+            "change_upper": change + half,
+        }
+        return by.table(self.protocol.index, weight=weights, change=change, **bands)
 
     def activity(self, stimulus: Any) -> Float[np.ndarray, "sessions time channels"]:
         """The noise-free response to one (time, stimulus channels) stimulus, starting from the mean activity."""

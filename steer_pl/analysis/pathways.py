@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from steer_pl.analysis.posterior import Change, Moves, Posterior
 from steer_pl.errors import SteerError, abridge, naming, suggest
 from steer_pl.readers.clips import channel_key, natural_key
 from steer_pl.readers.tables import Dialect, read_table
@@ -35,12 +36,16 @@ class Grouping:
     def labels(self) -> pd.MultiIndex:
         return pd.MultiIndex.from_product([self.names, self.names], names=["to", "from"])
 
+    @property
+    def members(self) -> Float[Tensor, "units groups"]:
+        own = self.groups.reindex(self.fitted.unit_names).to_numpy(object)
+        return torch.from_numpy(own[:, None] == np.array(self.names, object)).float()
+
     @torch.no_grad()
     def weights(self, scales: Float[Tensor, "*batch rank"]) -> Float[np.ndarray, "*batch groups groups"]:
         """[to, from]. A group of one channel has no pathway to itself."""
         flat, names = scales.flatten(0, -2), self.fitted.unit_names
-        members = torch.from_numpy(self.groups.reindex(names).to_numpy(object)[:, None] == np.array(self.names, object))
-        others, members = 1 - torch.eye(len(names)), members.float()
+        others, members = 1 - torch.eye(len(names)), self.members
         parts = (self.fitted.model.connectivity(flat[part]) for part in in_chunks(np.arange(len(flat)), len(names)))
         means = torch.cat([members.T @ (part * others) @ members for part in parts]) / (members.T @ others @ members)
         return means.unflatten(0, scales.shape[:-1]).double().numpy()
@@ -68,7 +73,20 @@ def grouping(fitted: Fitted, given: Any) -> Grouping:
 def recorded_pathways(by: Grouping, sessions: pd.Index) -> pd.DataFrame:
     weights = by.weights(by.fitted.scales)
     first = np.array([series[0] for series in by.fitted.description.series])[by.fitted.description.subject_index]
-    return by.table(sessions, weight=weights, change=weights - weights[first])
+    half = Posterior(by.fitted).half_width(Moves.between(by.fitted, first, np.arange(len(first))), by.members)
+    change = weights - weights[first]
+    return by.table(sessions, weight=weights, change=change, change_lower=change - half, change_upper=change + half)
+
+
+@torch.no_grad()
+def change_of(fitted: Fitted, start: Float[Tensor, "rank"], moves: Moves, groups: Any) -> Change:
+    """From the scales `start`, between channels or, with `groups`, between those."""
+    by, posterior = None if groups is None else grouping(fitted, groups), Posterior(fitted)
+    posterior.warn_if_partial()
+    scales = torch.cat([start[None], start + moves.mean.float()])
+    weights = by.weights(scales) if by else fitted.model.connectivity(scales).numpy()
+    estimate, half = weights[1:] - weights[0], posterior.half_width(moves, by.members if by else None)
+    return Change(estimate, estimate - half, estimate + half, by.names if by else list(fitted.unit_names))
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.analysis.future import Future
+from steer_pl.analysis.posterior import Posterior
 from steer_pl.errors import SteerError, naming, suggest
 from steer_pl.model.dynamics import LowRankDynamics
 
@@ -18,6 +19,7 @@ class Target(NamedTuple):
 
     gram: Float[Tensor, "rank rank"]
     pull: Float[Tensor, "rank"]
+    wanted: Float[Tensor, "units units"] | None = None  # the change of connectivity, if that is what was given
 
     def left(self, change: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch"]:
         change = change.double()
@@ -47,13 +49,8 @@ def make_target(future: Future, wanted: Any, back_to: Any) -> Target:
             gram, change = (post.T @ post) * (pre.T @ pre), values - future.start_scales
             pull, distance = gram @ change, change @ gram @ change
         elif values.shape == (units, units):
-            scale = fitted.model.unit_scale()[:, None]
-            post, pre = post * scale, pre[:units] / scale
-            gram, pull, distance = (
-                (post.T @ post) * (pre.T @ pre),
-                (post * (values @ pre)).sum(0),
-                values.square().sum(),
-            )
+            patterns = Posterior(fitted).patterns.flatten(1)
+            gram, pull, distance = patterns @ patterns.T, patterns @ values.flatten(), values.square().sum()
         else:
             raise SteerError(
                 f"it has shape {tuple(values.shape)}. Give the change of connectivity as ({units}, {units}), "
@@ -62,7 +59,23 @@ def make_target(future: Future, wanted: Any, back_to: Any) -> Target:
         if distance == 0:  # stay put: distances are measured against the spread of the recorded sessions
             spread = (fitted.scales - future.start_scales).double()
             return Target(gram / ((spread @ gram) * spread).sum(1).mean().clamp(min=1e-30), pull)
-    return Target(gram / distance, pull / distance)
+    return Target(gram / distance, pull / distance, values if values.ndim == 2 else None)
+
+
+def drawn_distances(
+    future: Future, target: Target, moves: Float[Tensor, "protocols members rank"], sessions: int
+) -> Float[Tensor, "protocols members"]:
+    """The share of the squared distance that is left. Each member has motifs of its own, and a missed one."""
+    if target.wanted is None:
+        return target.left(moves)
+    posterior, count = Posterior(future.fitted), moves.shape[1]
+    missed = torch.randn(moves.shape[:2], generator=torch.Generator().manual_seed(0))
+    moves = torch.cat([moves.double(), missed[..., None] * posterior.missed(torch.tensor([sessions])).sqrt()], -1)
+    ends = (
+        torch.tensordot(moves[:, member], patterns, 1)
+        for member, patterns in enumerate(posterior.drawn_patterns(count))
+    )
+    return torch.stack([(end - target.wanted).square().sum((1, 2)) for end in ends], 1) / target.wanted.square().sum()
 
 
 def _as_array(wanted: Any) -> Float[Tensor, "..."]:

@@ -3,9 +3,8 @@
 import warnings
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
-from steer_pl._files import read_json, require_new, to_json, write_json, write_text
+from steer_pl._files import require_new, to_json
 from steer_pl.cli.printing import (
     print_comparison,
     print_design,
@@ -16,11 +15,6 @@ from steer_pl.cli.printing import (
     print_summary,
 )
 from steer_pl.errors import SteerError, SteerWarning
-
-if TYPE_CHECKING:
-    from steer_pl.runs.directory import StoredRun
-
-EVIDENCE = "evidence.json"
 
 
 def fit(options: Namespace) -> None:
@@ -96,10 +90,11 @@ def inspect(options: Namespace) -> None:
 
 def controls(options: Namespace) -> None:
     from steer_pl.analysis.controls import CLAIMS
-    from steer_pl.runs.directory import load_run
+    from steer_pl.runs.directory import EVIDENCE, load_run
+    from steer_pl.training.evidence import write_evidence
 
     run = load_run(options.run)
-    evidence = _write_evidence(run, options.data_path, options.retrain)
+    evidence = write_evidence(run, options.data_path, options.retrain)
     print(
         *["The data are simulated."] * evidence["simulated"],
         *(evidence[name]["sentence"] for name in CLAIMS),
@@ -108,21 +103,6 @@ def controls(options: Namespace) -> None:
     print(f"\n{evidence['motif_agreement']['sentence']}")
     print_shuffles(evidence, run.metrics)
     print(f"Wrote {run.path / EVIDENCE} and figures/evidence.png")
-
-
-def _write_evidence(run: "StoredRun", data_path: str | None, retrain: bool = False) -> dict[str, Any]:
-    from steer_pl.analysis.controls import gather_evidence
-    from steer_pl.report.pictures import save_figure
-    from steer_pl.report.plots import evidence_picture
-    from steer_pl.training.reopen import refit_shuffled, reopen_data
-
-    data = reopen_data(run, data_path)
-    evidence = gather_evidence(run.scored, data.source, data.contents[1])
-    if retrain or (run.path / "shuffled" / "metrics.json").exists():
-        evidence["training_shuffle"] = refit_shuffled(run, data_path, run.path / "shuffled")
-    write_json(run.path / EVIDENCE, evidence)
-    save_figure(evidence_picture(evidence, run.scored), run.path / "figures" / "evidence.png")
-    return evidence
 
 
 def explain(options: Namespace) -> None:
@@ -186,20 +166,10 @@ def design(options: Namespace) -> None:
 def report(options: Namespace) -> None:
     if options.out:
         require_new(options.out)
-    from steer_pl.report.page import report_page
     from steer_pl.runs.directory import load_run
+    from steer_pl.training.evidence import write_report
 
-    run, evidence = load_run(options.run), None
-    if (run.path / EVIDENCE).exists():
-        evidence = read_json(run.path / EVIDENCE)
-    else:
-        try:
-            evidence = _write_evidence(run, options.data_path)
-        except (SteerError, PermissionError) as error:
-            warnings.warn(f"The report has no verdict. {error}", SteerWarning, stacklevel=1)
-    out = options.out or run.path / "report.html"
-    write_text(out, report_page(run, evidence, options.groups))
-    print(f"Wrote {out}")
+    print(f"Wrote {write_report(load_run(options.run), options.data_path, options.out, options.groups)}")
 
 
 def cohort(options: Namespace) -> None:

@@ -57,7 +57,9 @@ def build_parser() -> ArgumentParser:
 
     cohort = command("cohort", "Relate scales to functional connectivity, and compare groups.", run=True, data=True)
     cohort.add_argument(
-        "--until", metavar="SESSION", help="compare groups on the step to this session (default: the last)"
+        "--until",
+        metavar="SESSION",
+        help="compare groups on the step to this session (default: the last that most subjects took)",
     )
     cohort.add_argument("--out", type=Path, help="a new folder (default: RUN/cohort)")
 

@@ -18,7 +18,7 @@ from steer_pl.inference.course import Timeline
 from steer_pl.inference.fitted_law import likeliest_law
 from steer_pl.inference.knobs import NAMES, OWN_SPREAD, Knobs, Layout
 from steer_pl.inference.likelihood import Network, Noise, StepWeights, estimate_noise
-from steer_pl.inference.motif_posterior import Motif, Priors, Sweep
+from steer_pl.inference.motif_posterior import Fixed, Motif, Priors, Sweep
 from steer_pl.inference.quadratic import quadratic
 from steer_pl.inference.relevance import Weights
 from steer_pl.inference.timelines import Candidate, lawless, prior_timeline
@@ -31,7 +31,7 @@ Walk = tuple[Float[np.ndarray, "courses"], Float[np.ndarray, "sessions courses"]
 
 _NEW_MOTIFS, MOST_MOTIFS = 2, 16
 _DRIFT_COURSES = 48
-_DAMPINGS, _SHARES = (1, 4, 16), (1, 0.3, 0.1, 0)
+_DAMPINGS, _SHARES = (1, 4, 16, 256, np.inf), (1, 0.3, 0.1, 0)
 _SLOWEST_POLE = 0.9
 _PROBES = 200
 
@@ -46,6 +46,8 @@ class Problem:
     laws: list[Candidate]
     walk: Walk  # of the drift
     silence: Float[Tensor, "inputs"] | None  # the inputs without a stimulus, if the origin is to be the rest there
+    fixed: Fixed = None
+    noise_is_known: bool = False  # so that the evidence for two hypotheses differs by nothing else
 
     @property
     def latent(self) -> bool:
@@ -194,7 +196,7 @@ class Estimate:
         zero = self.layout.zero - network.origin
         above_zero = -(zero if network.rate_form else network.curve(zero)).double().numpy()
         step = np.inf if problem.latent else float(network.step.mean())
-        priors = Priors.of(local, settings, problem.stimuli, step, above_zero)
+        priors = Priors.of(local, settings, problem.stimuli, step, above_zero, problem.fixed)
         for damping in _DAMPINGS:
             vars(self).update(before)
             sweep = Sweep(local._replace(pulls=local.pulls / damping), priors, settings)

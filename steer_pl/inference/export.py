@@ -10,12 +10,13 @@ from torch import Tensor
 
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions
+from steer_pl.inference.doubts import Sight, best_seen, doubts_about
 from steer_pl.inference.estimate import Estimate, Problem
 from steer_pl.inference.fitted_law import assign_law, calibration_of, law_afterwards
 from steer_pl.inference.history import Calibration
 from steer_pl.inference.likelihood import Network
 from steer_pl.inference.motif_posterior import Motif
-from steer_pl.inference.quadratic import quadratic
+from steer_pl.inference.quadratic import Quadratic, quadratic
 from steer_pl.inference.timelines import Candidate
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.encoders import Embeddings
@@ -51,12 +52,15 @@ def export(
     dynamics.log_gain.copy_(network.gain.log())
     dynamics.centre.copy_(network.centre)
     dynamics.origin.copy_(network.origin)
-    _assign_observation(model, problem, estimate, network)
+    sight = _assign_observation(model, problem, estimate, network)
 
     drift = torch.zeros(len(description.times), 2, dynamics.units)
     drift[order] = problem.drift(estimate.drift)
-    found = assign_motifs(model, estimate.motifs, 1 / step, problem.laws, estimate.law, description, order, seed)
-    return Exported(model, *found, drift)
+    calibration, embeddings = assign_motifs(
+        model, estimate.motifs, 1 / step, problem.laws, estimate.law, description, order, seed
+    )
+    doubts = doubts_about(estimate.motifs, 1 / step[:, 0].numpy(), sight) if estimate.motifs else None
+    return Exported(model, replace(calibration, doubts=doubts), embeddings, drift)
 
 
 def blank_model(scaffold: Steer, chosen: dict[str, Any], seed: int) -> Steer:
@@ -112,7 +116,7 @@ def _chosen(given: ModelSettings, estimate: Estimate, network: Network) -> dict[
     }
 
 
-def _assign_observation(model: Steer, problem: Problem, estimate: Estimate, network: Network) -> None:
+def _assign_observation(model: Steer, problem: Problem, estimate: Estimate, network: Network) -> Sight:
     observation, sessions = model.observation, problem.data.spread_sessions(30_000)
     assert observation is not None
     observation.constants.copy_(torch.stack(list(network.instrument)))
@@ -126,7 +130,8 @@ def _assign_observation(model: Steer, problem: Problem, estimate: Estimate, netw
         estimate.weights()[sessions],
         problem.drift(estimate.drift)[sessions],
     )
-    curvature = torch.from_numpy(quadratic(network, weights, drift, data, estimate.noise.of_sessions(sessions)).drift)
+    local = quadratic(network, weights, drift, data, estimate.noise.of_sessions(sessions))
+    curvature = torch.from_numpy(local.drift)
     spreads = torch.from_numpy(estimate.drift_variance).sqrt().repeat_interleave(len(network.step))
     strengths, axes = torch.linalg.eigh(spreads[:, None] * curvature * spreads)
     observation.drift_modes.copy_(axes.T * spreads)
@@ -153,3 +158,11 @@ def _assign_observation(model: Steer, problem: Problem, estimate: Estimate, netw
     solved = torch.linalg.solve(gram + 1e-5 * gram.diagonal().mean() * torch.eye(len(gram)), regressors.T @ targets)
     solved[:-1] += torch.diag(own.correction.clamp(max=1)).repeat(1, 2)
     observation.start_map.copy_(solved)
+    return _sight(local, network.step.double().numpy(), problem)
+
+
+def _sight(local: Quadratic, step: np.ndarray, problem: Problem) -> Sight:
+    """`local` may be of a sample of the sessions."""
+    gram, units = local.grams.mean(0, dtype=float) * problem.data.sessions, len(step)
+    pattern, squares = best_seen(gram, np.arange(units), np.append(units + np.arange(problem.stimuli), -1))
+    return Sight(gram[:units, :units], (step * pattern) @ local.metric @ (step * pattern) * squares)

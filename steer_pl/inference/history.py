@@ -11,6 +11,7 @@ from torch import Tensor
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions, within
 from steer_pl.data.windows import MOST_TILES, WindowSource
+from steer_pl.inference.doubts import WRONG_FORM, Doubts
 from steer_pl.inference.smoothing import filter_forward, smooth
 from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.laws import MEMBERS, Law, PolynomialLaw
@@ -32,6 +33,14 @@ class Calibration:
     # Of a generative model: the variances of each motif's noise per step, and of its fluctuation.
     noise: Float[Tensor, "rank"] | None = None
     fluctuation: Float[Tensor, "rank"] | None = None
+    doubts: Doubts | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"doubts": self.doubts and list(self.doubts)}
+
+    @classmethod
+    def from_dict(cls, parts: dict[str, Any]) -> "Calibration":
+        return cls(**parts | {"doubts": Doubts(*parts["doubts"]) if parts.get("doubts") else None})
 
 
 class Drifts(NamedTuple):
@@ -144,7 +153,7 @@ def sample_paths(
     start: Float[Tensor, "embedding"],
     drive: Float[Tensor, "steps drive"],
 ) -> Float[Tensor, "members steps rank"]:
-    """Plausible courses of the scales: the law's bootstrap members, each with a draw of its forecast error."""
+    """Plausible courses of the scales: the law's members, each with a draw of its noise and of its form's error."""
     options = {"coefficients": model.law.members} if isinstance(model.law, PolynomialLaw) else {}
     paths = model.scales(model.law.run(start.expand(MEMBERS, -1), drive.expand(MEMBERS, -1, -1), **options))
     error = calibration.forecast_error
@@ -154,6 +163,13 @@ def sample_paths(
     forgets = shape.coupling_degree < 0 and shape.leak * len(error) > 1
     growth = (leads / len(error)).clamp(min=1) ** (0 if forgets else 1)
     error = error[leads.clamp(max=len(error)) - 1] * growth[:, None, None]
-    draws = torch.randn(MEMBERS // 2, error.shape[-1], generator=torch.Generator().manual_seed(0))
-    draws = torch.cat([draws, -draws]) / draws.square().mean(0).sqrt()
-    return paths + torch.einsum("sij,mj->msi", error, draws)
+    generator = torch.Generator().manual_seed(0)
+
+    def drawn() -> Float[Tensor, "members rank"]:
+        draws = torch.randn(MEMBERS // 2, error.shape[-1], generator=generator)
+        return torch.cat([draws, -draws]) / draws.square().mean(0).sqrt()
+
+    errors = torch.einsum("sij,mj->msi", error, drawn())
+    if calibration.doubts is not None:
+        errors += WRONG_FORM * drawn()[:, None] * (paths.mean(0) - model.scales(start))
+    return paths + errors

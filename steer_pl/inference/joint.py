@@ -151,5 +151,6 @@ def improve(problem: Problem, estimate: Estimate, iterations: int, with_motifs: 
 
     optimiser.step(closure)
     objective.accept(move.detach())
-    estimate.measure_noise(problem, with_motifs)
+    if not problem.noise_is_known:
+        estimate.measure_noise(problem, with_motifs)
     return objective.complexity(move.detach())

@@ -3,11 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
+from steer_pl.errors import SteerError
 from steer_pl.inference.beginning import begin
 from steer_pl.inference.course import Course
 from steer_pl.inference.estimate import Estimate, Problem, slow_walk
@@ -60,7 +62,12 @@ class JointFit:
             with small_matrices():
                 complexity = improve(problem, estimate, _ITERATIONS, problem.plastic)
             estimate.put_in_order()
-            estimate.objective = (estimate.deviance(problem) + complexity) / float(problem.data.predicted.sum())
+            values = float(problem.data.predicted.sum())
+            estimate.objective = (estimate.deviance(problem) + complexity) / max(values, 1)
+            if not (values and np.isfinite(estimate.objective)):
+                raise SteerError(
+                    "The fit diverged. Look for artefacts with steer-pl inspect --plot, or set --model.observation."
+                )
             old, new = (weights - weights.mean(0) * problem.plastic for weights in (before, estimate.weights()))
             estimate.converged = bool(torch.dist(old, new) < CONVERGED * new.norm())
         return estimate.objective

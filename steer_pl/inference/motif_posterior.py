@@ -6,7 +6,7 @@ comes from the data, and with little evidence the answer is "no change".
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from steer_pl.inference.relevance import Matrix, Posterior, Shapes, Weights, on_
 from steer_pl.model.settings import ModelSettings
 
 Vector = Float[np.ndarray, "n"]
+Fixed = Literal["recurrent", "inputs", "excitability"] | None  # what a null hypothesis does not let change
 
 # A motif answers for what it would do to activity and inputs of this share of their variance, in every direction. No
 # model is exact, and without this a large change along a faint pattern would be fitted to its flaws.
@@ -35,7 +36,9 @@ class Priors(NamedTuple):
     widest: float  # the most variance that a row of W₀ has: random weights any larger would be unstable
 
     @classmethod
-    def of(cls, local: Quadratic, settings: ModelSettings, stimuli: int, step: float, above_zero: Vector) -> "Priors":
+    def of(
+        cls, local: Quadratic, settings: ModelSettings, stimuli: int, step: float, above_zero: Vector, fixed: Fixed
+    ) -> "Priors":
         """Plasticity follows activity, so a pattern may be white, or lie more or less along the activity's."""
         units, gram = len(local.metric), local.grams.sum(0, dtype=float)
         values, axes = np.linalg.eigh(gram)
@@ -57,8 +60,13 @@ class Priors(NamedTuple):
         from_zero = [
             lift @ on_block(units, slice(None), shape) @ lift.T for shape in (about_zero, about_zero @ about_zero)
         ]
-        groups = [recurrent + (bias + from_zero) * (settings.plastic_bias is not False)]
-        groups += [driven] * (settings.plastic_inputs is not False and stimuli > 0)
+
+        def unless(kind: Fixed, shapes: list[Matrix]) -> list[Matrix]:
+            return [shape * (kind != fixed) for shape in shapes]
+
+        levels = unless("excitability", bias) + unless("recurrent", from_zero)
+        groups = [unless("recurrent", recurrent) + levels * (settings.plastic_bias is not False)]
+        groups += [unless("inputs", driven)] * (settings.plastic_inputs is not False and stimuli > 0)
         pre, edges = sum(groups, []), np.cumsum([0, *map(len, groups)])
         kinds = [slice(*pair) for pair in pairwise(edges)]
         lasting = recurrent * (settings.shared_weights and not settings.ridge) + driven + products + bias
@@ -240,7 +248,7 @@ def _factor(
         return posterior(own, weights, (precision - shared)[block], information[None, supports[index]], updates)
 
     options = [free(index, weights[kind], 2) for index, kind in enumerate(kinds)]
-    index = int(np.argmax([option.log_evidence for option in options]))
+    index = int(np.argmax([one.log_evidence if one.mean.size else -np.inf for one in options]))
     used = options[index].weights / (shrinkage or 1)
     chosen = free(index, used, 0) if shrinkage else options[index]
     given = posterior(shapes[kinds[index]], used, precision, information + chosen.mean @ shared[supports[index]])

@@ -15,6 +15,7 @@ Matrix = Float[np.ndarray, "n n"]
 
 # A faded weight stays at this share of the noise's variance, from where it can grow again.
 _FADED = 1e-4
+_FURTHEST = 10  # spreads of the prior
 _FLAT = 1e10  # a prior this much wider than the noise has no effect but on rounding
 
 
@@ -32,8 +33,9 @@ class Posterior(NamedTuple):
         return (self.basis * self.variances[0]) @ self.basis.T
 
     def locate(self, values: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n"]:
-        """Coordinates in the basis. What the prior all but rules out is dropped."""
-        return self.coordinates + (values - self.mean) @ np.linalg.pinv(self.basis, 1e-6).T
+        """Coordinates in the basis. What the prior all but rules out is dropped, or it would drown the objective."""
+        away = (values - self.mean) @ np.linalg.pinv(self.basis, 1e-6).T
+        return self.coordinates + away.clip(-_FURTHEST, _FURTHEST)
 
     @property
     def divergence(self) -> float:

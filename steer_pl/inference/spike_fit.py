@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
 from steer_pl.inference.course import Course, Timeline
+from steer_pl.inference.doubts import Sight, doubts_about
 from steer_pl.inference.estimate import grown_motifs, slow_walk
 from steer_pl.inference.export import Exported, assign_motifs, blank_model
 from steer_pl.inference.fitted_law import likeliest_law
@@ -56,6 +57,7 @@ class SpikeEstimate:
     law: int = 0
     objective: float = np.nan
     converged: bool = False
+    firmness: float = 0.0  # the likelihood's curvature along the coupling within one site's units, at unit norm
 
     @property
     def patterns(self) -> Float[np.ndarray, "rank units units"]:
@@ -132,6 +134,12 @@ class SpikeFit:
         calibration, embeddings = assign_motifs(
             model, estimate.motifs, peak * size, self.laws, estimate.law, self.source.description, self.order, self.seed
         )
+        if estimate.motifs:  # spikes visit every direction, but errors are shared by the units that change together
+            together = sum(
+                np.outer(f.mean, f.mean) / (f.mean @ f.mean + 1e-30) for m in estimate.motifs for f in (m.post, m.pre)
+            )
+            sight = Sight(together + 2 * len(estimate.motifs) * np.eye(units) / units, estimate.firmness / peak**2)
+            calibration = replace(calibration, doubts=doubts_about(estimate.motifs, np.ones(units), sight))
         drift = torch.zeros(len(embeddings), *estimate.drift.shape[:0:-1])
         drift[self.order] = torch.from_numpy(estimate.drift).mT.float()
         return Exported(model, calibration, embeddings, drift)
@@ -237,6 +245,9 @@ class SpikeFit:
         answers = answers * (answers / (answers.max(1, keepdims=True, initial=0) + 1e-12)) ** 4
         shapes = factor_shapes(answers, _excitatory(theta))
         curvature *= np.float32(gate[:, None] * gate[..., None])
+        pathway = answers[:, :1] / (answers[:, :1].max() + 1e-12) if answers[:, :1].any() else np.ones((len(gate), 1))
+        pattern = np.float32(pathway * pathway.T / (np.linalg.norm(pathway * pathway.T * gate) + 1e-30))
+        estimate.firmness = float(np.einsum("ij,ijk,ik->", pattern, curvature.sum(0), pattern))
         sweep = SpikeSweep(pulls * gate, shares, curvature, *shapes)
         for motif in estimate.motifs:
             sweep.shift(motif, 1)

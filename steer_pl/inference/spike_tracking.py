@@ -30,7 +30,6 @@ class Reading(NamedTuple):
     information: Float[np.ndarray, "embedding"]
     embedding: Float[np.ndarray, "embedding"]
     drift: OwnDrift
-    coupling_deviance: float  # how much worse the session would be explained without any coupling
 
 
 class SpikeReader:
@@ -57,9 +56,8 @@ class SpikeReader:
         pull = np.tensordot(self.patterns, local.scan.gradient[:, :units])
         move, step = np.linalg.solve(precision + np.eye(len(pull)), pull), np.zeros_like(theta)
         step[:, :units] = np.tensordot(move, self.patterns, 1)
-        deviance = float((curvature.diagonal(0, 1, 2) * theta[:, :units] ** 2).sum())
         information = pull + precision @ embedding
-        return Reading(precision, information, embedding + move, drift + local.drift_after(step), deviance)
+        return Reading(precision, information, embedding + move, drift + local.drift_after(step))
 
     def read_afresh(self, trains: Trains) -> Reading:
         embedding, drift = np.zeros(len(self.patterns)), self.sessions.first_drift(trains)
@@ -90,7 +88,7 @@ def track_spike_sessions(
 
     with small_matrices():
         readings = list(in_threads(read, range(skipped, count)))
-    precision, information, _, drift, _ = (torch.tensor(np.array(part)) for part in zip(*readings, strict=True))
+    precision, information, _, drift = (torch.tensor(np.array(part)) for part in zip(*readings, strict=True))
     evidence, drift = Evidence(precision, information), drift.mT.float()
     if isinstance(known, History):
         assert known.evidence is not None and known.drift is not None

@@ -57,7 +57,11 @@ def report_page(run: StoredRun, evidence: dict[str, Any] | None, groups: str | N
         simulated=description.simulated,
         latent=fitted.model.latent,
         claims=evidence
-        and [(plots.VERDICTS[evidence[name]["supported"]], evidence[name]["sentence"]) for name in CLAIMS],
+        and [
+            (plots.VERDICTS[evidence[name]["supported"]], evidence[name]["sentence"])
+            for name in CLAIMS
+            if name in evidence
+        ],
         agreement=evidence and evidence["motif_agreement"]["sentence"],
         scores=headlines(run.metrics),
         pictures={name: base64.b64encode(rendered(figure)).decode() for name, figure in figures.items()},

@@ -12,8 +12,9 @@ from matplotlib.ticker import MaxNLocator
 
 from steer_pl.analysis.cohort import Cohort
 from steer_pl.analysis.compare import FLOORS, Comparison
-from steer_pl.analysis.controls import CLAIMS
 from steer_pl.analysis.forecast import Forecast
+from steer_pl.analysis.verdicts.change import KINDS
+from steer_pl.analysis.verdicts.claims import ALPHA
 from steer_pl.metrics.headlines import SHORT_NAMES
 from steer_pl.report.pictures import (
     BLUE,
@@ -112,25 +113,29 @@ def motifs_picture(fitted: Fitted) -> Figure:
 @styled()
 def evidence_picture(evidence: dict[str, Any], fitted: Fitted) -> Figure:
     figure, grid = panels(titled("Controls", fitted.description), 4, 2, (4.4, 2.7))
-    against = ("frozen weights", "'no change'", "shifted protocols")
-    for name, rival, axes in zip(CLAIMS, against, grid, strict=False):
+    kinds = [name for name in KINDS if name in evidence]
+    for place, claim in enumerate(map(evidence.__getitem__, kinds)):
+        shown = -np.log10(claim["p_value"] or 1)
+        grid[0].barh(place, shown, color=BLUE if claim["supported"] else GREY)
+        grid[0].text(max(shown, -np.log10(ALPHA)) + 0.05, place, VERDICTS[claim["supported"]], va="center")
+    grid[0].axvline(-np.log10(ALPHA), color=VERMILION)
+    grid[0].set_yticks(range(len(kinds)), kinds)
+    grid[0].set_xticks([0, -np.log10(ALPHA), 3], ["1", f"{ALPHA}", "≤ 0.001"])
+    grid[0].set(title="what changed", xlabel="p", xlim=(0, 4.2), ylim=(len(kinds) - 0.5, -0.5))
+    for name, key, axes in (("predictable", "blocks", grid[1]), ("stimulus_driven", "ahead", grid[2])):
         claim = evidence[name]
         axes.set_title(f"{name}: {VERDICTS[claim['supported']]}")
-        if not claim.get("blocks"):
+        if not claim.get(key):
             axes.text(0.5, 0.5, _wrapped(claim["reason"]), ha="center", va="center", transform=axes.transAxes)
             axes.set_axis_off()
-            continue
-        blocks = 100 * np.array(claim["blocks"], float)
-        axes.bar(np.arange(1, len(blocks) + 1), blocks, color=BLUE)
-        axes.axhline(100 * claim["effect"], color=VERMILION, label=f"effect, 90% interval; p = {claim['p_value']:.2g}")
-        axes.axhspan(*100 * np.array(claim["interval"], float), color=VERMILION, alpha=0.15, linewidth=0)
-        if "straight_line_effect" in claim:
-            axes.axhline(100 * claim["straight_line_effect"], color=GREEN, linestyle="--", label="straight line")
-        axes.axhline(0, color="black", linewidth=0.8)
-        axes.set(xlabel="block of held-out sessions", ylabel=f"% less error than\n{rival}")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.margins(y=0.3)
-        axes.legend(loc="upper left")
+        elif name == "predictable":
+            _draw_blocks(axes, claim)
+        else:
+            axes.hist(-np.array(claim[key], float), 20, color=GREY, label="other orders")
+            axes.axvline(0, color=VERMILION, label="the true protocol")
+            axes.set(xlabel="log evidence, less the true protocol's", ylabel="orders")
+            axes.margins(y=0.3)
+            axes.legend(loc="upper left", ncols=2)
     shuffle = pd.DataFrame(evidence["evaluation_shuffle"]).T.astype(float)
     places = np.arange(len(shuffle))
     grid[3].bar(places - 0.2, shuffle["ordered"], 0.4, color=BLUE, label="in order")
@@ -147,6 +152,19 @@ def evidence_picture(evidence: dict[str, Any], fitted: Fitted) -> Figure:
     grid[3].margins(y=0.3)
     grid[3].legend(ncols=2, loc="upper left")
     return figure
+
+
+def _draw_blocks(axes: Axes, claim: dict[str, Any]) -> None:
+    blocks = 100 * np.array(claim["blocks"], float)
+    axes.bar(np.arange(1, len(blocks) + 1), blocks, color=BLUE)
+    axes.axhline(100 * claim["effect"], color=VERMILION, label="effect, 90% interval")
+    axes.axhspan(*100 * np.array(claim["interval"], float), color=VERMILION, alpha=0.15, linewidth=0)
+    axes.axhline(100 * claim["straight_line_effect"], color=GREEN, linestyle="--", label="straight line")
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.set(xlabel="block of held-out sessions", ylabel="% less error than\n'no change'")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.margins(y=0.3)
+    axes.legend(loc="upper left", ncols=2)
 
 
 def draw_scores(axes: Axes, runs: pd.DataFrame, key: str, floor: float | None = None, letter: str = "") -> None:

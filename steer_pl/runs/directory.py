@@ -35,6 +35,7 @@ FORMAT_VERSION = 2
 LAST_CHECKPOINT = "checkpoints/last.ckpt"
 WEIGHTS = "checkpoints/model.pt"
 OWN_RECORDINGS = "recordings.npz"
+EVIDENCE = "evidence.json"
 _LOCK = ".lock"
 
 
@@ -47,6 +48,7 @@ class StoredRun:
     metrics: dict[str, Any]
     fingerprint: str
     example: dict[str, Tensor]  # one held-out session's rollouts, so that pictures need no data
+    estimate: dict[str, Any] | None = None  # the generative fit's last state, from which it can go on
 
 
 def new_directory(name: str, parent: Path = Path("checkpoints")) -> Path:
@@ -107,7 +109,8 @@ def claimed(path: Path, config: dict[str, Any], fingerprint: str) -> Iterator[No
 def save_run(run: StoredRun) -> None:
     fitted = run.fitted
     with atomic(run.path / WEIGHTS) as scratch:
-        torch.save(_tensors(fitted) | {"scored": _tensors(run.scored), "example": run.example}, scratch)
+        others = {"scored": _tensors(run.scored), "example": run.example, "estimate": run.estimate}
+        torch.save(_tensors(fitted) | others, scratch)
     header = {
         "format_version": FORMAT_VERSION,
         "steer_pl_version": __version__,
@@ -135,7 +138,8 @@ def load_run(path: Path) -> StoredRun:
             scored = _fitted(header, header["scored_blueprint"], tensors["scored"])
             fitted.refitted_on = len(fitted.description.times)
         config, metrics = read_config(path), read_json(path / "metrics.json")
-        return StoredRun(path, fitted, scored, config, metrics, header["fingerprint"], tensors["example"])
+        extras = tensors["example"], tensors.get("estimate")
+        return StoredRun(path, fitted, scored, config, metrics, header["fingerprint"], *extras)
     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
         raise SteerError(
             f"{path / 'run.json'} and {WEIGHTS} do not belong together ({error!r}). Restore them."
@@ -146,7 +150,7 @@ def _tensors(fitted: Fitted) -> dict[str, Any]:
     return {
         "weights": dict(fitted.model.state_dict()),
         "history": fitted.history.to_dict(),
-        "calibration": vars(fitted.calibration),
+        "calibration": fitted.calibration.to_dict(),
     }
 
 
@@ -158,7 +162,7 @@ def _fitted(header: dict[str, Any], blueprint: dict[str, Any], tensors: dict[str
         model.eval().requires_grad_(False),
         Description.from_dict(header["description"]),
         Split(**{name: np.array(sessions, int) for name, sessions in header["split"].items()}),
-        Calibration(**tensors["calibration"]),
+        Calibration.from_dict(tensors["calibration"]),
         History.from_dict(tensors["history"]),
     )
 

@@ -26,16 +26,17 @@ class Experiment:
     """Keeps its state, so each `run` continues where the last one ended.
 
     With `spontaneous`, each session records ongoing activity, and the stimulation follows unrecorded.
+    `size` multiplies the rate of learning.
     """
 
-    def __init__(self, form: Form, rule: str, seed: int, spontaneous: bool = False) -> None:
+    def __init__(self, form: Form, rule: str, seed: int, spontaneous: bool = False, size: float = 1.0) -> None:
         self.rng = np.random.default_rng([seed, list(RULES).index(rule)])
         self.circuit, self.rule, self.spontaneous = RateCircuit.draw(form, self.rng), RULES[rule], spontaneous
         self.slow_tau, self.initial = self.rng.uniform(5, 25), self.weights
         stimuli = self.circuit.input_weights.shape[1]
         rates = self.circuit.output(self._stimulate(np.full(stimuli, np.mean(AMPLITUDES)))[0])
         self.usual_rate, self.recent_power = rates.mean((0, 1)), np.square(rates).mean((0, 1))
-        self.rate = _SETTLED_CHANGE / (self._strongest_push(stimuli) * self.slow_tau)
+        self.rate = size * _SETTLED_CHANGE / (self._strongest_push(stimuli) * self.slow_tau)
 
     @property
     def weights(self) -> Float[np.ndarray, "units units+stimuli"]:

@@ -101,7 +101,7 @@ def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
             logger=trainer.loggers,
             callbacks=[LogResults(run_dir, example, trainer.global_step)],
         )
-        final = _refitted(module, data, fitted, trainer)
+        final, estimate = _refitted(module, data, fitted, trainer)
         metrics |= {
             "fit/best_epoch": best.epoch,
             "fit/parameters": _parameter_count(fitted),
@@ -109,7 +109,8 @@ def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
             "latent": fitted.model.latent,
             "simulated": fitted.description.simulated,
         }
-        run_directory.save_run(StoredRun(run_dir, final, fitted, config, metrics, recordings._fingerprint, example))
+        run = StoredRun(run_dir, final, fitted, config, metrics, recordings._fingerprint, example, estimate)
+        run_directory.save_run(run)
     return run_dir
 
 
@@ -202,7 +203,9 @@ def _finished(module: SteerModule, data: SessionData, seen: Sessions) -> Fitted:
     return Fitted(model, description, data.split, calibration, history)
 
 
-def _refitted(first: SteerModule, data: SessionData, scored: Fitted, trainer: Trainer) -> Fitted:
+def _refitted(
+    first: SteerModule, data: SessionData, scored: Fitted, trainer: Trainer
+) -> tuple[Fitted, dict[str, Any] | None]:
     """Train on from the scored model, now on every session, and in this process alone."""
     module, everything = SteerModule(**asdict(first.settings)), np.arange(data.source.recordings.sessions)
     module.seed, module.head_start, module.model = first.seed, 1 - _REFIT_SHARE, copy.deepcopy(scored.model).train()
@@ -222,7 +225,7 @@ def _refitted(first: SteerModule, data: SessionData, scored: Fitted, trainer: Tr
             callbacks=[] if first.quiet else [Progress("Refitting on all sessions")],
             **options,
         ).fit(module, data._with_all_sessions())
-    return _finished(module, data, everything)
+    return _finished(module, data, everything), module.joint_fit and module.joint_fit.state()
 
 
 def _parameter_count(fitted: Fitted) -> int:

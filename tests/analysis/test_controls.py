@@ -6,46 +6,67 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.calibration import judge
+from benchmarks.calibration import Case, measure
 from steer_pl import Recordings
 from steer_pl.analysis.alignment import principal_path, procrustes, step_cosines
 from steer_pl.analysis.cohort import judge_alignment
 from steer_pl.analysis.controls import CLAIMS
-from tests.networks import LinearLaw
+from steer_pl.analysis.group_tests import MEASURES, group_tests, same_step
+from steer_pl.analysis.verdicts.change import KINDS
+from steer_pl.analysis.verdicts.comparisons import Comparisons
+from tests.networks import LinearLaw, blocks
 
 
 @pytest.mark.parametrize(
-    ("kind", "seed", "expected"),
+    ("kind", "seed", "supported"),
     [
-        ("fixed", 0, dict.fromkeys(CLAIMS, False)),
-        ("fixed", 1, dict.fromkeys(CLAIMS, False)),
-        ("gain_drift", 1, {"change": False}),
-        ("drifting", 1, {"stimulus_driven": False}),
-        ("driven", 0, dict.fromkeys(CLAIMS, True)),
-        ("driven", 1, dict.fromkeys(CLAIMS, True)),
+        ("protocol alone", 2, ()),
+        ("shared input", 3, ()),
+        ("gain and offset", 3, ("excitability_change",)),
+        ("covariance", 1, ("change",)),
+        ("input_hebbian", 1, ("input_change",)),
     ],
 )
-def test_claims_follow_the_kind_of_circuit(kind, seed, expected):
-    verdicts = judge(kind, seed)
-    assert {name: verdicts[name] for name in expected} == expected
+def test_a_dozen_sessions_show_what_changed(kind, seed, supported):
+    verdicts = measure(Case("others", kind, 12, seed, 0))
+    assert tuple(name for name in KINDS if verdicts[name]) == supported
+
+
+def test_weights_that_drift_are_not_put_down_to_the_stimulus():
+    verdicts = measure(Case("others", "drifting", 40, 1, 0))
+    assert verdicts["change"] and verdicts["stimulus_driven"] is False
+
+
+def test_noise_of_changing_size_is_no_lasting_change_and_a_random_walk_is():
+    rng, description = np.random.default_rng(0), Recordings(np.zeros((24, 5, 1)))._description
+    protocol = blocks(rng, 24, 2)
+    comparisons, found = Comparisons(description, protocol), []
+    for _ in range(60):
+        noise = rng.standard_normal((24, 30)) * np.linspace(1, 3, 24)[:, None] + np.tanh(
+            protocol @ rng.normal(size=(2, 30))
+        )
+        both = (noise, noise + rng.standard_normal((24, 30)).cumsum(0) * 2)
+        found.append([comparisons.test(values @ values.T).p_value() <= 0.05 for values in both])
+    assert np.mean(found, 0)[0] <= 0.1 and np.mean(found, 0)[1] > 0.9
 
 
 def test_the_command_writes_evidence_and_both_shuffles(cli, linear):
     run, *_ = linear
     assert "The stimulus drives the change" in cli("controls", run.path, "--retrain")
     evidence = json.loads((run.path / "evidence.json").read_text())
-    for claim in map(evidence.get, CLAIMS):
+    for claim in map(evidence.get, ("change", "predictable", "stimulus_driven")):
         assert (
             claim["supported"]
             and claim["p_value"] <= 0.05
             and claim["interval"][0] < claim["effect"] < claim["interval"][1]
         )
+    assert "could have shown" in evidence["input_change"]["sentence"]
     assert evidence["motif_agreement"]["delta_w_correlation"] > 0.8
     assert evidence["evaluation_shuffle"]["scale_correlation"]["p_value"] <= 0.05
     assert evidence["training_shuffle"]["test/scale_correlation"] < run.metrics["test/scale_correlation"] - 0.3
 
 
-@pytest.mark.parametrize(("sessions", "unknown"), [(8, CLAIMS), (40, ("stimulus_driven",))])
+@pytest.mark.parametrize(("sessions", "unknown"), [(8, ("predictable", "stimulus_driven")), (40, ("stimulus_driven",))])
 def test_it_says_when_it_cannot_tell(cli, quick_fit, sessions, unknown):
     run = quick_fit(Recordings(**LinearLaw().run(np.full((sessions, 2), 1.3))[0]))
     assert cli("controls", run.path).count("cannot tell") == len(unknown)
@@ -72,3 +93,21 @@ def test_groups_are_compared_on_each_subjects_last_step_whatever_it_is_called(cl
     run = quick_fit(Recordings(**arrays, subjects=subjects, groups=np.where(subjects < "c", "sham", "lesion")))
     assert "up to the last session" in cli("cohort", run.path)
     assert pd.read_csv(run.path / "cohort/steps.csv").query("compared")["to"].tolist() == [5, 10, 15, 20]
+
+
+def test_a_cohort_that_lacks_some_weeks_is_compared_on_one_step():
+    """Change slows down alike in both groups, and only lesioned rats lack the last week."""
+    rng, different = np.random.default_rng(0), []
+    for _ in range(200):
+        rows = [
+            {"subject": rat, "group": "lesion" if rat < 7 else "sham", "from": f"week{week}", "to": f"week{week + 1}"}
+            | {"ended": week - 1}
+            | dict.fromkeys(MEASURES, rng.lognormal(-week, 0.3))
+            for rat in range(12)
+            for week in range(2, 4 if rat < 3 else 5)
+        ]
+        steps = pd.DataFrame(rows)
+        compared = steps[same_step(steps, None)]
+        different.append(group_tests(compared, "week5")["different"][0])
+    assert compared["subject"].tolist() == list(range(3, 12)) and np.mean(different) <= 0.05
+    print(np.mean(different))

@@ -79,3 +79,10 @@ def test_a_sudden_step_is_taken_for_a_jump_and_not_smoothed_over():
     for _ in range(10):
         course = course.improved()
     assert np.flatnonzero(course.prior.jumps).tolist() == [25] and np.abs(course.mean - true).max() < 0.3
+
+
+def test_a_value_that_a_faded_prior_rules_out_does_not_start_far_beyond_it():
+    shapes = np.array([np.diag([1.0, 0]), np.diag([0, 1.0])])
+    found = posterior(shapes, np.array([1, 1e-8]), np.eye(2), np.zeros((1, 2)))
+    start = found.locate(np.array([[0.5, 0.5]]))
+    assert np.square(start).sum() < 101 and (start @ found.basis.T)[0, 0] == pytest.approx(0.5)

@@ -1,15 +1,14 @@
-"""Does the law forecast held-out sessions, and does it need the true protocol to do so?"""
+"""Does the law forecast? Only sessions that the fit never saw can show that."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from jaxtyping import Float
+from scipy import stats
 from torch import Tensor
 
-from steer_pl.analysis.claims import ALPHA, FEWEST_BLOCKS, Claim, held_out_blocks, mean_above, too_few
-from steer_pl.analysis.future import never_varied
+from steer_pl.analysis.verdicts.claims import ALPHA, Claim
 from steer_pl.data.split import Sessions
 from steer_pl.inference.history import approaches, forecast_along, longest_lead
 from steer_pl.inference.smoothing import filter_forward, tempered
@@ -17,26 +16,26 @@ from steer_pl.model.encoders import Evidence
 from steer_pl.model.laws import Law
 from steer_pl.runs.fitted import Fitted
 
-_SHORTEST_BLOCK = 3
-_SHIFTS = 99
+_SHORTEST_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 3, 4, 12
 _NO_LAW = Claim(None, reason="this model has no law across sessions")
 
 
-class LawChecks:
+class Forecasts:
     """Forecasts are scored against each held-out session's own estimate, weighted by its precision."""
 
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, self.lead = fitted, longest_lead(fitted.description, fitted.split.test)
         self.paths = approaches(fitted.description, fitted.split.test, self.lead)
-        self.blocks = held_out_blocks(fitted, _SHORTEST_BLOCK)
+        self.blocks = _held_out_blocks(fitted)
 
     @torch.no_grad()
     def predictable(self) -> Claim:
         fitted = self.fitted
         if not fitted.has_law:
             return _NO_LAW
-        if len(self.blocks) < FEWEST_BLOCKS:
-            return too_few(self.blocks, _SHORTEST_BLOCK)
+        if len(self.blocks) < _FEWEST_BLOCKS:
+            needed = f"{_FEWEST_BLOCKS * _SHORTEST_BLOCK}, or {_FEWEST_BLOCKS} subjects"
+            return Claim(None, reason=f"there are too few held-out sessions ({len(self.paths)}); this needs {needed}")
         # "No change" is given the better of two starts: the law's own, and one that owes it nothing.
         starts = (anchors[self.paths[:, 0]] for anchors in (fitted.history.causal, self._lawless))
         still = min(map(self._errors, starts), key=np.sum)
@@ -44,31 +43,10 @@ class LawChecks:
         line = self._errors(self._lawless[self.paths[:, 0]] + self._trend())
         p_value, effect, interval, blocks = self._gain(law, still)
         details = {"blocks": blocks, "lead": self.lead, "straight_line_effect": self._gain(line, still)[1]}
-        return Claim(p_value <= ALPHA, p_value, effect, interval, details=details)
-
-    @torch.no_grad()
-    def stimulus_driven(self) -> Claim:
-        """A permutation test over circular shifts, which keep the protocol's own structure in time."""
-        fitted, description = self.fitted, self.fitted.description
-        if not fitted.has_law:
-            return _NO_LAW
-        if len(never_varied(fitted)) == len(description.protocol_names):
-            return Claim(None, reason="the protocol never varied in the training sessions")
-        if len(self.blocks) < FEWEST_BLOCKS:
-            return too_few(self.blocks, _SHORTEST_BLOCK)
-        shifted = self._shifted_protocols()
-        if len(shifted) + 1 < 1 / ALPHA:
-            return Claim(None, reason="the protocol repeats, so shifting it in time gives too few different ones")
-        law = fitted.model.law
-        drives = (law.recorded_drive(replace(description, protocol=protocol)) for protocol in shifted)
-        true, *others = (
-            self._errors(forecast_along(law, self._lawless, drive, self.paths)) for drive in (fitted.drive, *drives)
+        claim = Claim(p_value <= ALPHA, p_value, effect, interval, details=details)
+        return claim.detecting(
+            1 - (1 - effect) / (1 - interval[0]), "the share of error that a forecast removes", np.inf
         )
-        totals = np.sum(others, 1)
-        p_value = float((1 + (totals <= true.sum() * (1 + 1e-6)).sum()) / (1 + len(totals)))
-        _, effect, interval, blocks = self._gain(true, np.mean(others, 0))
-        details = {"blocks": blocks, "shifted_error_ratios": (totals / true.sum()).tolist()}
-        return Claim(p_value <= ALPHA, p_value, effect, interval, details=details)
 
     @cached_property
     def _lawless(self) -> Float[Tensor, "sessions embedding"]:
@@ -95,7 +73,7 @@ class LawChecks:
         """The test is on each block's log ratio; what it returns are shares of the reference's error."""
         members = [np.isin(self.paths[:, -1], block) for block in self.blocks]
         ratios = np.array([np.log(reference[rows].sum() / errors[rows].sum()) for rows in members])
-        p_value, mean, interval = mean_above(ratios)
+        p_value, mean, interval = _mean_above(ratios)
         return (
             p_value,
             float(-np.expm1(-mean)),
@@ -113,14 +91,20 @@ class LawChecks:
                 slopes[series] = torch.from_numpy(np.polyfit(times[seen], fitted.history.pooled[seen], 1)[0]).float()
         return slopes[self.paths[:, 0]] * torch.from_numpy(times[self.paths[:, -1]] - times[self.paths[:, 0]])[:, None]
 
-    def _shifted_protocols(self) -> list[Float[np.ndarray, "sessions features"]]:
-        """The different protocols among evenly spread shifts. Each subject's shifts come in its own order."""
-        description, rng = self.fitted.description, np.random.default_rng(0)
-        shares = [rng.permutation(_SHIFTS) + 1 for _ in description.series]
-        found = {description.protocol.tobytes(): description.protocol}
-        for draw in zip(*shares, strict=True):
-            protocol = description.protocol.copy()
-            for series, share in zip(description.series, draw, strict=True):
-                protocol[series] = np.roll(protocol[series], share * len(series) // (_SHIFTS + 1), 0)
-            found.setdefault(protocol.tobytes(), protocol)
-        return list(found.values())[1:]
+
+def _held_out_blocks(fitted: Fitted) -> list[Sessions]:
+    """Runs of held-out sessions. Neighbouring sessions are alike, so the test counts blocks and not sessions."""
+    subjects = [later for _, later in fitted.held_out()]
+    each = max(1, _MOST_BLOCKS // len(subjects))
+    counts = (min(each, max(1, len(later) // _SHORTEST_BLOCK)) for later in subjects)
+    return [block for later, count in zip(subjects, counts, strict=True) for block in np.array_split(later, count)]
+
+
+def _mean_above(values: Float[np.ndarray, "blocks"]) -> tuple[float, float, list[float]]:
+    """A one-sided t-test over blocks: the p-value, the mean and its 90% interval."""
+    mean, error = float(values.mean()), float(stats.sem(values))
+    if not error > 1e-12:
+        return 1.0, mean, [mean, mean]
+    student = stats.t(len(values) - 1)
+    half = float(student.ppf(1 - ALPHA)) * error
+    return float(student.sf(mean / error)), mean, [mean - half, mean + half]

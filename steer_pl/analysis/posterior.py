@@ -1,0 +1,166 @@
+"""The posterior of a change in connectivity, entry by entry or by pathway.
+
+A change is Σ_r Δc_r a_r b_rᵀ. The scales and the two factors of each motif are independent, so its variance has a
+closed form. One more motif, which the fit may have missed, has factors of mean zero and a course of unit spread.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from steer_pl.analysis.verdicts.claims import ONE_SIDED
+from steer_pl.errors import SteerWarning
+from steer_pl.model.dynamics import LowRankDynamics
+from steer_pl.model.point_process import PointProcess
+from steer_pl.runs.fitted import Fitted
+
+Members = Float[Tensor, "units groups"]  # 1 where a channel is in a group
+
+
+@dataclass(frozen=True)
+class Change:
+    """A change of the weights, [to, from], with its 90% band. `names` are those of the channels or the groups."""
+
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    names: list[str]
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Changes of the motifs' scales, and how many sessions each spans."""
+
+    mean: Float[Tensor, "changes rank"]
+    covariance: Float[Tensor, "changes rank rank"]
+    sessions: Float[Tensor, "changes"]
+
+    @classmethod
+    def between(cls, fitted: Fitted, start: np.ndarray, end: np.ndarray) -> "Moves":
+        """Of recorded sessions. Those that lie close together err alike, by what the law's noise allows."""
+        scales, own, count = fitted.scales.double(), fitted.calibration, len(fitted.scales)
+        place = np.zeros(count)
+        for series in fitted.description.series:
+            place[series] = np.arange(len(series))
+        same = fitted.description.subject_index[start] == fitted.description.subject_index[end]
+        apart = torch.from_numpy(np.where(same, np.abs(place[end] - place[start]), count))
+        if fitted.history.evidence is None or own.noise is None or own.fluctuation is None:
+            scatter = (fitted.model.scales(fitted.history.alone).double() - scales).var(0).diag()
+            return cls(scales[end] - scales[start], 2 * scatter * apart.clamp(max=1)[:, None, None], apart)
+        spread = (own.noise + own.fluctuation).sqrt()
+        firmness, axes = torch.linalg.eigh(fitted.history.evidence.precision * spread * spread[:, None])
+        # The variance of a smoothed random walk, in steps.
+        steps = (firmness.clamp(min=0) * (2 + firmness)).rsqrt().clamp(max=count / 4)
+        identity = torch.eye(len(spread))
+        readout = (fitted.model.scales(identity) - fitted.model.scales(0 * identity)).double().T * spread
+
+        def covariance(sessions: np.ndarray) -> Tensor:
+            turned, variance = readout @ axes[sessions], steps[sessions]
+            return (turned * (variance * -torch.expm1(-apart[:, None] / variance / 2))[:, None]) @ turned.mT
+
+        return cls(scales[end] - scales[start], covariance(start) + covariance(end), apart)
+
+    @classmethod
+    def of_paths(cls, mean: Float[Tensor, "changes rank"], paths: Float[Tensor, "members changes rank"]) -> "Moves":
+        errors = (paths - paths.mean(0)).double().nan_to_num(0, 1e15, -1e15).transpose(0, 1)
+        return cls(mean.double(), errors.mT @ errors / len(paths), 2 + torch.arange(len(mean)))
+
+    def __getitem__(self, chosen: np.ndarray) -> "Moves":
+        return Moves(self.mean[chosen], self.covariance[chosen], self.sessions[chosen])
+
+
+class Posterior:
+    @torch.no_grad()
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.doubts, dynamics = fitted, fitted.calibration.doubts, fitted.model.dynamics
+        scale = fitted.model.unit_scale().double()
+        self.weights = scale[:, None] / scale * (dynamics.gate if isinstance(dynamics, PointProcess) else 1)
+        if self.doubts is not None:
+            assert isinstance(dynamics, LowRankDynamics)
+            factors = (
+                torch.nn.functional.pad(part[: len(scale)].T.double(), (0, 0, 0, 1))
+                for part in dynamics.motifs.factors()
+            )
+            self.means = tuple(factors)
+
+    def warn_if_partial(self) -> None:
+        if self.doubts is None:
+            warnings.warn(
+                "This run's bands take its motifs as known, so they are too narrow. A fit with today's default model "
+                "would add the doubt about the motifs, about the law's form and about change that was not seen.",
+                SteerWarning,
+                stacklevel=3,
+            )
+
+    @torch.no_grad()
+    def half_width(self, moves: Moves, members: Members | None = None) -> Float[np.ndarray, "changes n n"]:
+        """Of the 90% band. With `members`, of each pathway's mean over its pairs of different channels."""
+        patterns, weights = self.patterns, self.weights
+        if members is not None:
+            members, others = members.double(), 1 - torch.eye(len(weights)).double()
+            weights = weights * others / (members @ (members.T @ others @ members) @ members.T).clamp(min=1)
+            patterns = members.T @ (patterns * others) @ members / (members.T @ others @ members)
+        flat = patterns.flatten(1)
+        variance = torch.stack([((covariance @ flat) * flat).sum(0) for covariance in moves.covariance])
+        if self.doubts is not None:
+            squares = torch.column_stack(
+                [moves.mean**2 + moves.covariance.diagonal(0, 1, 2), self.missed(moves.sessions)]
+            )
+            variance += squares @ torch.stack(
+                [self._of_factors(motif, weights, members) for motif in range(len(flat) + 1)]
+            ).flatten(1)
+        return (ONE_SIDED * variance.clamp(min=0).sqrt()).unflatten(1, patterns.shape[1:]).float().numpy()
+
+    def missed(self, sessions: Float[Tensor, "changes"]) -> Float[Tensor, "changes"]:
+        """The variance of the missed motif's change. Its course forgets within a third of the experiment."""
+        length = len(self.fitted.scales) / len(self.fitted.description.series)
+        return -2 * torch.expm1(-3 * sessions.double() / length)
+
+    def drawn_patterns(self, count: int) -> Iterator[Float[Tensor, "rank+1 units units"]]:
+        """Each motif's change of connectivity per unit of its scale. Draws come in opposite pairs."""
+        if self.doubts is None:
+            yield from [torch.cat([self.patterns, 0 * self.patterns[:1]])] * count
+            return
+        generator = torch.Generator().manual_seed(0)
+        roots = [
+            axes * sizes.clamp(min=0).sqrt()[:, None]
+            for sizes, axes in (torch.linalg.eigh(part.double()) for part in self.doubts[:2])
+        ]
+        for draw in range(count):
+            if not draw % 2:
+                errors = [
+                    (root @ torch.randn(*root.shape[:2], 1, generator=generator).double())[..., 0] for root in roots
+                ]
+            post, pre = (mean + (-1) ** draw * error for mean, error in zip(self.means, errors, strict=True))
+            yield post[:, :, None] * pre[:, None] * self.weights
+
+    @cached_property
+    @torch.no_grad()
+    def patterns(self) -> Float[Tensor, "rank units units"]:
+        """Per unit of each scale. A baseline's connectivity need not be linear in them, so it is differenced."""
+        if self.doubts is not None:
+            return (self.means[0][:, :, None] * self.means[1][:, None] * self.weights)[:-1]
+        middle = self.fitted.scales.mean(0)
+        step = 0.01 * middle.abs().max().clamp(min=1)
+        moved = self.fitted.model.connectivity(torch.cat([middle[None], middle + step * torch.eye(len(middle))]))
+        return (moved[1:] - moved[0]).double() / step
+
+    def _of_factors(self, motif: int, weights: Tensor, members: Members | None) -> Float[Tensor, "n n"]:
+        """The variance that the doubt about one motif's factors gives, at a scale of 1."""
+        assert self.doubts is not None
+        (a, b), (da, db) = (part[motif] for part in self.means), (part[motif].double() for part in self.doubts[:2])
+        if members is None:
+            return (torch.outer(da.diagonal(), b**2 + db.diagonal()) + torch.outer(a**2, db.diagonal())) * weights**2
+        together = members @ members.T
+        terms = ((da, torch.outer(b, b) + db), (torch.outer(a, a), db))
+        return (
+            members.T
+            @ sum((left * together) @ weights @ (right * together) * weights for left, right in terms)
+            @ members
+        )

@@ -1,0 +1,1 @@
+"""Whether anything changed, what did, and whether the protocol drove it."""

@@ -1,0 +1,58 @@
+"""A claim about the recordings, with its verdict."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+ALPHA = 0.05
+SMALLEST_P = 1e-3  # no calibration vouches for less
+ONE_SIDED = float(stats.norm.isf(ALPHA))
+
+
+@dataclass(frozen=True)
+class Claim:
+    """`supported` is None where the data cannot tell. `effect` is a share of squared error that is removed."""
+
+    supported: bool | None
+    p_value: float | None = None
+    effect: float | None = None
+    interval: list[float] | None = None  # 90%, so that its lower end goes with the one-sided test
+    reason: str = ""
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of_evidence(cls, evidence: float, doubt: float, error: float) -> "Claim":
+        """Under the null, a Bayes factor reaches 1 / p with a probability of at most p (Markov's inequality).
+
+        `evidence` is its logarithm, which may be too large by `doubt`. `error` is the squared error in the same units.
+        """
+        p_value = float(np.exp(min(0, doubt - evidence)).clip(SMALLEST_P))
+        half = doubt + ONE_SIDED * np.sqrt(2 * abs(evidence))
+        effect, *interval = (float(2 * (evidence + side * half) / error) for side in (0, -1, 1))
+        details = {"log_evidence": float(evidence), "log_evidence_needed": float(doubt - np.log(ALPHA))}
+        return cls(p_value <= ALPHA, p_value, effect, interval, details=details)
+
+    def detecting(self, size: float, meaning: str, useless: float) -> "Claim":
+        """With the smallest change that the data could have shown. If even that is `useless`, they cannot tell."""
+        claim = replace(self, details=self.details | {"smallest_detectable": size, "smallest_detectable_is": meaning})
+        if self.supported is False and not size < useless:
+            return replace(claim, supported=None, reason=f"they could have shown nothing below {size:.2g} in {meaning}")
+        return claim
+
+    def given(self, premise: "Claim") -> "Claim":
+        """A claim that rests on another is no more certain than it (an intersection-union test)."""
+        if self.p_value is None or premise.supported:
+            return replace(self, p_value=self.p_value and max(self.p_value, premise.p_value or 0))
+        p_value = None if premise.p_value is None else max(self.p_value, premise.p_value)
+        reason = "no change in the connections was shown"
+        return Claim(premise.supported, p_value, self.effect, self.interval, reason, self.details | _limits(premise))
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = asdict(self)
+        return fields | fields.pop("details")
+
+
+def _limits(claim: Claim) -> dict[str, Any]:
+    return {key: value for key, value in claim.details.items() if key.startswith("smallest_detectable")}
