@@ -6,7 +6,9 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from steer_pl.errors import SteerError
@@ -31,6 +33,17 @@ def atomic(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def writable_cache(folder: Path) -> Path:
+    """The folder, or if it cannot be written to, one that lasts as long as this process."""
+    nearest = next(place for place in (folder, *folder.absolute().parents) if os.path.exists(place))
+    return folder if nearest.is_dir() and os.access(nearest, os.W_OK) else Path(_temporary_cache().name)
+
+
+@cache
+def _temporary_cache() -> TemporaryDirectory:
+    return TemporaryDirectory(prefix="steer-pl-", ignore_cleanup_errors=True)
+
+
 def require_new(path: Path, folder: bool = False) -> None:
     if path.exists() and not (folder and path.is_dir() and not any(path.iterdir())):
         raise SteerError(f"{path} already exists and is never overwritten. Remove it or change --out.")
@@ -41,8 +54,8 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def to_json(content: Any) -> str:
-    return json.dumps(_without_nan(content), indent=2, ensure_ascii=False, allow_nan=False)
+def to_json(content: Any, ascii: bool = False) -> str:
+    return json.dumps(_without_nan(content), indent=2, ensure_ascii=ascii, allow_nan=False)
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -57,9 +70,13 @@ def read_json(path: Path) -> Any:
 
 
 def write_csv(path: Path, table: "pd.DataFrame") -> None:
-    """Write a table; text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    with atomic(path) as scratch:
-        table.map(_as_text).rename(columns=_as_text).to_csv(scratch, index=False)
+    write_text(path, csv_text(table))
+
+
+def csv_text(table: "pd.DataFrame", float_format: str | None = None) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    safe = table.map(_as_text).rename(columns=_as_text)
+    return safe.to_csv(index=False, float_format=float_format, lineterminator="\n")
 
 
 def _as_text(cell: Any) -> Any:

@@ -4,6 +4,7 @@ import json
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +15,22 @@ from jaxtyping import Float
 
 from steer_pl.analysis.design import Design, design, make_constraints
 from steer_pl.analysis.explain import Explanation, explain
+from steer_pl.analysis.findings import what_was_found
 from steer_pl.analysis.forecast import Forecast, motif_names
 from steer_pl.analysis.future import Future, require_law, subject_sessions
 from steer_pl.analysis.pathways import BY_SITE, change_of, grouping, recorded_pathways
-from steer_pl.analysis.posterior import Change, Moves
+from steer_pl.analysis.posterior import Change, Moves, warn_if_partial
 from steer_pl.analysis.response import respond
+from steer_pl.analysis.suggest import Suggestion, suggest
 from steer_pl.analysis.targets import make_target
 from steer_pl.analysis.update import with_new_sessions
 from steer_pl.data.recordings import Recordings
 from steer_pl.errors import SteerError, SteerWarning
+from steer_pl.metrics.headlines import headlines
 from steer_pl.model.point_process import BASELINE, SITE_GAINS
 from steer_pl.model.settings import ModelSettings
 from steer_pl.readers.protocols import as_protocol
-from steer_pl.runs.directory import StoredRun, load_run
+from steer_pl.runs.directory import StoredRun, from_bytes, load_run, to_bytes
 
 _TRAINER_SETTINGS = ("max_epochs", "max_steps", "accelerator", "enable_progress_bar")
 
@@ -87,6 +91,20 @@ class Run:
         sessions, rank = self._stored.fitted.scales.shape
         return f"Run({str(self.path)!r}, {sessions} sessions, rank {rank}{labels})"
 
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><td>{escape(row.meaning)}</td><td>{row.value}</td><td>{escape(row.floors)}</td></tr>"
+            for row in headlines(self.metrics)
+        )
+        found = what_was_found(self._stored.fitted)
+        return f"<p><b>{escape(repr(self))}</b></p><p>{escape(found)}</p><table>{rows}</table>"
+
+    def __getstate__(self) -> bytes:
+        return to_bytes(self._stored)
+
+    def __setstate__(self, state: bytes) -> None:
+        self._stored = from_bytes(state)
+
     @property
     def path(self) -> Path:
         return self._stored.path
@@ -128,6 +146,7 @@ class Run:
             raise SteerError(
                 f"start is {start!r} and end is {end!r}. Give indexes from 0 to {count - 1}, or from -1 back."
             )
+        warn_if_partial(fitted)
         moves = Moves.between(fitted, np.array([start]), np.array([end]))
         found = change_of(fitted, fitted.scales[start], moves, groups)
         return Change(found.estimate[0], found.lower[0], found.upper[0], found.names)
@@ -206,14 +225,34 @@ class Run:
         constraints = make_constraints(future, sessions, min, max, budget, max_step, rest)
         return design(future, make_target(future, target, back_to), constraints, max_excursion)
 
+    def suggest(
+        self,
+        sessions: int,
+        *,
+        min: Any = None,
+        max: Any = None,
+        budget: float | None = None,
+        max_step: float | None = None,
+        rest: Sequence[int] = (),
+        subject: str | None = None,
+    ) -> Suggestion:
+        """The next `sessions` that would teach most about the rule. The constraints are those of `design`.
+
+        A feature that never varied may by default run from zero to the value that it had.
+        """
+        future = self._future(subject)
+        return suggest(future, make_constraints(future, sessions, min, max, budget, max_step, rest, exploring=True))
+
     def controls(self, *, path: str | Path | None = None) -> dict[str, Any]:
         """Test whether to believe the run, and write and return evidence.json.
 
         It needs the recordings that were fitted, which are at `path` if they have moved.
         """
         from steer_pl.training.evidence import write_evidence
+        from steer_pl.training.reopen import reopen_data
 
-        return write_evidence(load_run(self.path), path)
+        stored = load_run(self.path)
+        return write_evidence(stored, reopen_data(stored, path))
 
     def report(self, *, path: str | Path | None = None, groups: Any = None) -> Path:
         """Write the stored run's report.html, with the controls, and return its path."""

@@ -1,6 +1,9 @@
 """What users are told when their input cannot be used, or a result needs care."""
 
 import difflib
+import os
+import shlex
+import subprocess
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -37,3 +40,9 @@ def abridge(names: Iterable[object], most: int = 8) -> str:
     listed = [str(name) for name in names]
     rest = f" and {len(listed) - most} more" if len(listed) > most else ""
     return ", ".join(listed[:most]) + rest
+
+
+def command_line(*arguments: object) -> str:
+    """A steer-pl command, quoted for this system's shell."""
+    words = ["steer-pl", *map(str, arguments)]
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)

@@ -22,7 +22,7 @@ from steer_pl.inference.history import BAND, sample_paths
 from steer_pl.model.laws import PolynomialLaw
 
 MOST_SESSIONS = 1000
-REACHED = 0.75
+REACHED, LIKELY = 0.75, 0.9
 _MEMBERS = 16
 _CONSTANTS = 96
 _STARTS = 8
@@ -43,6 +43,7 @@ class Design:
         target_scales: The motif scales nearest to the target.
         reachable: Whether at least 75% of the squared distance is predicted to close.
         warnings: Each is also raised as a SteerWarning.
+        probability: That it ends nearer to the target than no stimulation would.
     """
 
     protocol: pd.DataFrame
@@ -52,6 +53,7 @@ class Design:
     target_scales: pd.Series
     reachable: bool
     warnings: list[str]
+    probability: float = math.nan
 
 
 def make_constraints(
@@ -62,9 +64,14 @@ def make_constraints(
     budget: float | None,
     max_step: float | None,
     rest: Sequence[int],
+    exploring: bool = False,
 ) -> Constraints:
+    """What never varied has an unknown effect. It stays as it was, unless the aim is `exploring` it."""
     fitted, names = future.fitted, future.fitted.description.protocol_names
-    _require_identified(future)
+    if not exploring:
+        _require_identified(future)
+    elif not names:
+        raise SteerError("This run has no protocol to vary. Give the recordings one, even if it was constant so far.")
     if not 1 <= sessions <= MOST_SESSIONS:
         raise SteerError(f"sessions is {sessions}. Give 1 to {MOST_SESSIONS}.")
     for name, value in (("budget", budget), ("max_step", max_step)):
@@ -72,7 +79,9 @@ def make_constraints(
             raise SteerError(f"{name} is {value}. Give a number of at least 0.")
     if any(not 1 <= session <= sessions for session in rest):
         raise SteerError(f"rest has {list(rest)}. Number the future sessions from 1 to {sessions}.")
-    seen, bounds = training_protocol(fitted), []
+    seen, bounds, fixed = training_protocol(fitted), [], [name in never_varied(fitted) for name in names]
+    if exploring:
+        seen = np.vstack([seen, seen[0] * np.logical_not(fixed)])
     for name, given, default in (("min", low, seen.min(0)), ("max", high, seen.max(0))):
         values = default if given is None else np.array(given, float).ravel()
         if len(values) not in (1, len(names)) or not np.isfinite(values).all():
@@ -83,9 +92,10 @@ def make_constraints(
             f"{names[feature]} has a min of {bounds[0][0, feature]:g}, above its max of "
             f"{bounds[1][0, feature]:g}. Give both; one that is left out is the training range's."
         )
-    # What never varied has an unknown effect, so it stays as it was.
-    fixed = [name in never_varied(fitted) for name in names]
-    bounds[0][:, fixed] = bounds[1][:, fixed] = torch.from_numpy(seen.mean(0)).clamp(*bounds)[:, fixed]
+    if not exploring:
+        bounds[0][:, fixed] = bounds[1][:, fixed] = torch.from_numpy(seen.mean(0)).clamp(*bounds)[:, fixed]
+    elif torch.equal(*bounds):
+        raise SteerError("Every feature's min is its max, so nothing can be varied. Give a wider range.")
     for bound in bounds:
         bound[[session - 1 for session in rest]] = 0
     return Constraints(bounds[0], bounds[1], budget, max_step)
@@ -121,6 +131,12 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
             f"The target is out of reach: the best protocol closes {closed[0]:.0%} of the squared distance. "
             + (f"The motifs span only {most:.0%} of it." if 0 < most < REACHED else advice)
         )
+    probability = float((members[0] > members[2]).double().mean())
+    if probability < LIKELY:
+        doubts.append(
+            f"This plan is not advised: it ends nearer to the target than no stimulation with a probability of only "
+            f"{probability:.0%}. Record more varied sessions first; steer-pl suggest says which."
+        )
     if search.overshoot(protocol[None]) > 0:
         doubts.append(
             f"No allowed protocol keeps the circuit within max_excursion {max_excursion:g} of its recorded states."
@@ -135,6 +151,7 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
         pd.Series((future.start_scales + target.best_change).numpy(), motif_names(len(target.pull))),
         bool(closed[0] >= REACHED),
         [*doubts, *forecast.warnings],
+        probability,
     )
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy.optimize import root
 from torch import Tensor
 
+from steer_pl.analysis.findings import effects_of_features
 from steer_pl.analysis.future import never_varied, require_law, training_protocol
 from steer_pl.analysis.pathways import BY_SITE, grouping
 from steer_pl.errors import SteerError, abridge
@@ -49,9 +50,11 @@ class Explanation:
     motifs: list[str]
     notes: list[str]
     time_constant_bands: list[tuple[float, float]] = field(default_factory=list)  # 90%, if the run has a posterior
+    sentences: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        lines = ["Change per session (R² is the agreement with the full law)"]
+        lines = [*self.sentences, *[""] * bool(self.sentences)]
+        lines += ["Change per session in the scale c of each motif (R² is the agreement with the full law)"]
         lines += [f"  {equation.text}   [R² {equation.agreement:.3f}]" for equation in self.equations]
         lines += ["", f"Time constants, in sessions: {_spelled(self.time_constants)}"]
         if bands := [" to ".join(_spelled([end]) for end in band) for band in self.time_constant_bands]:
@@ -85,7 +88,13 @@ def explain(fitted: Fitted) -> Explanation:
     if fitted.model.spiking:
         notes += _effects_of_pairs(fitted)
     return Explanation(
-        _equations(fitted), points[0].time_constants, points, _motifs(fitted), notes, _time_constant_bands(fitted)
+        _equations(fitted),
+        points[0].time_constants,
+        points,
+        _motifs(fitted),
+        notes,
+        _time_constant_bands(fitted),
+        effects_of_features(fitted),
     )
 
 

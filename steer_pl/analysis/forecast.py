@@ -11,7 +11,7 @@ from torch import Tensor
 
 from steer_pl.analysis.future import Future, never_varied, training_protocol
 from steer_pl.analysis.pathways import BY_SITE, change_of, grouping
-from steer_pl.analysis.posterior import Change, Moves, Posterior
+from steer_pl.analysis.posterior import Change, Moves, Posterior, warn_if_partial
 from steer_pl.analysis.response import respond
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerWarning, abridge
@@ -72,6 +72,7 @@ class Forecast:
 
     def change(self, *, groups: Any = None) -> Change:
         """From the last recorded session: (future sessions, N, N), or by pathway with `groups`."""
+        warn_if_partial(self._future.fitted)
         return change_of(self._future.fitted, self._future.start_scales, self._moves, groups)
 
     def pathways(self, groups: Any = BY_SITE) -> pd.DataFrame:

@@ -52,9 +52,9 @@ def group_sentences(tests: pd.DataFrame, left_out: dict[str, str]) -> list[str]:
     for row in tests[tests["measure"] == "delta_c"].itertuples():
         sentences.append(
             f"Unaligned ‖Δc‖ up to {row.until} {'differs' if row.different else 'was not shown to differ'} between "
-            f"{row.first} ({row.first_mean:.3g}) and {row.second} ({row.second_mean:.3g}): by {row.difference:.2g}, 95% "
-            f"interval {row.difference_lower:.2g} to {row.difference_upper:.2g}; corrected p = {row.p_value_holm:.2g}, "
-            f"and by permutation p = {row.p_value_permutation:.2g}."
+            f"{row.first} ({row.first_mean:.3g}) and {row.second} ({row.second_mean:.3g}): by {row.difference:.2g}, "
+            f"95% interval {row.difference_lower:.2g} to {row.difference_upper:.2g}; corrected p = "
+            f"{row.p_value_holm:.2g}, and by permutation p = {row.p_value_permutation:.2g}."
         )
     for reason in dict.fromkeys(left_out.values()):
         sentences.append(

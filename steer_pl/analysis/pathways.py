@@ -70,11 +70,20 @@ def grouping(fitted: Fitted, given: Any) -> Grouping:
     return Grouping(fitted, groups)
 
 
+def first_sessions(fitted: Fitted) -> np.ndarray:
+    """For each session, its subject's first."""
+    return np.array([series[0] for series in fitted.description.series])[fitted.description.subject_index]
+
+
+def change_bands(by: Grouping) -> Float[np.ndarray, "sessions groups groups"]:
+    """Half the width of the band of each pathway's change since the first session."""
+    first = first_sessions(by.fitted)
+    return Posterior(by.fitted).half_width(Moves.between(by.fitted, first, np.arange(len(first))), by.members)
+
+
 def recorded_pathways(by: Grouping, sessions: pd.Index) -> pd.DataFrame:
     weights = by.weights(by.fitted.scales)
-    first = np.array([series[0] for series in by.fitted.description.series])[by.fitted.description.subject_index]
-    half = Posterior(by.fitted).half_width(Moves.between(by.fitted, first, np.arange(len(first))), by.members)
-    change = weights - weights[first]
+    change, half = weights - weights[first_sessions(by.fitted)], change_bands(by)
     return by.table(sessions, weight=weights, change=change, change_lower=change - half, change_upper=change + half)
 
 
@@ -82,7 +91,6 @@ def recorded_pathways(by: Grouping, sessions: pd.Index) -> pd.DataFrame:
 def change_of(fitted: Fitted, start: Float[Tensor, "rank"], moves: Moves, groups: Any) -> Change:
     """From the scales `start`, between channels or, with `groups`, between those."""
     by, posterior = None if groups is None else grouping(fitted, groups), Posterior(fitted)
-    posterior.warn_if_partial()
     scales = torch.cat([start[None], start + moves.mean.float()])
     weights = by.weights(scales) if by else fitted.model.connectivity(scales).numpy()
     estimate, half = weights[1:] - weights[0], posterior.half_width(moves, by.members if by else None)

@@ -75,6 +75,16 @@ class Moves:
         return Moves(self.mean[chosen], self.covariance[chosen], self.sessions[chosen])
 
 
+def warn_if_partial(fitted: Fitted) -> None:
+    if fitted.calibration.doubts is None:
+        warnings.warn(
+            "This run's bands take its motifs as known, so they are too narrow. A fit with today's default model would "
+            "add the doubt about the motifs, about the law's form and about change that was not seen.",
+            SteerWarning,
+            stacklevel=3,
+        )
+
+
 class Posterior:
     @torch.no_grad()
     def __init__(self, fitted: Fitted) -> None:
@@ -88,15 +98,6 @@ class Posterior:
                 for part in dynamics.motifs.factors()
             )
             self.means = tuple(factors)
-
-    def warn_if_partial(self) -> None:
-        if self.doubts is None:
-            warnings.warn(
-                "This run's bands take its motifs as known, so they are too narrow. A fit with today's default model "
-                "would add the doubt about the motifs, about the law's form and about change that was not seen.",
-                SteerWarning,
-                stacklevel=3,
-            )
 
     @torch.no_grad()
     def half_width(self, moves: Moves, members: Members | None = None) -> Float[np.ndarray, "changes n n"]:

@@ -23,7 +23,12 @@ def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stim
         raise SteerError("This run models spike times. Give them by steer_pl.read or Recordings.from_spikes.")
     recordings = _like(recordings, old)
     source = WindowSource(recordings, horizon, stimulus_lag)
-    description = _joined(old, recordings, float(model.law.typical_interval))
+    new, known = recordings._description, old.subject_names
+    if len(known) == 1 and not any(new.subjects):
+        new = replace(new, subjects=known * len(new.times))
+    for subject in set(new.subjects) - set(known):
+        raise SteerError(f"The run has no subject {subject!r}. {suggest(subject, known)}")
+    description = continued(old, new, recordings._timed)
     source.subject_index = description.subject_index[len(old.times) :]
     if model.blueprint.generative:
         history = track_sessions(model, fitted.calibration, description, source, fitted.history, fitted.seen)
@@ -67,32 +72,34 @@ def _like(recordings: Recordings, old: Description) -> Recordings:
     return recordings._reordered(*orders)
 
 
-def _joined(old: Description, recordings: Recordings, typical_interval: float) -> Description:
-    new, known = recordings._description, old.subject_names
-    subjects = [known[0]] * len(new.times) if len(known) == 1 and not any(new.subjects) else new.subjects
-    numbered = new.session_names == [str(index + 1) for index in range(len(subjects))]
+def continued(old: Description, new: Description, timed: bool, numbered: bool | None = None) -> Description:
+    """The old sessions and then the new. Those that are merely `numbered` from 1 count on from the old ones."""
+    numbered = (
+        new.session_names == [str(index + 1) for index in range(len(new.times))] if numbered is None else numbered
+    )
+    interval = np.median(np.concatenate([np.diff(old.times[series]) for series in old.series]))
     times, names = new.times.copy(), list(new.session_names)
-    for subject in dict.fromkeys(subjects):
-        if subject not in known:
-            raise SteerError(f"The run has no subject {subject!r}. {suggest(subject, known)}")
-        earlier, own = old.series[known.index(subject)], np.flatnonzero(np.array(subjects) == subject)
+    for subject, own in zip(new.subject_names, new.series, strict=True):
+        if subject not in old.subjects:
+            continue
+        earlier = old.series[old.subject_names.index(subject)]
         last = old.times[earlier[-1]]
-        if not recordings._timed:
-            times[own] = last + typical_interval * np.arange(1, len(own) + 1)
+        if not timed:
+            times[own] = last + interval * np.arange(1, len(own) + 1)
         elif times[own[0]] <= last:
             raise SteerError(
-                f"Session {names[own[0]]} has time {times[own[0]]:g}, but the run's last is {last:g}. "
-                "Give the new sessions only, with later times."
+                f"Session {names[own[0]]} has time {times[own[0]]:g}, but the run's last is {last:g}. Give the new "
+                "sessions later times. Dates count from a manifest's first, so for steer-pl update list all sessions."
             )
         taken = [int(name) for name in np.array(old.session_names)[earlier] if name.isdecimal()]
         for count, session in enumerate(own if numbered else (), max([len(earlier), *taken]) + 1):
             names[session] = str(count)
-    groups = dict(zip(old.subjects, old.groups, strict=True))
+    groups = dict(zip(new.subjects, new.groups, strict=True)) | dict(zip(old.subjects, old.groups, strict=True))
     return replace(
         old,
         session_names=old.session_names + names,
-        subjects=old.subjects + subjects,
-        groups=old.groups + [groups[subject] for subject in subjects],
+        subjects=old.subjects + new.subjects,
+        groups=old.groups + [groups[subject] for subject in new.subjects],
         times=np.concatenate([old.times, times]),
         protocol=np.concatenate([old.protocol, new.protocol]),
         simulated=old.simulated or new.simulated,

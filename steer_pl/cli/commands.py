@@ -4,7 +4,7 @@ import warnings
 from argparse import Namespace
 from pathlib import Path
 
-from steer_pl._files import require_new, to_json
+from steer_pl._files import require_new, to_json, write_csv
 from steer_pl.cli.printing import (
     print_comparison,
     print_design,
@@ -13,11 +13,13 @@ from steer_pl.cli.printing import (
     print_scores,
     print_shuffles,
     print_summary,
+    print_update,
 )
-from steer_pl.errors import SteerError, SteerWarning
+from steer_pl.errors import SteerError, SteerWarning, command_line
 
 
 def fit(options: Namespace) -> None:
+    from steer_pl.analysis.findings import what_was_found
     from steer_pl.runs.choices import choices
     from steer_pl.runs.directory import load_run
     from steer_pl.training.config import FitConfig
@@ -30,7 +32,37 @@ def fit(options: Namespace) -> None:
         if chosen := choices(run.config["model"], run.fitted.model):
             print(f"Set by the data: {chosen}")
         print_scores(run.metrics)
-        print(*notes, f"Run: {run_dir}", sep="\n")
+        print(*notes, f"Run: {run_dir}", "", what_was_found(run.fitted), _next("report", run_dir), sep="\n")
+
+
+def _next(command: str, run_dir: Path) -> str:
+    return f"Next, to test it and see it: {command_line(command, run_dir)}"
+
+
+def update(options: Namespace) -> None:
+    from steer_pl.analysis.findings import what_was_found
+    from steer_pl.runs.directory import load_run
+    from steer_pl.training.updating import update_run
+
+    notes: list[str] = []
+    record = update_run(load_run(options.run), options.data_path, options.run_dir, options.settings, notes)
+    run = load_run(options.run_dir)
+    print_update(record, run.metrics)
+    print(*notes, f"Run: {run.path}", "", what_was_found(run.fitted), _next("report", run.path), sep="\n")
+
+
+def suggest(options: Namespace) -> None:
+    require_new(options.out)
+    from steer_pl.api import load
+
+    run, names = load(options.run), ("min", "max", "budget", "max_step", "rest", "subject")
+    result = run.suggest(options.sessions, **{name: getattr(options, name) for name in names})
+    write_csv(options.out, result.protocol)
+    print(*["The data are simulated."] * run.metrics["simulated"], result.purpose, sep="\n")
+    print(
+        f"It should give {result.information:.1f} bits about the rule, where repeating the last session would give "
+        f"{result.information_of_repeating:.1f}.\nWrote {options.out}"
+    )
 
 
 def validate(options: Namespace) -> None:
@@ -83,7 +115,7 @@ def inspect(options: Namespace) -> None:
 
         save_figure(recordings_picture(data.contents[0]), options.plot)
     if options.json:
-        print(to_json(summary))
+        print(to_json(summary, ascii=True))
     else:
         print_summary(summary)
 
@@ -92,9 +124,10 @@ def controls(options: Namespace) -> None:
     from steer_pl.analysis.controls import CLAIMS
     from steer_pl.runs.directory import EVIDENCE, load_run
     from steer_pl.training.evidence import write_evidence
+    from steer_pl.training.reopen import reopen_data
 
     run = load_run(options.run)
-    evidence = write_evidence(run, options.data_path, options.retrain)
+    evidence = write_evidence(run, reopen_data(run, options.data_path), options.retrain)
     print(
         *["The data are simulated."] * evidence["simulated"],
         *(evidence[name]["sentence"] for name in CLAIMS),
@@ -223,10 +256,18 @@ def sweep(options: Namespace) -> None:
 def download(options: Namespace) -> None:
     from steer_pl.datasets import pd_dbs_download
 
+    groups = dict(pair.partition("=")[::2] for pair in options.group)
+    if not all(groups.values()):
+        raise SteerError("--group takes a folder's name and its group, as in --group 'PD without DBS=PD'.")
     if options.local:
-        pd_dbs_download.index_local_copy(options.out)
+        pd_dbs_download.index_local_copy(options.out, groups=groups)
     else:
-        pd_dbs_download.download(options.out, options.url or pd_dbs_download.URL, options.include, options.dry_run)
+        # Whoever names a mirror does not want the original.
+        url, zip_url = (
+            options.url or pd_dbs_download.URL,
+            options.zip_url or (None if options.url else pd_dbs_download.ZIP_URL),
+        )
+        pd_dbs_download.download(options.out, url, options.include, options.dry_run, zip_url=zip_url, groups=groups)
 
 
 def dashboard(options: Namespace) -> None:

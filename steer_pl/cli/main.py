@@ -1,16 +1,19 @@
 """The `steer-pl` command. Nothing slow is imported until a command runs."""
 
+import os
 import sys
 import warnings
 from importlib import import_module
 from typing import Any
 
 from steer_pl.cli.parser import PASS_THROUGH, build_parser
+from steer_pl.cli.terminal import spell_what_cannot_be_shown
 from steer_pl.errors import SteerError, SteerWarning
 
 
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
+    spell_what_cannot_be_shown()
     parser = build_parser()
     if arguments[:1] == ["fit"]:
         options, rest = parser.parse_args(["fit"]), arguments[1:]
@@ -24,6 +27,10 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.showwarning = _show_warning
             warnings.simplefilter("always", SteerWarning)
             getattr(import_module("steer_pl.cli.commands"), options.command)(options)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(141) from None
     except SteerError as error:
         _fail(str(error))
     except OSError as error:

@@ -1,12 +1,13 @@
 """The commands and their options."""
 
+import os
 from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
 from steer_pl import __version__
 
 # These also take a fit's settings, such as --data.sessions, which LightningCLI parses.
-PASS_THROUGH = ("simulate", "inspect")
+PASS_THROUGH = ("simulate", "inspect", "update")
 _GROUPS = "a CSV of channel and group, or the word site to group channels by the site that drives them"
 
 
@@ -38,6 +39,16 @@ def build_parser() -> ArgumentParser:
     inspect.add_argument("--plot", type=Path, metavar="F.png", help="draw the traces or rasters, with the stimulus")
 
     command("fit", "Fit a model, score it on held-out sessions and save a run directory.")
+    update = command("update", "Score a run's forecast of new sessions, and refit with them.", run=True)
+    update.add_argument(
+        "--data.path",
+        dest="data_path",
+        type=Path,
+        required=True,
+        metavar="PATH",
+        help="the new sessions, with or without the old. Takes --data.read.* settings",
+    )
+    update.add_argument("--run_dir", type=Path, required=True, help="a new folder; the old run is left alone")
     command("validate", "Score a run on its validation sessions.", run=True, data=True)
     command("test", "Score a run on its held-out sessions.", run=True, data=True)
 
@@ -50,6 +61,9 @@ def build_parser() -> ArgumentParser:
     pathways.add_argument("--out", type=Path, help="a new folder (default: RUN/pathways)")
     _add_forecast(command("forecast", "Forecast what a protocol would do.", run=True))
     _add_design(command("design", "Design a protocol that reaches a target.", run=True))
+    suggest = command("suggest", "Suggest the sessions that would teach most about the rule.", run=True)
+    _add_constraints(suggest)
+    suggest.add_argument("--out", type=Path, required=True, help="the protocol CSV")
 
     report = command("report", "Write one self-contained HTML page about a run.", run=True, data=True)
     report.add_argument("--out", type=Path, help="the page to write (default: RUN/report.html)")
@@ -86,10 +100,16 @@ def build_parser() -> ArgumentParser:
         "--local", action="store_true", help="the folder holds a copy already; only write the manifest"
     )
     download.add_argument("--url", help="a mirror of the repository")
+    download.add_argument("--zip-url", help="a mirror of the published zip, for when the repository cannot be listed")
+    download.add_argument(
+        "--group", action="append", default=[], metavar="FOLDER=NAME", help="the group of a folder's rats"
+    )
 
     dashboard = command("dashboard", "Create a W&B workspace that compares runs.")
     dashboard.add_argument("--entity", help="the W&B user or team (default: yours)")
-    dashboard.add_argument("--project", default="steer-pl", help="(default: steer-pl)")
+    dashboard.add_argument(
+        "--project", default=os.environ.get("WANDB_PROJECT", "steer-pl"), help="(default: WANDB_PROJECT, or steer-pl)"
+    )
     dashboard.add_argument("--dry-run", action="store_true", help="build and list the panels; needs no account")
 
     reproduce = command("reproduce", "Fit what is missing, and draw the paper's figures and tables.")
@@ -121,27 +141,31 @@ def _add_design(design: ArgumentParser) -> None:
     target = design.add_mutually_exclusive_group(required=True)
     target.add_argument("--target", type=Path, help="an .npy: the (N, N) change from the last session, or motif scales")
     target.add_argument("--back_to", metavar="SESSION", help="return to the state of this recorded session")
-    design.add_argument("--sessions", type=int, required=True, help="how many future sessions")
-    for bound in ("min", "max"):
-        design.add_argument(
-            f"--{bound}",
-            type=float,
-            nargs="+",
-            help="one bound, or one per feature (default: the training range)",
-        )
-    design.add_argument("--budget", type=float, help="the most that all entries' magnitudes may sum to")
-    design.add_argument("--max_step", type=float, help="the greatest change of a feature between future sessions")
-    design.add_argument("--rest", type=int, nargs="+", default=[], help="future sessions, from 1, without stimulation")
+    _add_constraints(design)
     design.add_argument(
         "--max_excursion",
         type=float,
         default=0.5,
         help="how far a scale may leave its recorded range, as a share of it (default: 0.5)",
     )
-    design.add_argument("--subject", help="whose circuit, if the run has several")
     design.add_argument(
         "--out", type=Path, required=True, help="the protocol CSV; its path, plot and summary go beside it"
     )
+
+
+def _add_constraints(plan: ArgumentParser) -> None:
+    plan.add_argument("--sessions", type=int, required=True, help="how many future sessions")
+    for bound in ("min", "max"):
+        plan.add_argument(
+            f"--{bound}",
+            type=float,
+            nargs="+",
+            help="one bound, or one per feature (default: the training range)",
+        )
+    plan.add_argument("--budget", type=float, help="the most that all entries' magnitudes may sum to")
+    plan.add_argument("--max_step", type=float, help="the greatest change of a feature between future sessions")
+    plan.add_argument("--rest", type=int, nargs="+", default=[], help="future sessions, from 1, without stimulation")
+    plan.add_argument("--subject", help="whose circuit, if the run has several")
 
 
 def _boolean(word: str) -> bool:

@@ -91,6 +91,17 @@ def print_design(design: "Design", metrics: dict[str, Any]) -> None:
             f"  {row.Index:16} {row.closed:>6.0%}  (90% band {row.closed_lower:.0%} to {row.closed_upper:.0%}), dose "
             f"{row.dose:.4g}"
         )
+    print(f"The design ends nearer to the target than no stimulation with a probability of {design.probability:.0%}.")
+
+
+def print_update(record: dict[str, Any], metrics: dict[str, Any]) -> None:
+    print(f"Added {len(record['sessions'])} sessions: {abridge(record['sessions'])}{_labels(metrics)}")
+    if "skill" in record:
+        print(
+            f"The old run forecast them with a skill of {record['skill']:.2f}, where 1 is perfect and 0 is as good as "
+            f"'no change'.\nIts forecast explains {shown(record['ev_forecast'])} of their variance, and its last "
+            f"weights {shown(record['ev_frozen'])}."
+        )
 
 
 def print_comparison(comparison: "Comparison") -> None:

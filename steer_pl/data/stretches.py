@@ -1,9 +1,10 @@
 """Whole trials and unbroken runs of samples, end to end in one array. The likelihood reads these."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
@@ -40,6 +41,16 @@ class Stretches:
         mask = (self.weights > 0).expand_as(self.activity).clone()
         mask[self.edges[:-1]] = False
         return mask
+
+    def with_all_channels(self) -> "Stretches":
+        """A channel that these sessions never had is given white noise. Unconstrained, its weights would run away."""
+        absent = (self.weights.amax(0) == 0).nonzero()[:, 0]
+        if not len(absent):
+            return self
+        noise = torch.randn(len(self.activity), len(absent), generator=torch.Generator().manual_seed(0))
+        return replace(
+            self, activity=self.activity.index_copy(1, absent, noise), weights=self.weights.index_fill(1, absent, 1)
+        )
 
     def of_sessions(self, sessions: Int[np.ndarray, "some"]) -> "Stretches":
         """`sessions` must be in increasing order."""

@@ -6,7 +6,7 @@ The commit's archive holds small files whole, and for large ones a pointer with 
 import hashlib
 import io
 import re
-import time
+import shutil
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -14,15 +14,12 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from urllib.parse import quote
 
-import requests
-
 from steer_pl._files import atomic
+from steer_pl.datasets.fetching import ATTEMPTS, CHUNK_BYTES, Retry, fetch_resuming, opened, persist
 from steer_pl.errors import SteerError
 from steer_pl.readers.formats import what_stands_in
 
-ATTEMPTS = 4
-FIRST_PAUSE_SECONDS = 1.0
-_TIMEOUT_SECONDS = (4, 120)  # to connect, and between bytes: the server builds an archive before it sends it
+_ARCHIVE_ATTEMPTS = 2  # the server gives up on a large archive after a minute, and will again
 _LARGEST_ARCHIVE_BYTES = 1 << 35
 _POINTER = re.compile(rb"/annex/objects/(MD5|SHA256)E?-s(\d+)--([0-9a-f]+)(\.\S*)?\s*")
 
@@ -35,20 +32,24 @@ class RemoteFile:
     checksum: tuple[str, str] | None = None  # None if the archive holds the file itself
 
 
-class _Retry(Exception):
-    """A failure that another attempt may not meet."""
-
-
 class Repository:
     def __init__(self, url: str, commit: str, folder: Path) -> None:
         self.url, self.commit, self.folder = url.rstrip("/"), commit, folder
-        self.archive = folder / f".listing-{commit}.zip"
+        self.archive, self.published = folder / f".listing-{commit}.zip", folder / ".published.zip"
 
     def files(self) -> list[RemoteFile]:
-        if not zipfile.is_zipfile(self.archive):
-            self._fetch(f"{self.url}/archive/{self.commit}.zip", self.archive, _LARGEST_ARCHIVE_BYTES, _check_archive)
+        if zipfile.is_zipfile(self.published):
+            self.archive = self.published
+        elif not zipfile.is_zipfile(self.archive):
+            url = f"{self.url}/archive/{self.commit}.zip"
+            self._fetch(url, self.archive, _LARGEST_ARCHIVE_BYTES, _check_archive, attempts=_ARCHIVE_ATTEMPTS)
         with zipfile.ZipFile(self.archive) as archive:
-            return [_listed(archive, member) for member in archive.infolist() if not member.is_dir()]
+            members = (member for member in archive.infolist() if not member.is_dir())
+            return [_listed(archive, member, wrapped=self.archive != self.published) for member in members]
+
+    def fetch_published(self, url: str) -> None:
+        """The zip of the whole dataset, which from then on stands for the repository."""
+        fetch_resuming(url, self.published, _check_archive)
 
     def has(self, file: RemoteFile) -> bool:
         path = self.folder / file.path
@@ -62,8 +63,8 @@ class Repository:
         if target.exists() and not what_stands_in(target):
             raise SteerError(f"{target} differs from the published file and is not overwritten. Move or delete it.")
         if file.checksum is None:
-            with zipfile.ZipFile(self.archive) as archive, atomic(target) as scratch:
-                scratch.write_bytes(archive.read(file.member))
+            with zipfile.ZipFile(self.archive) as archive, atomic(target) as scratch, scratch.open("wb") as stream:
+                shutil.copyfileobj(archive.open(file.member), stream)
             tick(file.size)
         else:
             url = f"{self.url}/raw/{self.commit}/{quote(file.path)}"
@@ -87,34 +88,27 @@ class Repository:
         most_bytes: int,
         fault: Callable[[Path], str | None],
         tick: Callable[[int], object] = int,
+        attempts: int = ATTEMPTS,
     ) -> None:
         """The server ignores Range, so every attempt starts again."""
-        for attempt in range(ATTEMPTS):
+
+        def attempt() -> None:
             received = 0
             try:
                 with atomic(target) as scratch:
-                    with (
-                        requests.get(url, stream=True, timeout=_TIMEOUT_SECONDS) as response,
-                        scratch.open("wb") as stream,
-                    ):
-                        if response.status_code != 200:
-                            raise _Retry(f"the server answered {response.status_code}")
-                        for chunk in response.iter_content(1 << 18):
+                    with opened(url) as response, scratch.open("wb") as stream:
+                        for chunk in response.iter_content(CHUNK_BYTES):
                             received += stream.write(chunk)
                             tick(len(chunk))
                             if received > most_bytes:
                                 break
                     if cause := fault(scratch):
-                        raise _Retry(cause)
-                return
-            except (_Retry, requests.RequestException) as error:
+                        raise Retry(cause)
+            except Exception:
                 tick(-received)
-                cause = str(error) if isinstance(error, _Retry) else f"the connection failed ({type(error).__name__})"
-                # With no network there is nothing to wait for.
-                unreachable = isinstance(error, requests.ConnectionError | ValueError) and not self.archive.exists()
-                if attempt == ATTEMPTS - 1 or (unreachable and attempt):
-                    raise SteerError(f"{url} could not be fetched: {cause}.") from error
-                time.sleep(FIRST_PAUSE_SECONDS * 2**attempt)
+                raise
+
+        persist(url, attempt, attempts)
 
 
 def _check_archive(path: Path) -> str | None:
@@ -125,8 +119,8 @@ def _check_archive(path: Path) -> str | None:
         return f"{what_stands_in(path) or 'something else'} came in place of the archive"
 
 
-def _listed(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> RemoteFile:
-    path = member.filename.partition("/")[2]  # without the wrapper folder
+def _listed(archive: zipfile.ZipFile, member: zipfile.ZipInfo, wrapped: bool) -> RemoteFile:
+    path = member.filename.partition("/")[2] if wrapped else member.filename
     if not path or any(kind(path).anchor or ".." in kind(path).parts for kind in (PurePosixPath, PureWindowsPath)):
         raise SteerError(f"The listing names {member.filename!r}, which would leave the folder. Check --url.")
     pointer = _POINTER.fullmatch(archive.read(member)) if member.file_size < 1024 else None

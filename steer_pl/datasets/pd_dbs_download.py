@@ -5,15 +5,17 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
+from filelock import FileLock, Timeout
 from tqdm import tqdm
 
 from steer_pl._files import write_csv, write_text
-from steer_pl.datasets.gin import Repository
+from steer_pl.datasets.gin import RemoteFile, Repository
 from steer_pl.datasets.pd_dbs_layout import Selection, select
 from steer_pl.errors import SteerError, abridge
 from steer_pl.readers.formats import what_stands_in
 
 URL = "https://gin.g-node.org/doi/PD-Electrophysiology"
+ZIP_URL = "https://doi.gin.g-node.org/10.12751/g-node.lzvqb5/10.12751_g-node.lzvqb5.zip"
 COMMIT = "d9a0fd749ba8300796e7e1de896de905522e20da"
 BY_HAND = (
     "Check the connection and run this again; finished files are kept. Or download it by hand from "
@@ -24,14 +26,54 @@ SIMULATED_MARK = "SIMULATED.txt"
 _CREDITS = ("README.md", "LICENSE", "datacite.yml", SIMULATED_MARK)
 
 
-def download(folder: Path, url: str, include: list[str], dry_run: bool, say: Callable[[str], object] = print) -> None:
-    """Fetch the paper's selection, and whatever else matches `include`."""
-    repository = Repository(url, COMMIT, folder)
+def download(
+    folder: Path,
+    url: str,
+    include: list[str],
+    dry_run: bool,
+    say: Callable[[str], object] = print,
+    zip_url: str | None = None,
+    groups: dict[str, str] | None = None,
+) -> None:
+    """Fetch the paper's selection, and whatever else matches `include`. `groups` names those of folders."""
+    folder.mkdir(parents=True, exist_ok=True)
     try:
-        listed = {file.path: file for file in repository.files()}
+        with FileLock(folder / ".lock", timeout=0):
+            for left in folder.rglob(".*.partial.*"):  # by a download that was killed
+                left.unlink()
+            repository = Repository(url, COMMIT, folder)
+            listed = {file.path: file for file in _listing(repository, zip_url, dry_run, say)}
+            _fetch(repository, listed, select(listed, groups), include, dry_run, say)
+    except Timeout:
+        raise SteerError(f"Another download is writing to {folder}. Wait for it, or change --out.") from None
+
+
+def _listing(
+    repository: Repository, zip_url: str | None, dry_run: bool, say: Callable[[str], object]
+) -> list[RemoteFile]:
+    try:
+        return repository.files()
+    except SteerError as error:
+        if not zip_url or dry_run:
+            fallback = "Without --dry-run, the whole published zip is fetched instead. " * bool(zip_url)
+            raise SteerError(f"{error} {fallback}{BY_HAND}") from error
+        say(f"{error} Fetching the whole published zip instead; if this stops, run it again to resume.")
+    try:
+        repository.fetch_published(zip_url)
     except SteerError as error:
         raise SteerError(f"{error} {BY_HAND}") from error
-    selection = select(listed)
+    return repository.files()
+
+
+def _fetch(
+    repository: Repository,
+    listed: dict[str, RemoteFile],
+    selection: Selection,
+    include: list[str],
+    dry_run: bool,
+    say: Callable[[str], object],
+) -> None:
+    folder = repository.folder
     extra = [path for path in listed if path in _CREDITS or any(fnmatch.fnmatch(path, one) for one in include)]
     wanted = [
         listed[path] for path in dict.fromkeys([*(e.path for e in selection.recordings), *selection.labels, *extra])
@@ -64,11 +106,13 @@ def download(folder: Path, url: str, include: list[str], dry_run: bool, say: Cal
     _write_manifest(folder, selection, say)
 
 
-def index_local_copy(folder: Path, say: Callable[[str], object] = print) -> None:
+def index_local_copy(folder: Path, say: Callable[[str], object] = print, groups: dict[str, str] | None = None) -> None:
     if not folder.is_dir():
         raise SteerError(f"{folder} is not a folder. Unpack the copy, and give its folder as --out.")
     paths = (file.relative_to(folder) for file in folder.rglob("*") if file.is_file())
-    selection = select(path.as_posix() for path in paths if not any(part.startswith(".") for part in path.parts))
+    selection = select(
+        (path.as_posix() for path in paths if not any(part.startswith(".") for part in path.parts)), groups
+    )
     hollow = [entry.path for entry in selection.recordings if what_stands_in(folder / entry.path)]
     if hollow:
         raise SteerError(
@@ -100,6 +144,8 @@ def _write_manifest(folder: Path, selection: Selection, say: Callable[[str], obj
 
 
 def _report_unclear(folder: Path, selection: Selection, say: Callable[[str], object]) -> None:
+    for line in selection.mapping():
+        say(line)
     if selection.not_understood:
         lines = [f"{path}: {reason}\n" for path, reason in selection.not_understood.items()]
         write_text(folder / "not_understood.txt", "".join(lines))

@@ -4,13 +4,14 @@ Only group/subject/week is known of the layout. The rest is read from the words 
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 
 import pandas as pd
 
+from steer_pl.errors import SteerError, suggest
 from steer_pl.readers.clips import natural_key
 from steer_pl.readers.formats import SUFFIXES
 
@@ -33,6 +34,7 @@ class Entry:
     episode: int | None
     state: str
     words: tuple[str, ...]
+    folder: str  # that its group was read from
 
     def has(self, stems: tuple[str, ...]) -> bool:
         return any(word.startswith(stems) for word in self.words)
@@ -43,6 +45,19 @@ class Selection:
     recordings: list[Entry]
     labels: list[str]  # files beside them that may say when the rat walked
     not_understood: dict[str, str]
+
+    def mapping(self) -> list[str]:
+        """Which folder became which group, in words."""
+        rats: dict[tuple[str, str], set[str]] = defaultdict(set)
+        for entry in self.recordings:
+            rats[entry.folder, entry.group].add(entry.subject)
+        lines = [
+            f"The folder {folder!r} is the group {group}, with {len(own)} rats."
+            for (folder, group), own in rats.items()
+        ]
+        for group, count in Counter(group for _, group in rats).items():
+            lines += [f"{count} folders share the group {group}; their rats are kept apart."] * (count > 1)
+        return lines + ["To correct this, give --group FOLDER=NAME."] * bool(lines)
 
     def manifest(self, simulated: bool) -> pd.DataFrame:
         """DBS is given between the sessions of weeks 4 and 5, so it is the protocol of week 4."""
@@ -63,12 +78,12 @@ class Selection:
         return pd.DataFrame(rows).assign(**{"simulated": "true"} if simulated else {})
 
 
-def select(paths: Iterable[str]) -> Selection:
+def select(paths: Iterable[str], groups: dict[str, str] | None = None) -> Selection:
     """Weeks 2-5, the morning episode, walking where that is in the name, and no day of stimulation."""
     sessions: dict[tuple[str, int], list[Entry]] = defaultdict(list)
     labels, unclear = [], {}
-    for path in sorted(paths, key=natural_key):
-        entry, suffix = _parse(path), PurePosixPath(path).suffix.lower()
+    for path, entry in _entries(paths, groups or {}).items():
+        suffix = PurePosixPath(path).suffix.lower()
         if entry is None:
             if "/" in path:
                 unclear[path] = "no group, subject and week in its path"
@@ -97,18 +112,45 @@ def select(paths: Iterable[str]) -> Selection:
     return Selection(recordings, labels, unclear)
 
 
-def _parse(path: str) -> Entry | None:
+def _entries(paths: Iterable[str], groups: dict[str, str]) -> dict[str, Entry | None]:
+    """Rats of one number are the same only within one folder."""
+    entries = {path: _parse(path, groups) for path in sorted(paths, key=natural_key)}
+    folders = {(entry.folder, entry.group) for entry in entries.values() if entry}
+    for name in groups.keys() - {folder for folder, _ in folders}:
+        raise SteerError(f"--group names the folder {name!r}, which holds no rat. {suggest(name, dict(folders))}")
+    shared = Counter(group for _, group in folders)
+    return {
+        path: replace(entry, subject=f"{entry.subject} ({entry.folder})")
+        if entry and shared[entry.group] > 1
+        else entry
+        for path, entry in entries.items()
+    }
+
+
+def _group_of(name: str) -> str | None:
+    untreated = re.search(
+        r"(?<![a-z])(no|non|not|without|w[/ _-]?o|sham|off)[\s_-]*dbs|dbs[\s_-]*(off|free|negative)", name
+    )
+    if untreated:
+        name = name.replace(untreated[0], " ")
+    names = {"dbs": DBS_GROUP, "sham|control": "sham", r"(?<![a-z])pd|lesion|ohda|^parkinson": "PD"}
+    return next((group for pattern, group in names.items() if re.search(pattern, name)), "PD" if untreated else None)
+
+
+def _parse(path: str, groups: dict[str, str]) -> Entry | None:
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", path).lower()
     subject, week = _number(r"sub(?:ject)?|rat", text), _number(r"week|wk|w", text)
     if subject is None or week is None:
         return None
     # The folder that holds the whole dataset has "parkinsonian" in its name, so only the last one counts.
-    above = [part for part in text[: subject.start()].split("/") if re.search("[a-z]", part)]
-    names = {"dbs": DBS_GROUP, "sham|control": "sham", r"(?<![a-z])pd|lesion|ohda|^parkinson": "PD"}
-    group = next((name for pattern, name in names.items() if above and re.search(pattern, above[-1])), None)
-    if group is None:
+    above = [(i, part) for i, part in enumerate(text[: subject.start()].split("/")) if re.search("[a-z]", part)]
+    if not above:
         return None
-    below = text[subject.start() :]
+    folder = path.split("/")[above[-1][0]]
+    if (group := groups.get(folder) or _group_of(above[-1][1])) is None:
+        return None
+    # A folder such as walk_state says what the rat did, and not that its files are labels.
+    below = re.sub(rf"((?:{'|'.join(_STATES)})[a-z]*)[\s_-]*states?(?=.*/)", r"\1", text[subject.start() :])
     words = tuple(re.findall("[a-z]+", below))
     day, episode = (found and int(found[1]) for found in (_number("day|d", below), _number("episode|ep", below)))
     if day is not None and day <= 7:  # counted within its week
@@ -116,7 +158,7 @@ def _parse(path: str) -> Entry | None:
     episode = episode or next((_EPISODES[word] for word in words if word in _EPISODES), None)
     states = {state for state in _STATES for word in words if word.removeprefix("a").startswith(state)}
     state = states.pop() if len(states) == 1 else ""
-    return Entry(path, group, f"{group} {int(subject[1]):02}", int(week[1]), day, episode, state, words)
+    return Entry(path, group, f"{group} {int(subject[1]):02}", int(week[1]), day, episode, state, words, folder)
 
 
 def _number(prefix: str, text: str) -> re.Match[str] | None:

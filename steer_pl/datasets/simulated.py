@@ -3,6 +3,7 @@
 import hashlib
 from typing import Any
 
+from steer_pl._files import writable_cache
 from steer_pl.data.module import SessionData
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.truth import GroundTruth
@@ -47,7 +48,7 @@ class Simulated(SessionData):
         identity = repr((_SIMULATORS_VERSION, self.sizes, self.seed, self.observation))
         name = f"simulated-{type(self).__name__.lower()}-{hashlib.sha256(identity.encode()).hexdigest()[:10]}.npz"
         path = self.cache_dir / name
-        if not path.exists():
+        if not path.exists() and not (path := writable_cache(self.cache_dir) / name).exists():
             write_npz(path, *self.observed())
         try:
             return read_npz(path, self.cache_dir)

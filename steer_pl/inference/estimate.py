@@ -31,7 +31,7 @@ Walk = tuple[Float[np.ndarray, "courses"], Float[np.ndarray, "sessions courses"]
 
 _NEW_MOTIFS, MOST_MOTIFS = 2, 16
 _DRIFT_COURSES = 48
-_DAMPINGS, _SHARES = (1, 4, 16, 256, np.inf), (1, 0.3, 0.1, 0)
+_DAMPINGS, _SHARES = (1, 4, 16, 256), (1, 0.3, 0.1, 0)
 _SLOWEST_POLE = 0.9
 _PROBES = 200
 
@@ -71,7 +71,9 @@ class Problem:
         first = np.diff(whole.first.cumsum()[sessions], prepend=0) > 0
         timeline = lawless(Timeline(first, np.ones(len(sessions)), whole.terms[sessions], whole.shapes))
         laws = [self.laws[0]._replace(timeline=timeline)]
-        return replace(self, data=self.data.of_sessions(sessions), laws=laws, walk=slow_walk(timeline))
+        return replace(
+            self, data=self.data.of_sessions(sessions).with_all_channels(), laws=laws, walk=slow_walk(timeline)
+        )
 
     @property
     def drift_spread(self) -> float:

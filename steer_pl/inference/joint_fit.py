@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -25,6 +24,7 @@ from steer_pl.model.steer import Steer
 
 _MOST_SAMPLES = 200_000
 _ITERATIONS = 20
+_ABSURD = 10  # an objective per value. Predicting nothing at all gives about 1
 CONVERGED = 0.1  # how far a round moves the change of the weights, relative to its size
 
 
@@ -41,7 +41,7 @@ class JointFit:
     def __init__(self, scaffold: Steer, source: WindowSource, sessions: Sessions, seed: int) -> None:
         self.scaffold, self.source, self.seed = scaffold, source, seed
         self.order, stimuli = in_order(source.description, sessions), scaffold.blueprint.stimuli
-        data = read_stretches(scaffold, source, self.order, _MOST_SAMPLES // len(sessions))
+        data = read_stretches(scaffold, source, self.order, _MOST_SAMPLES // len(sessions)).with_all_channels()
         laws = candidates(source.description, sessions)
         at_rest = stimuli and not scaffold.settings.centre and not scaffold.latent
         silence = scaffold.standardiser.read_stimulus(torch.zeros(stimuli)) if at_rest else None
@@ -64,7 +64,7 @@ class JointFit:
             estimate.put_in_order()
             values = float(problem.data.predicted.sum())
             estimate.objective = (estimate.deviance(problem) + complexity) / max(values, 1)
-            if not (values and np.isfinite(estimate.objective)):
+            if not (values and estimate.objective < _ABSURD):
                 raise SteerError(
                     "The fit diverged. Look for artefacts with steer-pl inspect --plot, or set --model.observation."
                 )

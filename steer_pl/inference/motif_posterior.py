@@ -164,7 +164,7 @@ class Sweep:
         # How Θ₀ would move without the motif, in its own coordinates.
         slack = self.base.variances * (self.axes.T @ self.pulls.sum(0, dtype=float) @ basis - self.base.coordinates)
         for _ in range(iterations):
-            size = np.sqrt(post.moment.diagonal().mean())
+            size = np.sqrt(post.moment.diagonal().mean()) or 1.0  # a motif may have vanished altogether
             post, pre = post.times(1 / size), pre.times(size)
             seen = np.float64(grams @ np.float32(pre.moment.ravel())).clip(0)
             along = np.float64(pulls @ np.float32(pre.mean)).reshape(len(seen), -1)

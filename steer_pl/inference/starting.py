@@ -1,5 +1,6 @@
 """From settings and data to a model that is ready for training."""
 
+import copy
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -69,6 +70,13 @@ def start_generative(settings: ModelSettings, source: WindowSource, sessions: Se
 
 def resumed_fit(scaffold: Steer, source: WindowSource, sessions: Sessions, seed: int) -> Fit:
     return (SpikeFit if scaffold.spiking else JointFit)(scaffold, source, sessions, seed)
+
+
+def scaffold_of(model: Steer, given: dict[str, Any]) -> Steer:
+    """A finished model whose number of motifs is open again, unless the settings that were `given` fix it."""
+    scaffold = copy.copy(model)
+    scaffold.settings = replace(model.settings, rank=given.get("rank"))
+    return scaffold
 
 
 def restarted_fit(model: Steer, source: WindowSource, sessions: Sessions) -> Fit:

@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Float32
 from numba import njit
 
+from steer_pl.kernels.compiling import cached_njit
 from steer_pl.kernels.simd import LANES, clamp, load, splat, splat_at, store
 
 COLUMNS = 2 * LANES
 
 Rows = Float32[np.ndarray, "rows width"]
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
+compiled = cached_njit(nogil=True, error_model="numpy")
 
 
 @njit(forceinline=True)

@@ -7,9 +7,10 @@ product gives every weight's gradient. Windows go through TILE at a time, so tha
 
 import numpy as np
 from jaxtyping import Float32
-from numba import njit, prange
+from numba import prange
 
 from steer_pl.kernels.blocks import COLUMNS, add_product, compiled, tanh, zeros
+from steer_pl.kernels.compiling import cached_njit
 from steer_pl.kernels.simd import LANES, load, load_first, splat, store, store_first
 
 TILE = 16
@@ -173,7 +174,7 @@ def pack(
     return block, transposed
 
 
-@njit(cache=True, parallel=True)
+@cached_njit(parallel=True)
 def forward(parts: int, block: Block, options: tuple[bool, bool, float], *arrays: np.ndarray) -> None:
     """`_forward` on slices of the batch, a thread each."""
     start, drive, scales, states, targets, overlaps = arrays
@@ -185,7 +186,7 @@ def forward(parts: int, block: Block, options: tuple[bool, bool, float], *arrays
         _forward(block, has_base, rate_form, step, start[own], drive[own], scales[own], *outputs)
 
 
-@njit(cache=True, parallel=True)
+@cached_njit(parallel=True)
 def backward(
     parts: int, block: Block, options: tuple[bool, bool, float], *arrays: np.ndarray
 ) -> tuple[Float32[np.ndarray, "parts width width"], Float32[np.ndarray, "parts"]]:

@@ -18,6 +18,8 @@ from jaxtyping import Bool, Float, Int
 from numba import njit
 from torch import Tensor
 
+from steer_pl.kernels.compiling import cached_njit
+
 LAGS = 16  # ticks over which a spike acts on other units
 # A spike that a pulse evoked comes with those of units that were not recorded, so it has a profile of its own.
 PROFILE = 2 * LAGS
@@ -112,7 +114,7 @@ def _exp(x: Any) -> Any:
     return y
 
 
-@njit(cache=True, fastmath=True, nogil=True, error_model="numpy")
+@cached_njit(fastmath=True, nogil=True, error_model="numpy")
 def _scan(
     spike_ticks: np.ndarray,
     spike_units: np.ndarray,

@@ -88,7 +88,8 @@ class Standardiser(nn.Module):
         """
         self._fit_stimulus(sample.stimulus.flatten(0, -2).double())
         rows = sample.activity.flatten(0, -2).double()
-        self.mean.copy_(rows.nanmean(0).nan_to_num())
+        means = rows.nanmean(0)  # a channel that is yet to appear is expected to be like the rest
+        self.mean.copy_(means.nan_to_num(float(means.nanmedian().nan_to_num())))
         spread = (rows - self.mean).square().nanmean(0).sqrt().nan_to_num()
         active = spread > 1e-6 * self.mean.abs()
         self._set_scale(spread, active, rows)

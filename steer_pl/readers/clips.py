@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Real
 
+from steer_pl._files import writable_cache
 from steer_pl.errors import SteerError
 from steer_pl.readers import npz
 from steer_pl.readers.tables import folded
@@ -135,7 +136,7 @@ def allocate(shape: tuple[int, ...], cache_dir: Path) -> Float[np.ndarray, "..."
     size = 4 * math.prod(shape)
     if size <= npz.MAPPED_ABOVE_BYTES:
         return np.empty(shape, np.float32)
-    cache_dir.mkdir(parents=True, exist_ok=True)
+    (cache_dir := writable_cache(cache_dir)).mkdir(parents=True, exist_ok=True)
     if size > shutil.disk_usage(cache_dir).free:
         raise SteerError(f"it unpacks to {size / 1e9:.1f} GB, more than is free in {cache_dir}. Set --data.cache_dir.")
     with tempfile.TemporaryFile(dir=cache_dir) as backing:

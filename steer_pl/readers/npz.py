@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from steer_pl._files import atomic
+from steer_pl._files import atomic, writable_cache
 from steer_pl.data.events import COLUMNS, checked_events
 from steer_pl.data.recordings import Flat, Recordings, segments_of
 from steer_pl.data.spikes import TICKS_PER_ROW, Spikes
@@ -52,7 +52,7 @@ class NpzFile:
 
     def _unpacked(self, member: zipfile.ZipInfo, stream: Any) -> Path:
         identity = f"{self.path.resolve()} {member.filename} {member.CRC} {member.file_size}"
-        cached = self.cache_dir / "mapped" / f"{hashlib.sha256(identity.encode()).hexdigest()[:16]}.npy"
+        cached = writable_cache(self.cache_dir) / "mapped" / f"{hashlib.sha256(identity.encode()).hexdigest()[:16]}.npy"
         if not cached.exists():
             cached.parent.mkdir(parents=True, exist_ok=True)
             if member.file_size > shutil.disk_usage(cached.parent).free:

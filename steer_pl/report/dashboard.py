@@ -9,7 +9,11 @@ from steer_pl.metrics.headlines import SHORT_NAMES
 GROUPED_BY = ("benchmark", "label")
 SCORES = tuple(key for key in COMPARED if key.startswith("test/"))
 CURVES = ("train/loss", "val/loss")
-PICTURES = ("figures/motif_scales", "figures/connectivity", "figures/rollout")
+PICTURES = tuple(
+    f"figures/{name}" for name in ("course", "change", "evidence", "motif_scales", "connectivity", "rollout")
+)
+VERDICTS = ("verdict/change", "verdict/input_change", "verdict/excitability_change")
+VERDICTS += ("verdict/predictable", "verdict/stimulus_driven")
 
 
 def build_workspace(entity: str, project: str) -> Any:
@@ -30,6 +34,11 @@ def build_workspace(entity: str, project: str) -> Any:
         for key in SCORES
     ]
     sections: dict[str, Any] = {
+        "Verdicts": [
+            reports.BarPlot(
+                title="Share of runs that support each claim", metrics=list(VERDICTS), groupby_aggfunc="mean"
+            )
+        ],
         "Held-out scores": bars,
         "Training": [reports.LinePlot(title=key, x="trainer/global_step", y=[key], log_y=True) for key in CURVES],
         "Pictures": [reports.MediaBrowser(title=key, media_keys=[key]) for key in PICTURES],

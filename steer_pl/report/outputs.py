@@ -54,6 +54,7 @@ def save_design(design: Design, out: Path) -> None:
     write_csv(path, _path_table(design.forecast))
     fields = {
         "reachable": design.reachable,
+        "probability": design.probability,
         "comparison": design.comparison.to_dict("index"),
         "warnings": design.warnings,
     }

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from steer_pl._files import write_csv
 from steer_pl.analysis.forecast import Forecast
-from steer_pl.analysis.pathways import Grouping
+from steer_pl.analysis.pathways import Grouping, change_bands
 from steer_pl.report.pictures import (
     BLUE,
     GREY,
@@ -41,11 +41,14 @@ def pathways_picture(by: Grouping, forecast: Forecast | None = None) -> Figure:
     title = "Change by pathway" + f", the {len(shown)} largest of {len(labels)}" * (len(shown) < len(labels))
     figure, grid = panels(titled(title, description), len(shown), min(4, len(by.names)), (3.0, 1.9))
     future = None if forecast is None else forecast.pathways(by.groups)[["weight", "lower", "upper"]].to_numpy()
+    half = change_bands(by).reshape(weights.shape)
     for axes, pathway in zip(grid, shown, strict=True):
         axes.axhline(0, color=GREY, linewidth=0.6)
         for series in description.series if forecast is None else [forecast._future.series]:
             times, first = description.times[series], weights[series[0], pathway]
             axes.plot(times, weights[series, pathway] - first, color=BLUE, linewidth=1.2, label="recorded sessions")
+            ends = (weights[series, pathway] - first + side * half[series, pathway] for side in (-1, 1))
+            axes.fill_between(times, *ends, color=BLUE, alpha=0.18, linewidth=0)
         if future is not None:
             middle, lower, upper = future[pathway :: len(labels)].T - first
             later = times[-1] + float(fitted.model.law.typical_interval) * np.arange(2, len(middle) + 2)

@@ -93,24 +93,6 @@ def activity_picture(forecast: Forecast, activity: np.ndarray, band: np.ndarray)
 
 
 @styled()
-@torch.no_grad()
-def motifs_picture(fitted: Fitted) -> Figure:
-    model, rank = fitted.model, min(MOST_MOTIFS, fitted.scales.shape[1])
-    figure, grid = panels(
-        titled("Motifs: the change in W per unit of scale", fitted.description, model.latent),
-        rank,
-        size=(3.6, 3),
-    )
-    middle = fitted.scales.mean(0, keepdim=True)
-    for motif, axes in enumerate(grid):
-        step = torch.zeros_like(middle)
-        step[0, motif] = 0.01
-        change = (model.connectivity(middle + step) - model.connectivity(middle))[0] / 0.01
-        draw_matrix(axes, change, f"motif {motif + 1}", fitted.unit_names)
-    return figure
-
-
-@styled()
 def evidence_picture(evidence: dict[str, Any], fitted: Fitted) -> Figure:
     figure, grid = panels(titled("Controls", fitted.description), 4, 2, (4.4, 2.7))
     kinds = [name for name in KINDS if name in evidence]

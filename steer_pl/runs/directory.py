@@ -7,10 +7,11 @@ checkpoints/model.pt     the final and the scored model's weights, and each sess
 metrics.json             written last, so it marks a finished run
 """
 
+import io
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from steer_pl import __version__
 from steer_pl._files import atomic, read_json, write_json, write_text
 from steer_pl.data.description import Description
 from steer_pl.data.split import Split
-from steer_pl.errors import SteerError
+from steer_pl.errors import SteerError, command_line
 from steer_pl.inference.history import Calibration, History
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.steer import Steer
@@ -35,7 +36,7 @@ FORMAT_VERSION = 2
 LAST_CHECKPOINT = "checkpoints/last.ckpt"
 WEIGHTS = "checkpoints/model.pt"
 OWN_RECORDINGS = "recordings.npz"
-EVIDENCE = "evidence.json"
+EVIDENCE, UPDATES = "evidence.json", "updates.json"
 _LOCK = ".lock"
 
 
@@ -115,22 +116,17 @@ def save_run(run: StoredRun) -> None:
         "format_version": FORMAT_VERSION,
         "steer_pl_version": __version__,
         "fingerprint": run.fingerprint,
-        "blueprint": fitted.model.blueprint.to_dict(),
         "scored_blueprint": run.scored.model.blueprint.to_dict(),
-        "split": {name: sessions.tolist() for name, sessions in vars(fitted.split).items()},
-        "description": fitted.description.to_dict(),
     }
-    write_json(run.path / "run.json", header)
+    write_json(run.path / "run.json", header | _header(fitted))
     write_json(run.path / "metrics.json", run.metrics)
 
 
 def load_run(path: Path) -> StoredRun:
     header = _read_header(path)
     if not is_finished(path):
-        raise SteerError(
-            f"The fit in {path} did not finish. Resume it: steer-pl fit --config {path / 'config.yaml'} --run_dir "
-            f"{path}"
-        )
+        resume = command_line("fit", "--config", path / "config.yaml", "--run_dir", path)
+        raise SteerError(f"The fit in {path} did not finish. Resume it: {resume}")
     tensors = load_tensors(path / WEIGHTS)
     try:
         scored = fitted = _fitted(header, header["blueprint"], tensors)
@@ -144,6 +140,30 @@ def load_run(path: Path) -> StoredRun:
         raise SteerError(
             f"{path / 'run.json'} and {WEIGHTS} do not belong together ({error!r}). Restore them."
         ) from error
+
+
+def to_bytes(run: StoredRun) -> bytes:
+    """As the run now is, with any sessions that it has gained in memory. Only tensors and plain values are in it."""
+    models = [_header(one) | _tensors(one) | {"refitted_on": one.refitted_on} for one in (run.fitted, run.scored)]
+    torch.save(
+        [str(run.path.absolute()), models, run.config, run.metrics, run.fingerprint, run.example, run.estimate],
+        stream := io.BytesIO(),
+    )
+    return stream.getvalue()
+
+
+def from_bytes(content: bytes) -> StoredRun:
+    path, models, *rest = torch.load(io.BytesIO(content), weights_only=True)
+    fitted, scored = (replace(_fitted(one, one["blueprint"], one), refitted_on=one["refitted_on"]) for one in models)
+    return StoredRun(Path(path), fitted, scored, *rest)
+
+
+def _header(fitted: Fitted) -> dict[str, Any]:
+    return {
+        "blueprint": fitted.model.blueprint.to_dict(),
+        "split": {name: sessions.tolist() for name, sessions in vars(fitted.split).items()},
+        "description": fitted.description.to_dict(),
+    }
 
 
 def _tensors(fitted: Fitted) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
+from matplotlib.figure import Figure
 from torch import Tensor, save
 from tqdm import tqdm
 
@@ -112,13 +113,16 @@ class LogResults(Callback):
         self.run_dir, self.example, self.step = run_dir, example, step
 
     def on_test_end(self, trainer: Trainer, module: Any) -> None:
-        files = {}
-        for name, figure in run_pictures(module.fitted, self.example).items():
-            files[name] = self.run_dir / "figures" / f"{name}.png"
-            save_figure(figure, files[name])
+        save_pictures(run_pictures(module.fitted, self.example), self.run_dir, trainer.loggers)
         for logger in trainer.loggers:
             logger.log_metrics(module.scores, self.step)
             if isinstance(logger, WandbLogger):
                 logger.experiment.config.update({"chosen": module.model.blueprint.to_dict()})
-                for name, file in files.items():
-                    logger.log_image(f"figures/{name}", [str(file)])
+
+
+def save_pictures(figures: dict[str, Figure], run_dir: Path, loggers: list[Any]) -> None:
+    for name, figure in figures.items():
+        save_figure(figure, file := run_dir / "figures" / f"{name}.png")
+        for logger in loggers:
+            if isinstance(logger, WandbLogger):
+                logger.log_image(f"figures/{name}", [str(file)])

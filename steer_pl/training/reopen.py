@@ -19,7 +19,7 @@ def data_settings(run: StoredRun, path: str | Path | None = None) -> tuple[str, 
     if not package.startswith("steer_pl.") or name not in DATASETS:
         raise SteerError(f"{run.path / 'config.yaml'} names {section['class_path']}, which is not a steer-pl dataset.")
     arguments = dict(section["init_args"])
-    if path is not None:
+    if path is not None and Path(path) != run.path / OWN_RECORDINGS:
         if "path" not in arguments:
             raise SteerError(f"{run.path} was fitted to a simulator, which needs no file. Leave --data.path out.")
         arguments["path"] = str(path)
@@ -48,19 +48,27 @@ def reopen_data(run: StoredRun, path: str | Path | None = None) -> SessionData:
         raise SteerError(
             f"{place} differs from the data that {run.path} was fitted to. Give the original as --data.path."
         )
+    data.split = run.scored.split  # an update adds its sessions to those held out
     return data
+
+
+def settings_to_refit(run: StoredRun) -> dict[str, Any]:
+    """The rest of a stored trainer section could name any class, so it is left behind."""
+    kept = ("max_epochs", "max_steps", "gradient_clip_val", "enable_progress_bar")
+    trainer = {key: run.config["trainer"][key] for key in kept}
+    return flattened(
+        {"trainer": trainer} | {key: run.config[key] for key in ("model", "tracking", "seed_everything", "label")}
+    )
 
 
 def refit_shuffled(run: StoredRun, path: str | Path | None, run_dir: Path) -> dict[str, Any]:
     """The scores of the same model trained on the sessions in random order. A finished fit is reused."""
     if not is_finished(run_dir):
         name, arguments = data_settings(run, path)
-        # The rest of a stored trainer section could name any class, so it is left behind.
-        trainer = {key: run.config["trainer"][key] for key in ("max_epochs", "max_steps", "gradient_clip_val")}
-        settings = {
+        settings = settings_to_refit(run) | {
             "data": {"class_path": f"steer_pl.datasets.{name}", "init_args": arguments | {"shuffle_seed": 0}},
             "label": f"{run.config['label']}, shuffled",
             "run_dir": run_dir,
-        } | flattened({"trainer": trainer} | {key: run.config[key] for key in ("model", "tracking", "seed_everything")})
+        }
         run_fit(FitConfig(as_flags(settings)), [])
     return load_run(run_dir).metrics

@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -20,22 +20,24 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from steer_pl._files import write_json
 from steer_pl.data.module import SessionData
 from steer_pl.data.recordings import Recordings
-from steer_pl.data.split import Sessions, within
+from steer_pl.data.split import Sessions
 from steer_pl.datasets import Recorded
 from steer_pl.errors import SteerError, abridge
 from steer_pl.inference.history import infer, track
 from steer_pl.inference.slow_fit import finish
-from steer_pl.inference.smoothing import choose_step_variance
-from steer_pl.inference.tracking import track_sessions
 from steer_pl.readers.npz import read_npz, write_npz
+from steer_pl.report.overview import change_picture, course_picture
 from steer_pl.runs import directory as run_directory
 from steer_pl.runs.directory import StoredRun
 from steer_pl.runs.example import rollout_example
+from steer_pl.runs.finishing import finished
 from steer_pl.runs.fitted import Fitted
-from steer_pl.training.callbacks import KeepBest, LogResults, Progress, SafeCheckpointIO, SaveLast
+from steer_pl.training.callbacks import KeepBest, LogResults, Progress, SafeCheckpointIO, SaveLast, save_pictures
 from steer_pl.training.config import FitConfig
+from steer_pl.training.machine import alone, checked_accelerator, is_distributed, resumable_on_sigterm
 from steer_pl.training.module import SteerModule
 from steer_pl.training.tracking import tracked
 
@@ -44,15 +46,22 @@ _RUN_DIR_VARIABLE = "STEER_PL_DDP_RUN_DIR"
 _REFIT_ROUNDS, _REFIT_SHARE = 1 / 2, 1 / 3  # of the steps that the generative model had, and that Adam had
 
 
-def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
-    """The finished run directory, or None in all but the first of several processes. `notes` gains lines to show."""
+def run_fit(cli: FitConfig, notes: list[str], records: dict[str, Any] | None = None) -> Path | None:
+    """The finished run directory, or None in all but the first of several processes.
+
+    `notes` gains lines to show. `records` are further JSON files for the directory, by name.
+    """
     began, module, data, config = time.perf_counter(), cli.model, cli.datamodule, cli.resolved()
+    if not is_distributed(config["trainer"]):  # Lightning took a rank from the scheduler's variables
+        rank_zero_only.rank = 0  # type: ignore[attr-defined]
     first = rank_zero_only.rank == 0  # type: ignore[attr-defined]
+    checked_accelerator(config["trainer"]["accelerator"])
     chosen = config["run_dir"] or (None if first else os.environ.get(_RUN_DIR_VARIABLE))
     if chosen is None and not first:
         raise SteerError("Processes that a scheduler launches cannot agree on a new folder. Give --run_dir.")
     if chosen and first:
         run_directory.check_available(Path(chosen))
+    if chosen:
         own = Path(chosen) / run_directory.OWN_RECORDINGS
         if isinstance(data, Recorded) and data.path is None and data.in_memory is None and own.is_file():
             data.in_memory = read_npz(own, data.cache_dir)[0]
@@ -74,11 +83,14 @@ def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
 
     with ExitStack() as stack:
         stack.enter_context(quiet_lightning())
+        stack.enter_context(resumable_on_sigterm(run_dir))
         trainer = _build_trainer(cli, [best, SaveLast(run_dir)], generative)
         if first:
             stack.enter_context(run_directory.claimed(run_dir, config, recordings._fingerprint))
             if isinstance(data, Recorded) and data.in_memory is not None:
                 write_npz(run_dir / run_directory.OWN_RECORDINGS, data.in_memory)
+            for name, record in (records or {}).items():
+                write_json(run_dir / name, record)
             labels = {"benchmark": benchmark, "simulated": recordings._description.simulated}
             wandb_logger = stack.enter_context(tracked(cli.tracking, run_dir, config | labels, notes))
             trainer.loggers = [CSVLogger(run_dir, "logs"), *([wandb_logger] if wandb_logger else [])]
@@ -102,6 +114,12 @@ def run_fit(cli: FitConfig, notes: list[str]) -> Path | None:
             callbacks=[LogResults(run_dir, example, trainer.global_step)],
         )
         final, estimate = _refitted(module, data, fitted, trainer)
+        if final.model.settings.dynamics == "steer":
+            save_pictures(
+                {"course": course_picture(final).figure, "change": change_picture(final).figure},
+                run_dir,
+                trainer.loggers,
+            )
         metrics |= {
             "fit/best_epoch": best.epoch,
             "fit/parameters": _parameter_count(fitted),
@@ -120,7 +138,7 @@ def evaluate(fitted: Fitted, data: SessionData, stage: str, **trainer_options: A
     module.model, module.fitted = fitted.model, fitted
     options: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     with quiet_lightning():
-        trainer = Trainer(accelerator="cpu", devices=1, inference_mode=False, **options | trainer_options)
+        trainer = Trainer(accelerator="cpu", inference_mode=False, **alone() | options | trainer_options)
         getattr(trainer, stage)(module, datamodule=data, verbose=False)
     return module.scores
 
@@ -157,7 +175,7 @@ def _build_trainer(cli: FitConfig, callbacks: list[Any], generative: bool) -> Tr
     if given["max_epochs"] == -1 and given["max_steps"] == -1:
         raise SteerError("The learning rate's schedule needs an end. Give --trainer.max_epochs.")
     strategy = given["strategy"]
-    if strategy == "ddp" or (strategy == "auto" and isinstance(given["devices"], int) and given["devices"] > 1):
+    if strategy == "ddp" or (strategy == "auto" and is_distributed(given)):
         strategy = DDPStrategy(
             find_unused_parameters=True, broadcast_buffers=not generative
         )  # a model's parts differ in what they use
@@ -165,12 +183,12 @@ def _build_trainer(cli: FitConfig, callbacks: list[Any], generative: bool) -> Tr
         raise SteerError(f"trainer.strategy {strategy} is not supported. Use ddp.")
     callbacks = [*_listed(given["callbacks"]), *callbacks, *([] if cli.model.quiet else [Progress()])]
     plugins = [*_listed(given["plugins"]), SafeCheckpointIO()]
-    # The generative model's rounds have no gradient to clip or accumulate, and run on the CPU.
-    own = (
-        {"gradient_clip_val": None, "accumulate_grad_batches": 1, "accelerator": "cpu", "log_every_n_steps": 1}
-        if generative
-        else {}
-    )
+    own: dict[str, Any] = {"accelerator": checked_accelerator(given["accelerator"])}
+    if not is_distributed(given):
+        plugins += alone()["plugins"]
+        own["devices"] = 1 if given["devices"] == "auto" else given["devices"]
+    if generative:  # its rounds have no gradient to clip or accumulate, and run on the CPU
+        own |= {"gradient_clip_val": None, "accumulate_grad_batches": 1, "accelerator": "cpu", "log_every_n_steps": 1}
     try:
         return cli.instantiate_trainer(
             callbacks=callbacks, plugins=plugins, strategy=strategy, logger=False, enable_checkpointing=True, **own
@@ -185,21 +203,12 @@ def _listed(value: Any) -> list[Any]:
 
 @torch.no_grad()
 def _finished(module: SteerModule, data: SessionData, seen: Sessions) -> Fitted:
-    """The model is made final first. Only then are the other sessions read."""
     source, description = data.source, data.source.description
     if module.joint_fit is not None:
-        model, calibration, embeddings, drift = module.joint_fit.export()
-        history = track_sessions(model, calibration, description, source, (embeddings, drift), seen)
-        if history.evidence is not None:
-            intervals = model.law.recorded_drive(description)[:, -1]
-            steps = choose_step_variance(history.evidence, within(description.series, seen), intervals)
-            calibration = replace(calibration, step_variance=steps)
-    else:
-        model = module.model.cpu()
-        calibration = finish(model.eval(), source, seen, module.seed)
-        history = track(
-            model.law, description, seen, *infer(model, source, np.arange(len(description.times))), calibration
-        )
+        return finished(module.joint_fit, source, data.split, seen)
+    model = module.model.cpu()
+    calibration = finish(model.eval(), source, seen, module.seed)
+    history = track(model.law, description, seen, *infer(model, source, np.arange(len(description.times))), calibration)
     return Fitted(model, description, data.split, calibration, history)
 
 
@@ -217,13 +226,12 @@ def _refitted(
         options: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
         Trainer(
             accelerator=trainer.accelerator,
-            devices=1,
             max_steps=steps,
             limit_val_batches=0,
             gradient_clip_val=trainer.gradient_clip_val,
             enable_progress_bar=not first.quiet,
             callbacks=[] if first.quiet else [Progress("Refitting on all sessions")],
-            **options,
+            **alone() | options,
         ).fit(module, data._with_all_sessions())
     return _finished(module, data, everything), module.joint_fit and module.joint_fit.state()
 

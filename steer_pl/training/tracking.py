@@ -10,6 +10,9 @@ from typing import Any, Literal
 
 from lightning.pytorch.loggers import WandbLogger
 
+from steer_pl.runs.directory import StoredRun
+
+_PROJECT = "steer-pl"
 _PATIENCE_SECONDS = 20
 _UPLOAD_SECONDS = 120
 
@@ -20,20 +23,20 @@ class Tracking:
 
     Args:
         mode: `auto` follows WANDB_MODE if it is set; else it goes online if you are logged in.
-        project: The W&B project.
+        project: The W&B project. Null: WANDB_PROJECT, or else steer-pl.
         entity: The W&B user or team. Null: your default.
         group: Runs of one group are shown together.
     """
 
     mode: Literal["auto", "offline", "disabled"] = "auto"
-    project: str = "steer-pl"
+    project: str | None = None
     entity: str | None = None
     group: str | None = None
 
 
 @contextmanager
 def tracked(
-    tracking: Tracking, run_dir: Path, config: dict[str, Any], notes: list[str]
+    tracking: Tracking, run_dir: Path, config: dict[str, Any], notes: list[str], resumed: str | None = None
 ) -> Iterator[WandbLogger | None]:
     """Open a W&B run and always close it, or a second fit in this process would log into it."""
     mode = os.environ.get("WANDB_MODE") if tracking.mode == "auto" else tracking.mode
@@ -55,11 +58,13 @@ def tracked(
         return wandb.init(
             dir=run_dir.absolute(),  # W&B's service keeps the working folder that it started in
             mode="online" if online else "offline",
-            name=run_dir.name,
-            project=tracking.project,
+            id=resumed,
+            resume="allow" if resumed and online else None,
+            name=os.environ.get("WANDB_NAME") or run_dir.name,
+            project=tracking.project or (None if "WANDB_PROJECT" in os.environ else _PROJECT),
             entity=tracking.entity,
             group=tracking.group,
-            tags=["simulated"] if config["simulated"] else [],
+            tags=[*filter(None, os.environ.get("WANDB_TAGS", "").split(",")), *["simulated"] * config["simulated"]],
             config=config,
             settings=settings,
             reinit="create_new",
@@ -82,3 +87,13 @@ def tracked(
         exit_code = 0
     finally:
         run.finish(exit_code)
+
+
+def log_later(run: StoredRun, values: dict[str, float], picture: Path) -> None:
+    """Add to the W&B run of a finished fit, if it had one. Offline, this is a second folder with the same id."""
+    for log in sorted(run.path.glob("wandb/*run-*/run-*.wandb"))[-1:]:
+        labels = {"simulated": run.metrics["simulated"]}
+        with tracked(Tracking(**run.config["tracking"]), run.path, labels, [], log.stem.removeprefix("run-")) as logger:
+            if logger:
+                logger.log_metrics(values)
+                logger.log_image(f"figures/{picture.stem}", [str(picture)])

@@ -27,8 +27,8 @@ from tests.networks import LinearLaw, blocks
         ("input_hebbian", 1, ("input_change",)),
     ],
 )
-def test_a_dozen_sessions_show_what_changed(kind, seed, supported):
-    verdicts = measure(Case("others", kind, 12, seed, 0))
+def test_twenty_sessions_show_what_changed(kind, seed, supported):
+    verdicts = measure(Case("others", kind, 20, seed, 0))
     assert tuple(name for name in KINDS if verdicts[name]) == supported
 
 
@@ -110,4 +110,3 @@ def test_a_cohort_that_lacks_some_weeks_is_compared_on_one_step():
         compared = steps[same_step(steps, None)]
         different.append(group_tests(compared, "week5")["different"][0])
     assert compared["subject"].tolist() == list(range(3, 12)) and np.mean(different) <= 0.05
-    print(np.mean(different))

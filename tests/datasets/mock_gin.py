@@ -53,17 +53,25 @@ def cohort_files(cohort, label="_walk"):
 
 
 class MockGin:
-    """`faults` are met by the next requests for files, one each. Range is ignored, as GIN does."""
+    """`faults` are met by the next requests for files, one each. Range works for the published zip alone."""
 
     def __init__(self, files):
         self.files, self.faults, self.requests = files, [], []
+        self.builds_archives, self.first_bytes = True, []
         mock = self
 
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self):
                 mock.requests.append(unquote(self.path))
                 status, body, length = mock.answer(unquote(self.path))
-                self.send_response(status)
+                first = int(self.headers.get("Range", "bytes=0-")[6:-1]) * self.path.endswith("repo.zip")
+                mock.first_bytes.append(first)
+                self.send_response(206 if first else status)
+                if first:
+                    self.send_header("Content-Range", f"bytes {first}-{len(body) - 1}/{len(body)}")
+                    body = body[first:]
+                if status == 429:
+                    self.send_header("Retry-After", "7")
                 self.send_header("Content-Length", str(length or len(body)))
                 self.end_headers()
                 self.wfile.write(body)
@@ -84,7 +92,15 @@ class MockGin:
 
     def answer(self, path):
         page = b"<!DOCTYPE html><html>Sorry</html>"
+        if path == "/doi/repo.zip":
+            with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+                for name, content in self.files.items():
+                    archive.writestr(zipfile.ZipInfo(name), content)
+            whole = stream.getvalue()
+            return (200, whole[:20_000], len(whole)) if self.faults and self.faults.pop(0) else (200, whole, None)
         if path == f"/doi/repo/archive/{COMMIT}.zip":
+            if not self.builds_archives:
+                return 504, page, None
             stream = io.BytesIO()
             with zipfile.ZipFile(stream, "w") as archive:
                 for name, content in self.files.items():

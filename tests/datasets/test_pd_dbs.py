@@ -1,11 +1,12 @@
 import json
 import socket
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
-from steer_pl.datasets import gin
+from steer_pl.datasets import fetching
 from steer_pl.datasets.pd_dbs_layout import select
 from tests.datasets.mock_gin import TOP, MockGin, cohort_files, pointer, simulated_cohort
 
@@ -15,7 +16,7 @@ WANTED = sorted(name for name in FILES if "LFP#1" in name)
 
 @pytest.fixture(autouse=True)
 def no_waiting_or_proxy(monkeypatch):
-    monkeypatch.setattr(gin, "FIRST_PAUSE_SECONDS", 0.001)
+    monkeypatch.setattr(fetching, "FIRST_PAUSE_SECONDS", 0.001)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
 
 
@@ -39,7 +40,7 @@ def test_only_the_selection_is_fetched_whatever_the_server_does(cli):
 
 def test_a_file_that_keeps_failing_leaves_no_part_and_the_rest_is_kept(cli):
     with MockGin(FILES) as server:
-        server.faults = ["cut"] * gin.ATTEMPTS
+        server.faults = ["cut"] * fetching.ATTEMPTS
         assert "finished files are kept" in cli("download", "pd-dbs", "--url", server.url, fails=True)
         assert len(fetched()) == len(WANTED) - 1 and all(FILES[name] == content for name, content in fetched().items())
         server.requests.clear()
@@ -105,3 +106,40 @@ def test_download_fit_and_cohort_find_a_planted_effect(cli):
     sizes = pd.read_csv("run/cohort/steps.csv").query("compared").groupby("group")["delta_c"].mean()
     assert sizes["PD-DBS"] > 3 * max(sizes["PD"], sizes["sham"])
     assert Path("run/cohort/cohort.png").exists()
+
+
+def test_the_published_zip_stands_in_for_an_archive_that_is_never_built_and_resumes(cli, monkeypatch):
+    monkeypatch.setattr(fetching, "CHUNK_BYTES", 1000)
+    left = Path("data/pd-dbs/PD/.1.partial.a.mat")
+    left.parent.mkdir(parents=True)
+    left.touch()
+    with MockGin(FILES) as server:
+        server.builds_archives, server.faults = False, ["cut"]
+        flags = ["download", "pd-dbs", "--url", server.url, "--zip-url", f"{server.url}.zip"]
+        assert "Without --dry-run" in cli(*flags, "--dry-run", fails=True)
+        assert "The folder 'sham' is the group sham, with 1 rats" in cli(*flags)
+        assert server.first_bytes[-1] > 0 and not left.exists()
+    assert fetched() == {name: FILES[name] for name in WANTED}
+
+
+def test_what_cannot_succeed_is_not_retried_and_a_wait_is_honoured(cli, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(fetching, "time", SimpleNamespace(sleep=pauses.append))
+    with MockGin(FILES) as server:
+        server.faults = [404, 429]
+        assert "answered 404" in cli("download", "pd-dbs", "--url", server.url, fails=True)
+    assert pauses == [7] and len(fetched()) == len(WANTED) - 1
+
+
+def test_folders_without_dbs_are_not_the_dbs_group_and_their_rats_never_merge():
+    folders = ("PD with DBS", "PD without DBS", "non-DBS")
+    paths = [f"{TOP}/{folder}/sub-01/week02/walk_state/morning.mat" for folder in folders]
+    selection = select(paths)
+    assert {entry.folder: entry.group for entry in selection.recordings} == dict(
+        zip(folders, ["PD-DBS", "PD", "PD"], strict=True)
+    )
+    assert len({entry.subject for entry in selection.recordings}) == 3 and {e.state for e in selection.recordings} == {
+        "walk"
+    }
+    assert "2 folders share the group PD" in " ".join(selection.mapping())
+    assert {entry.group for entry in select(paths, {"non-DBS": "sham"}).recordings} == {"PD-DBS", "PD", "sham"}

@@ -1,3 +1,4 @@
+import base64
 import csv
 from html.parser import HTMLParser
 from pathlib import Path
@@ -32,7 +33,20 @@ def test_names_stay_text_and_the_page_needs_nothing_else(cli, quick_fit, tmp_pat
     page = Page(run.path / "report.html")
     assert not page.tags & {"script", "b"} and "$<b>$" in page.text and any(name in page.text for name in NAMES[::4])
     assert len(page.addresses) > 4 and all(address.startswith("data:") for address in page.addresses)
-    assert page.text.index("simulated") < page.text.index("Verdict") < page.text.index("Scores")
+    order = [
+        "simulated",
+        "The answer",
+        "The recordings",
+        "What changed",
+        "The rule",
+        "The evidence",
+        "Scores",
+        "Methods",
+    ]
+    assert sorted(order, key=page.text.index) == order
+    for address in (address for address in page.addresses if address.startswith("data:text/csv")):
+        rows = csv.reader(base64.b64decode(address.partition(",")[2]).decode().splitlines())
+        assert not any(cell.startswith(("=", "@")) for row in rows for cell in row)
     assert str(tmp_path) not in page.text
 
     cli("design", run.path, "--back_to=10", "--sessions=4", "--out=plan.csv")

@@ -11,7 +11,8 @@ import torch
 
 import steer_pl
 from steer_pl import Recordings, SteerError
-from tests.conftest import SETTLED_FLAGS
+from steer_pl.simulators.nulls import unchanging
+from tests.conftest import QUIET, SETTLED_FLAGS
 from tests.networks import LinearLaw, blocks
 
 LEARNED = [
@@ -37,11 +38,12 @@ def metrics_of(run_dir):
 def test_scores_config_and_pictures_reach_an_offline_wandb_run_and_the_csv(cli, small_npz):
     printed = cli("fit", f"--data.path={small_npz}", "--run_dir=run", *SETTLED_FLAGS, "--tracking.mode=auto")
     assert "wandb sync" in printed and "simulated data" in printed and "Run: run" in printed
-    (log,) = Path("run/wandb").glob("offline-run-*/*.wandb")
-    dump = subprocess.run(
-        [sys.executable, "-m", "wandb", "leet", "inspect", "--json", log], capture_output=True, text=True, check=True
-    )
-    records = [json.loads(line) for line in dump.stdout.splitlines()]
+    cli("controls", "run")
+    log, verdicts = sorted(Path("run/wandb").glob("offline-run-*/*.wandb"))
+    assert log.name == verdicts.name, "both belong to one W&B run"
+    inspect = [sys.executable, "-m", "wandb", "leet", "inspect", "--json"]
+    dumps = (subprocess.run([*inspect, file], capture_output=True, text=True, check=True) for file in (log, verdicts))
+    records = [json.loads(line) for dump in dumps for line in dump.stdout.splitlines()]
     logged = {k: v for record in records for k, v in record.get("history", {}).get("item", {}).items()}
     table = pd.read_csv(next(Path("run/logs").glob("*/metrics.csv")))
     for key in ("test/ev_inferred", "test/dsa", "test/w_norm_alignment"):
@@ -264,3 +266,10 @@ def test_a_fit_from_memory_resumes_by_the_command_that_its_error_gives(cli, quic
     Path("run/metrics.json").unlink()
     assert "Resumed" in cli("fit", "--config=run/config.yaml", "--run_dir=run")
     np.testing.assert_array_equal(steer_pl.load("run").connectivity(), run.connectivity())
+
+
+def test_a_channel_that_first_appears_in_the_held_out_sessions_does_no_harm():
+    recordings = unchanging("lost channels", 100, 12, noise=0)
+    assert np.isnan(recordings.activity[:7]).all((0, 1, 2)).any()
+    run = steer_pl.fit(recordings, **QUIET)
+    assert run.metrics["test/ev_inferred"] > 0.7 and np.linalg.norm(run.change().estimate) < 0.05

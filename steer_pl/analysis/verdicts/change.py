@@ -1,8 +1,5 @@
 """What changed: the recurrent weights, the input weights or the units' excitability. Each is tested on all sessions."""
 
-import copy
-from dataclasses import replace
-
 import numpy as np
 import torch
 from jaxtyping import Float
@@ -14,7 +11,7 @@ from steer_pl.inference.doubts import best_seen
 from steer_pl.inference.hypotheses import Hypotheses
 from steer_pl.inference.joint_fit import JointFit
 from steer_pl.inference.spike_fit import SpikeFit
-from steer_pl.inference.starting import Fit, resumed_fit, start_generative
+from steer_pl.inference.starting import Fit, resumed_fit, scaffold_of, start_generative
 from steer_pl.model.point_process import BASELINE, GAIN, REST, SITE_GAINS
 from steer_pl.model.settings import ModelSettings
 from steer_pl.runs.directory import StoredRun
@@ -37,12 +34,11 @@ def judge_changes(run: StoredRun, source: WindowSource) -> dict[str, Claim]:
 def _default_fit(run: StoredRun, source: WindowSource) -> Fit:
     """The run's own, if it was free to find every kind of change. The claims are about the recordings, so for any
     other model a default one is fitted."""
-    model, everything = copy.copy(run.fitted.model), np.arange(source.recordings.sessions)
+    model, everything = run.fitted.model, np.arange(source.recordings.sessions)
     own = model.settings
     free = own.shared_weights and own.encoder != "none" and not (model.latent or own.ridge or own.shrinkage)
     if run.estimate is not None and free and (model.spiking or (own.plastic_inputs and own.plastic_bias)):
-        model.settings = replace(own, rank=None)
-        fit = resumed_fit(model, source, everything, 0)
+        fit = resumed_fit(scaffold_of(model, {}), source, everything, 0)
         fit.restore(run.estimate)
         return fit
     observation = own.observation if model.blueprint.generative else "auto"

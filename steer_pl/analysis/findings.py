@@ -1,0 +1,112 @@
+"""What a run found, in plain sentences."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+
+from steer_pl.analysis.future import never_varied, training_protocol
+from steer_pl.analysis.pathways import BY_SITE, Grouping, grouping
+from steer_pl.errors import SteerError
+from steer_pl.model.dynamics import LowRankDynamics
+from steer_pl.runs.fitted import Fitted
+
+_NEGLIGIBLE = 0.005  # the norm of a change in the model's own weights
+_FOLLOWED, _FEATURES = 200, 4
+_KINDS = {
+    "change": "the connections between the recorded units",
+    "input_change": "what a stimulus does to the units",
+    "excitability_change": "the units' gains or baselines",
+}
+
+
+def by_site(fitted: Fitted) -> Grouping | None:
+    with suppress(SteerError):
+        return by if len((by := grouping(fitted, BY_SITE)).names) > 1 else None
+    return None
+
+
+@torch.no_grad()
+def kinds_found(fitted: Fitted) -> list[str]:
+    """Of `change` and `input_change`, those that the motifs have, the larger first. No test stands behind this."""
+    scales, units = fitted.scales[:: 1 + len(fitted.scales) // 40], fitted.model.state.units
+    variances = fitted.model.dynamics.weights(scales).var(0)
+    sizes = {"change": variances[:, :units].sum().sqrt(), "input_change": variances[:, units:-1].sum().sqrt()}
+    return [kind for kind in sorted(sizes, key=lambda kind: -sizes[kind]) if sizes[kind] > _NEGLIGIBLE]
+
+
+def what_was_found(fitted: Fitted) -> str:
+    if not (kinds := kinds_found(fitted)):
+        return "The fit found no change in the weights."
+    return f"The fit found a change in {', and in '.join(_KINDS[kind] for kind in kinds)}. It has not yet been tested."
+
+
+def answer(fitted: Fitted, evidence: dict[str, Any] | None) -> list[str]:
+    """What changed, whether the stimulus drove it, and whether to trust a forecast."""
+    if evidence is None:
+        return [what_was_found(fitted), "Whether the stimulus drove it is not known.", "Do not rely on a forecast yet."]
+    changed = [words for kind, words in _KINDS.items() if evidence.get(kind, {}).get("supported")]
+    first = (
+        f"Over these sessions there was a change in {', and in '.join(changed)}." if changed else "No change was shown."
+    )
+    if not evidence["change"]["supported"]:
+        shown = "was not shown" if evidence["change"]["supported"] is False else "could not be tested"
+        return [
+            first,
+            f"A change in the connections between the recorded units {shown}.",
+            "So do not rely on a forecast of them.",
+        ]
+    driven = {
+        True: "The change follows the stimulation protocol.",
+        False: "The change was not shown to follow the stimulation protocol.",
+        None: "These data cannot tell whether the change follows the stimulation protocol.",
+    }
+    forecast = {
+        True: "The rule forecast later sessions that it had not seen, so its forecasts can be used within their bands.",
+        False: "The rule did not clearly forecast later sessions that it had not seen, so treat forecasts as guesses.",
+        None: "There are too few sessions to test a forecast, so treat forecasts as guesses.",
+    }
+    return [first, driven[evidence["stimulus_driven"]["supported"]], forecast[evidence["predictable"]["supported"]]]
+
+
+@torch.no_grad()
+def effects_of_features(fitted: Fitted) -> list[str]:
+    """What one session at a feature's greatest value does, beside one at its least, and how long that lasts."""
+    model, law, description, kinds = fitted.model, fitted.model.law, fitted.description, kinds_found(fitted)
+    if not kinds or not isinstance(model.dynamics, LowRankDynamics):
+        return ["No change in the weights was found, so there is no rule to read."] * (not kinds)
+    if kinds[0] == "input_change":
+        read, receivers, senders, noun = model.input_weights, fitted.unit_names, description.stimulus_names, "input"
+    elif by := by_site(fitted):
+        groups = [f"{site}'s units" for site in by.names]
+        read, receivers, senders, noun = by.weights, groups, groups, "pathway"  # type: ignore[assignment]
+    else:
+        read, receivers, senders, noun = model.connectivity, fitted.unit_names, fitted.unit_names, "connection"
+    protocol, middle, effects = training_protocol(fitted), fitted.history.pooled[fitted.seen].mean(0), []
+    constant = never_varied(fitted)
+    for feature, name in enumerate(description.protocol_names):
+        if name in constant:
+            continue
+        ends, both = (
+            (protocol[:, feature].max(), protocol[:, feature].min()),
+            np.tile(protocol.mean(0), (2, _FOLLOWED, 1)),
+        )
+        both[:, 0, feature] = ends
+        paths = model.scales(law.run(middle.expand(2, -1), law.drive(torch.from_numpy(both), torch.ones(_FOLLOWED))))
+        # Only a few steps are read in full, since each is a matrix.
+        steps = np.unique(np.geomspace(1, _FOLLOWED, 30).astype(int)) - 1
+        change = np.nan_to_num(np.asarray(read(paths[0, steps])) - np.asarray(read(paths[1, steps])))
+        to, sender = np.unravel_index(np.abs(change[0]).argmax(), change.shape[1:])
+        size, halved = change[0, to, sender], steps[change[:, to, sender] / (change[0, to, sender] or 1) < 0.5]
+        fading = (
+            f"half of that is gone after {halved[0]} session{'s' * int(halved[0] > 1)}"
+            if len(halved)
+            else "that does not fade"
+        )
+        sentence = (
+            f"Each session with {name} at {ends[0]:.3g}, and not {ends[1]:.3g}, {'raises' if size > 0 else 'lowers'} "
+            f"the {noun} {senders[sender]} → {receivers[to]} most, by {abs(size):.2g}, and {fading}."
+        )
+        effects.append((abs(size), sentence))
+    return [sentence for size, sentence in sorted(effects, reverse=True)[:_FEATURES] if size > 0.05 * max(effects)[0]]

@@ -1,0 +1,122 @@
+"""Schedulers, several processes, terminals and folders that cannot be written to."""
+
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from lightning import Callback
+
+import steer_pl
+from steer_pl.cli.parser import build_parser
+from tests.conftest import ROOT, SETTLED_FLAGS
+from tests.networks import LinearLaw
+from tests.training.test_fit import STEER_PL, wait_for, weights_of
+
+STORED = ROOT / "tests/stored/format_2"
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1", "PYTHONPATH": str(ROOT)}
+TWO = ["--trainer.strategy=ddp", "--trainer.devices=2"]
+
+
+def steer(*arguments, **environment):
+    command = [*STEER_PL, *map(str, arguments)]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, timeout=300)
+
+
+def test_a_task_of_a_scheduler_is_a_fit_of_its_own_and_needs_no_home_or_cache():
+    Path("file").touch()  # nobody can make a folder within a file
+    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"), str(Path("file/home").absolute()))
+    slurm = {"SLURM_NTASKS": "4", "SLURM_PROCID": "1", "SLURM_LOCALID": "1", "SLURM_JOB_NAME": "fit"}
+    flags = ["--config=bcm", "--data.sessions=10", "--data.units=10", "--data.cache_dir=file/data", "--run_dir=run"]
+    done = steer("fit", *flags, *SETTLED_FLAGS, "--tracking.mode=offline", WANDB_PROJECT="our-lab", **places, **slurm)
+    assert done.returncode == 0 and steer_pl.load("run").metrics["simulated"], done.stderr
+    assert b"our-lab" in next(Path("run/wandb").glob("offline-run-*/*.wandb")).read_bytes()
+
+
+def test_a_kernel_compiles_without_a_place_for_its_cache(monkeypatch):
+    from steer_pl.kernels.compiling import cached_njit
+
+    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
+    assert cached_njit()(lambda x: x + 1)(1) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stage", ["checkpoints/last.ckpt", "figures/rollout.png"], ids=["training", "refit"])
+def test_sigterm_fails_loudly_and_the_fit_resumes_to_the_same_weights(cli, small_npz, stage):
+    flags = [f"--data.path={small_npz}", *SETTLED_FLAGS, "--trainer.max_epochs=4"]
+    with subprocess.Popen([*STEER_PL, "fit", *flags, "--run_dir=run"], stderr=subprocess.PIPE, text=True) as process:
+        wait_for(f"run/{stage}", process)
+        process.send_signal(signal.SIGTERM)
+        assert "Resume it: steer-pl fit --config" in process.stderr.read() and process.wait() == 143
+    cli("fit", "--config=run/config.yaml", "--run_dir=run")
+    cli("fit", *flags, "--run_dir=whole")
+    torch.testing.assert_close(weights_of("run"), weights_of("whole"), atol=0, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["traces", "spikes"])
+def test_two_processes_resume_a_fit_from_its_own_recordings(quick_fit, kind):
+    rng = np.random.default_rng(0)
+    spikes = [{unit: rng.uniform(0, 5, 200) for unit in "abc"} for _ in range(6)]
+    if kind == "spikes":
+        run = quick_fit(steer_pl.Recordings.from_spikes(spikes, 5), run_dir="run", observation="spikes")
+    else:
+        run = quick_fit(steer_pl.Recordings(**LinearLaw().run(np.ones((10, 2)), steps=100)[0]), run_dir="run")
+    config = Path("run/config.yaml")
+    config.write_text(config.read_text().replace("devices: auto", "devices: 2"))
+    Path("run/metrics.json").unlink()
+    done = steer("fit", "--config=run/config.yaml", "--run_dir=run", **LOOPBACK)
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_allclose(steer_pl.load("run").connectivity(), run.connectivity(), atol=1e-3)
+
+
+class FailsInTheSecondProcess(Callback):
+    def on_train_epoch_start(self, trainer, module):
+        if trainer.global_rank and trainer.current_epoch:
+            raise RuntimeError("this process fails")
+
+
+@pytest.mark.slow
+def test_when_one_process_fails_the_other_does_not_hang(small_npz):
+    failing = ["--trainer.callbacks=tests.training.test_machines.FailsInTheSecondProcess", "--trainer.max_epochs=3"]
+    done = steer("fit", f"--data.path={small_npz}", "--run_dir=run", *SETTLED_FLAGS, *failing, *TWO, **LOOPBACK)
+    assert done.returncode and b"this process fails" in done.stderr and not Path("run/metrics.json").exists()
+
+
+@pytest.mark.parametrize("device", ["mps", "tpu"])
+def test_a_device_without_float64_is_refused(cli, small_npz, device):
+    assert "float64" in cli("fit", f"--data.path={small_npz}", f"--trainer.accelerator={device}", fails=True)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_output_suits_the_terminal(monkeypatch, encoding):
+    from steer_pl.cli.main import main
+
+    with open("printed", "w", encoding=encoding) as stream:
+        monkeypatch.setattr(sys, "stdout", stream)
+        main(["explain", str(STORED)])
+        for command in build_parser()._subparsers._group_actions[0].choices:
+            with pytest.raises(SystemExit, match="0"):
+                main([command, "--help"])
+    assert "dc1 = " in Path("printed").read_text(encoding)
+
+
+def test_a_reader_that_stops_early_gets_no_error():
+    with subprocess.Popen([*STEER_PL, "explain", STORED], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+
+
+@pytest.mark.parametrize("version", ["1", "2", "2_spikes"])
+def test_a_run_pickles_without_its_folder_and_shows_in_a_notebook(version):
+    run = steer_pl.load(shutil.copytree(ROOT / f"tests/stored/format_{version}", "<b>run"))
+    pickled = pickle.dumps(run)
+    shutil.rmtree("<b>run")
+    np.testing.assert_array_equal(pickle.loads(pickled).connectivity(), run.connectivity())
+    assert "&lt;b&gt;run" in run._repr_html_()
