@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FIGURES ?= figures
 
-.PHONY: install fit test lint bench stress calibrate reproduce-figures
+.PHONY: install fit test test-slow lint fuzz bench stress calibrate reproduce-figures
 
 install: .venv/installed
 
@@ -15,7 +15,16 @@ fit: install
 	$(BIN)/steer-pl fit --config conf/bcm.yaml
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
+
+test-slow: install
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
+
+fuzz: install
+	$(BIN)/pip install atheris
+	for parser in tables manifests events configs matlab hdf5 runs; do \
+		$(BIN)/python benchmarks/fuzz.py $$parser -max_total_time=600 || exit 1; \
+	done
 
 lint: install
 	$(BIN)/ruff check .
@@ -32,6 +41,7 @@ stress: install
 
 calibrate: install
 	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/loop.py
 
 reproduce-figures: install
 	$(BIN)/steer-pl reproduce --out "$(FIGURES)" $(if $(filter-out 0,$(QUICK)),--quick)

@@ -1,4 +1,8 @@
-"""Writes simulated recordings the way a lab might keep them: a CSV per day, a manifest, and a protocol to try."""
+"""A simulated lab. Each call records further days of one circuit into a folder: a CSV per day, and a manifest.
+
+python examples/make_lab_files.py lab             # the first 24 days
+python examples/make_lab_files.py lab next.csv    # and then a day for each row of this protocol
+"""
 
 import sys
 from pathlib import Path
@@ -6,21 +10,26 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from steer_pl.simulators.circuits import simulate_circuit
+from steer_pl.simulators.experiment import Experiment
 
-folder = Path(sys.argv[1])
-folder.mkdir()
-simulation = simulate_circuit("driven", seed=3, sessions=100)
-days = pd.date_range("2026-01-05", periods=len(simulation.activity))
-files = [f"day{number + 1}.csv" for number in range(len(days))]
+SITES = ["left", "right"]
+
+folder, experiment = Path(sys.argv[1]), Experiment("voltage", "covariance", seed=7)
+protocol = experiment.blocks(24).round(2)
+if len(sys.argv) > 2:
+    earlier = pd.read_csv(folder / "manifest.csv").filter(like="protocol_")
+    protocol = np.vstack([earlier, pd.read_csv(sys.argv[2])[SITES].round(2)])
+else:
+    folder.mkdir()
+# The simulation starts again each time, and gives the earlier days just as it did before.
+simulation, files = experiment.run(protocol)[0], [f"day{day + 1}.csv" for day in range(len(protocol))]
 for file, activity, stimulus in zip(files, simulation.activity, simulation.stimulus, strict=True):
-    table = pd.DataFrame(activity, columns=simulation.unit_names).assign(
-        stim_left=stimulus[:, 0], stim_right=stimulus[:, 1]
+    index = pd.MultiIndex.from_product(
+        [range(len(activity)), np.arange(activity.shape[1]) / 100], names=["trial", "time (s)"]
     )
-    table.set_index(pd.Index(np.arange(len(table)) / 100, name="time (s)")).round(4).to_csv(folder / file)
-protocol = {"protocol_left": simulation.protocol[:, 0], "protocol_right": simulation.protocol[:, 1]}
-manifest = pd.DataFrame(
-    {"session": range(1, len(days) + 1), "file": files, "time": days, **protocol, "simulated": True}
-)
-manifest.round(dict.fromkeys(protocol, 3)).to_csv(folder / "manifest.csv", index=False)
+    columns = [*simulation.unit_names, *(f"stim_{site}" for site in SITES)]
+    pd.DataFrame(np.vstack(np.concatenate([activity, stimulus], -1)), index, columns).round(4).to_csv(folder / file)
+days = {"session": range(1, len(files) + 1), "file": files, "date": pd.date_range("2026-01-05", periods=len(files))}
+manifest = pd.DataFrame(days).join(pd.DataFrame(protocol, columns=SITES).add_prefix("protocol_"))
+manifest.assign(simulated=True).to_csv(folder / "manifest.csv", index=False)
 pd.DataFrame({"left": np.linspace(0.4, 1.3, 20).round(2), "right": 0.5}).to_csv(folder / "ramp.csv", index=False)

@@ -13,8 +13,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
+from matplotlib.image import imread
 
 import steer_pl
+from steer_pl.report.pictures import VERMILION
 from tests.conftest import ROOT, SETTLED_FLAGS
 from tests.networks import LinearLaw, blocks
 
@@ -41,15 +44,52 @@ def code_in(page, language):
     return "".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S))
 
 
-def test_the_tutorial_runs(cli):
-    for program, *arguments in map(shlex.split, code_in("tutorial.md", "sh").splitlines()):
+def follow(page, cli):
+    for program, *arguments in map(shlex.split, code_in(page, "sh").splitlines()):
         if program == "python":
             subprocess.run([sys.executable, ROOT / arguments[0], *arguments[1:]], check=True)
         else:
             cli(*arguments)
-    evidence = json.loads(Path("checkpoints/tutorial/evidence.json").read_text())
-    assert evidence["stimulus_driven"]["supported"] and evidence["simulated"]
-    assert Path("plan/forecast.png").exists() and Path("checkpoints/tutorial/report.html").exists()
+
+
+def supported(run):
+    evidence = json.loads(Path(f"checkpoints/{run}/evidence.json").read_text())
+    return {name for name, claim in evidence.items() if isinstance(claim, dict) and claim.get("supported")}
+
+
+@pytest.mark.slow
+def test_the_tutorial_of_the_loop_runs_and_its_report_opens_in_a_browser(cli):
+    follow("tutorial.md", cli)
+    assert {"change", "stimulus_driven"} <= supported("day40") and steer_pl.load("checkpoints/day40").metrics[
+        "simulated"
+    ]
+    assert Path("ramp/forecast.png").exists() and Path("plan.png").exists()
+    if not (browser := shutil.which("chromium")):
+        pytest.skip("Chromium is not installed")
+    page = Path("checkpoints/day40/report.html").absolute()
+    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking", "--no-proxy-server"]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", "--user-data-dir=profile", "--window-size=1100,4000"]
+    subprocess.run(
+        [browser, *flags, "--screenshot=page.png", page.as_uri()], check=True, capture_output=True, timeout=120
+    )
+    pixels = imread("page.png")[..., :3]
+    assert (np.abs(pixels - to_rgb(VERMILION)).max(-1) < 0.02).sum() > 1000, "the pictures are drawn"
+
+
+@pytest.mark.slow
+def test_the_tutorial_of_the_flies_runs(cli, shared):
+    Path("fruitfly").symlink_to(shared / "fly")
+    follow("tutorial_flies.md", cli)
+    exec(code_in("tutorial_flies.md", "python"), names := {})
+    assert names["response"][11] < 0.3 * names["response"][3]
+    assert "input_change" in supported("flies") and "change" not in supported("flies")
+
+
+@pytest.mark.slow
+def test_the_tutorial_of_spikes_runs(cli):
+    follow("tutorial_spikes.md", cli)
+    assert {"change", "stimulus_driven"} <= supported("spikes")
+    assert "raises the pathway B's units → A's units" in steer_pl.load("checkpoints/spikes").explain().sentences[0]
 
 
 @pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning")

@@ -13,8 +13,7 @@ from torch import Tensor
 
 from steer_pl.analysis.findings import effects_of_features
 from steer_pl.analysis.future import never_varied, require_law, training_protocol
-from steer_pl.analysis.pathways import BY_SITE, grouping
-from steer_pl.errors import SteerError, abridge
+from steer_pl.errors import abridge
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.laws import PolynomialLaw, jacobian
 from steer_pl.runs.fitted import Fitted
@@ -24,7 +23,6 @@ _MOST_TERMS = 7
 _MOST_CANDIDATES = 3000
 _ENOUGH_AGREEMENT = 0.995
 _LEADING = 4
-_NO_CHANGE = 0.01  # in log odds, over all pairs together
 _POWERS = {1: "", 2: "²", 3: "³"}
 
 
@@ -85,8 +83,6 @@ def explain(fitted: Fitted) -> Explanation:
         notes.append(f"past(x) is the running mean of x over about {fitted.model.law.memory:g} earlier sessions.")
     if float(fitted.model.law.typical_interval) != 1:
         notes.append(f"A session here is the typical interval, {fitted.model.law.typical_interval:.3g} in your times.")
-    if fitted.model.spiking:
-        notes += _effects_of_pairs(fitted)
     return Explanation(
         _equations(fitted),
         points[0].time_constants,
@@ -96,34 +92,6 @@ def explain(fitted: Fitted) -> Explanation:
         _time_constant_bands(fitted),
         effects_of_features(fitted),
     )
-
-
-def _effects_of_pairs(fitted: Fitted) -> list[str]:
-    """For each kind of paired pulses, the pathways that the usual number of them changes most."""
-    description, law, protocol = fitted.description, fitted.model.law, training_protocol(fitted)
-    features = [i for i, name in enumerate(description.protocol_names) if name.startswith("pairs_")]
-    try:
-        by = grouping(fitted, BY_SITE)
-    except SteerError:
-        return []
-    middle, effects = fitted.history.pooled[fitted.seen].mean(0).expand(2, -1), []
-    for feature in (i for i in features if law.protocol_gain[i] and not (fitted.scales.std(0) < _NO_CHANGE).all()):
-        paired = protocol[:, feature] > protocol[:, feature].max() / 4
-        usual = protocol[paired].mean(0)
-        both = torch.from_numpy(np.array([usual, usual * (np.arange(len(usual)) != feature)]))
-        after = by.weights(fitted.model.scales(law(middle, law.drive(both[:, None], torch.ones(1))[:, 0])))
-        change = np.nan_to_num(after[0] - after[1]).ravel()
-        parts = [
-            f"{verb} the pathway from {by.labels[index][1]} to {by.labels[index][0]} most, by {abs(change[index]):.2g}"
-            for verb, sign in (("strengthens", 1), ("weakens", -1))
-            if sign * change[index := (sign * change).argmax()] > np.abs(change).max() / 2
-        ]
-        if parts:
-            sentence = (
-                f"A session with {usual[feature]:.0f} {description.protocol_names[feature]} {', and '.join(parts)}."
-            )
-            effects.append((np.abs(change).max(), sentence))
-    return [sentence for _, sentence in sorted(effects, reverse=True)[:_LEADING]]
 
 
 def _equations(fitted: Fitted) -> list[Equation]:

@@ -104,9 +104,11 @@ def effects_of_features(fitted: Fitted) -> list[str]:
             if len(halved)
             else "that does not fade"
         )
-        sentence = (
-            f"Each session with {name} at {ends[0]:.3g}, and not {ends[1]:.3g}, {'raises' if size > 0 else 'lowers'} "
-            f"the {noun} {senders[sender]} → {receivers[to]} most, by {abs(size):.2g}, and {fading}."
-        )
+        parts = []
+        for verb, sign in (("raises", 1), ("lowers", -1)):
+            own = np.unravel_index((sign * change[0]).argmax(), change.shape[1:])
+            if sign * change[0][own] > abs(size) / 2:
+                parts.append(f"{verb} the {noun} {senders[own[1]]} → {receivers[own[0]]} by {abs(change[0][own]):.2g}")
+        sentence = f"Each session with {name} at {ends[0]:.3g}, and not {ends[1]:.3g}, {' and '.join(parts)}; {fading}."
         effects.append((abs(size), sentence))
     return [sentence for size, sentence in sorted(effects, reverse=True)[:_FEATURES] if size > 0.05 * max(effects)[0]]

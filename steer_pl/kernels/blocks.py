@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float32
 from numba import njit
 
-from steer_pl.kernels.compiling import cached_njit
+from steer_pl._compiling import cached_njit
 from steer_pl.kernels.simd import LANES, clamp, load, splat, splat_at, store
 
 COLUMNS = 2 * LANES

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float32
 from numba import prange
 
+from steer_pl._compiling import cached_njit
 from steer_pl.kernels.blocks import COLUMNS, add_product, compiled, tanh, zeros
-from steer_pl.kernels.compiling import cached_njit
 from steer_pl.kernels.simd import LANES, load, load_first, splat, store, store_first
 
 TILE = 16

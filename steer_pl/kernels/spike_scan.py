@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 from numba import njit
 from torch import Tensor
 
-from steer_pl.kernels.compiling import cached_njit
+from steer_pl._compiling import cached_njit
 
 LAGS = 16  # ticks over which a spike acts on other units
 # A spike that a pulse evoked comes with those of units that were not recorded, so it has a profile of its own.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -13,6 +14,7 @@ from steer_pl.analysis.pathways import change_of, first_sessions
 from steer_pl.analysis.posterior import Moves
 from steer_pl.analysis.response import respond
 from steer_pl.analysis.verdicts.claims import ONE_SIDED
+from steer_pl.data.description import Description
 from steer_pl.data.windows import WindowSource
 from steer_pl.report.pictures import (
     COLOURS,
@@ -30,7 +32,7 @@ from steer_pl.report.pictures import (
 from steer_pl.report.recordings import draw_raster, draw_traces, first_rows
 from steer_pl.runs.fitted import Fitted
 
-_TRACES, _SAMPLES, _BINS, _MOTIFS = 6, 200, 100, 4
+_TRACES, _SAMPLES, _BINS, _MOTIFS, _FEATURES = 6, 200, 100, 4, 10
 _MUTED = 0.2
 
 
@@ -106,17 +108,9 @@ def course_picture(fitted: Fitted) -> Shown:
         for motif, (middle, width) in enumerate(zip(course[series].T, half[series].T, strict=True)):
             top.plot(times, middle, color=COLOURS[motif], label=f"{hidden}motif {motif + 1}")
             top.fill_between(times, middle - width, middle + width, color=COLOURS[motif], alpha=0.18, linewidth=0)
-        for values, name, colour in zip(known.protocol[series].T, known.protocol_names, COLOURS[::-1], strict=False):
-            scaled = values / (np.abs(known.protocol[:, known.protocol_names.index(name)]).max() or 1)
-            bottom.step(times, scaled, where="post", color=colour, linewidth=1, label=f"{hidden} {short(name)}")
     top.set_ylabel("scale, less the first session's")
-    bottom.set(
-        xlabel=time_label(known),
-        ylabel="protocol, as a share\nof its greatest" if known.protocol_names else "no protocol",
-    )
-    bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
-    for axes in (top, bottom)[: 1 + bool(known.protocol_names)]:
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    top.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    _draw_protocol(bottom, known)
     numbers = pd.DataFrame({"subject": known.subjects, "session": known.session_names, "time": known.times})
     for motif, (middle, width) in enumerate(zip(course.T, half.T, strict=True), 1):
         numbers[[f"motif_{motif}{end}" for end in ("", "_lower", "_upper")]] = middle[:, None] + np.outer(
@@ -127,12 +121,25 @@ def course_picture(fitted: Fitted) -> Shown:
     )
 
 
+def _draw_protocol(axes: Axes, known: Description) -> None:
+    """The first subject's, with a row for each feature and a bar for each session."""
+    series, names = known.series[0], known.protocol_names[:_FEATURES]
+    times, width = known.times[series], np.diff(known.times[series]).min(initial=1e30)
+    for row, values in enumerate(known.protocol.T[:_FEATURES]):
+        heights = 0.85 * values[series] / (np.abs(values).max() or 1)
+        axes.bar(times, heights, width if len(times) > 1 else 1, -row, color=GREY, linewidth=0)
+    axes.set_yticks(0.4 - np.arange(len(names)), map(short, names), fontsize=7)
+    axes.set(xlabel=time_label(known), ylabel="" if names else "no protocol")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
 @styled()
 @torch.no_grad()
 def change_picture(fitted: Fitted) -> Shown:
-    """From the first subject's first session to the one that lies furthest from it, since a change may fade again."""
+    """Between the two sessions of the first subject that differ most, since a change may have faded by the last."""
     known, names, series = fitted.description, fitted.unit_names, fitted.description.series[0]
-    start, end = series[0], series[int((fitted.scales[series] - fitted.scales[series[0]]).norm(dim=1).argmax())]
+    apart = torch.cdist(fitted.scales[series], fitted.scales[series])
+    start, end = np.sort(series[list(divmod(int(apart.argmax()), len(series)))])
     change = change_of(fitted, fitted.scales[start], Moves.between(fitted, np.array([start]), np.array([end])), None)
     estimate, lower, upper = change.estimate[0], change.lower[0], change.upper[0]
     with_inputs, certain = "input_change" in kinds_found(fitted), (lower > 0) | (upper < 0)

@@ -182,7 +182,7 @@ def connectivity_picture(fitted: Fitted) -> Figure:
     if with_inputs:
         draw_matrix(grid[2], change(model.input_weights), "Δ input weights", names, fitted.description.stimulus_names)
     if model.settings.plastic_bias:
-        grid[-1].bar(range(len(names)), change(model.excitability), color=BLUE)
+        grid[-1].bar(range(len(names)), change(model.excitability).numpy(), color=BLUE)
         grid[-1].set(
             title="Δ excitability",
             ylabel="latent drive" if model.latent else fitted.description.units or "drive",

@@ -59,6 +59,7 @@ class Experiment:
             if session == step_at:
                 self._jump()
             weights.append(self.weights)
+            self.last_recorded = self.weights
             activity, stimulus = self._stimulate(amplitudes)
             stimuli.append(stimulus)
             if self.spontaneous:

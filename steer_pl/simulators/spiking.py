@@ -6,8 +6,8 @@ Potentials are in mV above rest, and a step is 1 ms. Each spike moves its target
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from numba import njit
 
+from steer_pl._compiling import cached_njit
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.truth import GroundTruth
 from steer_pl.simulators.pairing import SITES, TESTED, pairing_schedule
@@ -38,7 +38,7 @@ def simulate_spiking(sessions: int, seconds: float, units: int, seed: int) -> tu
     return recordings, GroundTruth(np.array(truth[_SETTLING_SESSIONS:], np.float32))
 
 
-@njit(cache=True)
+@cached_njit()
 def _run(
     weights: Float[np.ndarray, "units units"], plastic: np.ndarray, drive: Float[np.ndarray, "steps units"], frozen: int
 ) -> np.ndarray:

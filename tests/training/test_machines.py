@@ -40,7 +40,7 @@ def test_a_task_of_a_scheduler_is_a_fit_of_its_own_and_needs_no_home_or_cache():
 
 
 def test_a_kernel_compiles_without_a_place_for_its_cache(monkeypatch):
-    from steer_pl.kernels.compiling import cached_njit
+    from steer_pl._compiling import cached_njit
 
     monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
     assert cached_njit()(lambda x: x + 1)(1) == 2

@@ -1,0 +1,136 @@
+"""The loop at the bench on simulated circuits: suggested sessions, designs, replanning and updates.
+
+    python benchmarks/loop.py [--set develop|report] [--out FILE] [--jobs N]
+
+Results are appended to FILE, and circuits that it already holds are skipped. docs/benchmarks.md has the method.
+"""
+
+import argparse
+import copy
+import json
+import os
+import tempfile
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from calibration import FIRST_SEEDS, RECURRENT_RULES
+
+import steer_pl
+from steer_pl.simulators.experiment import AMPLITUDES, Experiment
+from steer_pl.training.updating import update_run
+
+FIRST, FURTHER, TARGETS = 16, 20, 3
+BOUNDS = dict(zip(("min", "max"), AMPLITUDES, strict=True))
+
+Arrays = dict[str, np.ndarray]
+
+
+def record(experiment: Experiment, protocol: Any, earlier: Arrays | None = None) -> Arrays:
+    simulation = experiment.run(np.asarray(protocol))[0]
+    new = {name: getattr(simulation, name) for name in ("activity", "stimulus", "protocol")}
+    return {name: np.concatenate([earlier[name], values]) for name, values in new.items()} if earlier else new
+
+
+def fit(arrays: Arrays, folder: Path) -> steer_pl.Run:
+    quiet = {"tracking.mode": "disabled", "enable_progress_bar": False}
+    return steer_pl.fit(steer_pl.Recordings(**arrays, simulated=True), run_dir=tempfile.mkdtemp(dir=folder), **quiet)
+
+
+def replayed(experiment: Experiment, protocol: Any) -> np.ndarray:
+    """The true change after each session, from the last recorded one. The experiment itself is left as it is."""
+    other = copy.deepcopy(experiment)
+    weights = np.concatenate([other.run(np.asarray(protocol))[1][1:], other.weights[None]])
+    return (weights - experiment.last_recorded)[..., : len(other.weights)]
+
+
+def designs(run: steer_pl.Run, experiment: Experiment) -> list[dict[str, Any]]:
+    """Each target is where two random blocks would lead. Replanning comes half-way."""
+    rows, half = [], FURTHER // 2
+    for _ in range(TARGETS):
+        levels = experiment.rng.uniform(*AMPLITUDES, (2, run.protocol.shape[1]))
+        target = replayed(experiment, np.repeat(levels, half, 0))[-1]
+        design, other = run.design(target, FURTHER, **BOUNDS), copy.deepcopy(experiment)
+        later = steer_pl.load(run.path).update(steer_pl.Recordings(**record(other, design.protocol[:half])))
+        rest = later.design(target - later.change(-1 - half).estimate, half, **BOUNDS).protocol
+        plans = {
+            "designed": design.protocol,
+            "nothing": 0 * design.protocol,
+            "replanned": np.vstack([design.protocol[:half], rest]),
+        }
+        closed = {
+            name: 1 - np.square(replayed(experiment, plan)[-1] - target).sum() / np.square(target).sum()
+            for name, plan in plans.items()
+        }
+        rows.append(closed | {"warned": bool(design.warnings), "probability": design.probability})
+    return rows
+
+
+def measure(case: tuple[int, str]) -> dict[str, Any]:
+    warnings.simplefilter("ignore", steer_pl.SteerWarning)
+    seed, rule = case
+    begun = Experiment(("voltage", "rate")[(seed + RECURRENT_RULES.index(rule)) % 2], rule, seed)
+    first, row = record(begun, begun.blocks(FIRST)), {"seed": seed, "rule": rule}
+    unseen = [begun.extremes(FURTHER), begun.blocks(FURTHER), begun.blocks(FURTHER)]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        plans = {"blocks": begun.blocks(FURTHER), "independent": begun.rng.uniform(*AMPLITUDES, unseen[0].shape)}
+        for arm, plan in (plans | {"suggested": fit(first, folder).suggest(FURTHER, **BOUNDS).protocol}).items():
+            experiment = copy.deepcopy(begun)
+            run = fit(arrays := record(experiment, plan, first), folder)
+            row[arm] = float(
+                sum(np.square(run.forecast(one).change().estimate - replayed(experiment, one)).sum() for one in unseen)
+            )
+        row["designs"] = designs(run, experiment)
+        np.savez(folder / "last.npz", **{key: values[-1:] for key, values in arrays.items()})
+        update_run(
+            fit({key: values[:-1] for key, values in arrays.items()}, folder)._stored,
+            folder / "last.npz",
+            folder / "new",
+            [],
+            [],
+        )
+        updated = steer_pl.load(folder / "new")
+        changes = [(weights - weights.mean(0)).ravel() for weights in (run.connectivity(), updated.connectivity())]
+        seconds = updated.metrics["fit/seconds"] / run.metrics["fit/seconds"]
+        return row | {"update_time": seconds, "update_correlation": float(np.corrcoef(*changes)[0, 1])}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--set", choices=FIRST_SEEDS, default="report")
+    parser.add_argument("--out", type=Path, default=Path("checkpoints/loop.jsonl"))
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    options = parser.parse_args()
+    options.out.parent.mkdir(parents=True, exist_ok=True)
+    options.out.touch()
+    done = {(row["seed"], row["rule"]): row for row in map(json.loads, options.out.read_text().splitlines())}
+    wanted = list(product(FIRST_SEEDS[options.set] + np.arange(2, dtype=object), RECURRENT_RULES))
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
+        for row in pool.map(measure, [case for case in wanted if case not in done]):
+            done[row["seed"], row["rule"]] = row
+            with options.out.open("a") as file:
+                print(json.dumps(row), file=file)
+    rows = pd.DataFrame([done[case] for case in wanted])
+    ratios = {f"error, over that of {arm}": rows["suggested"] / rows[arm] for arm in ("blocks", "independent")}
+    plans = pd.DataFrame(rows["designs"].sum()).eval("helped = designed > nothing")
+    print(
+        "Medians on simulated circuits",
+        rows[["update_time", "update_correlation"]].assign(**ratios).median().round(3),
+        sep="\n",
+    )
+    print(
+        plans[["designed", "replanned", "nothing"]].median().round(2),
+        plans.groupby("warned")["helped"].agg(["sum", "size"]),
+        sep="\n",
+    )
+
+
+if __name__ == "__main__":
+    main()
