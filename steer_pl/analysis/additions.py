@@ -23,7 +23,8 @@ from steer_pl.runs.scoring import explained_variances
 
 def named_alike(given: Recordings, old: Description) -> Recordings:
     """With the run's spellings. Columns without names go by position, if their number is the run's."""
-    new, names = given._description, {}
+    new = given._description
+    names: dict[str, Any] = {}
     if new.sample_rate and old.sample_rate and abs(new.sample_rate / old.sample_rate - 1) > 0.01:
         raise SteerError(f"its sessions are at {new.sample_rate:g} Hz. Resample them to {old.sample_rate:g} Hz.")
     for kind in ("channel", "stimulus", "protocol"):

@@ -77,5 +77,5 @@ def calibration_of(model: Steer, courses: list[Course], spreads: np.ndarray | fl
     start = np.array([course.variance[-1] for course in courses])
     spread = np.sqrt(kept[1:] * start + kept[:-1].cumsum(0) * noise + fluctuation) * spreads
     assert model.readout is not None
-    variances = (torch.tensor(values * spreads**2) for values in (noise, fluctuation))
-    return Calibration(1.0, 1.0, model.readout.weight * torch.from_numpy(spread).float()[:, None], *variances)
+    steps, fluctuations = (torch.tensor(values * spreads**2) for values in (noise, fluctuation))
+    return Calibration(1.0, 1.0, model.readout.weight * torch.from_numpy(spread).float()[:, None], steps, fluctuations)

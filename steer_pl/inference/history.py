@@ -1,6 +1,6 @@
 """Where the circuit was in each recorded session, and forecasts that start from there."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +40,7 @@ class Calibration:
 
     @classmethod
     def from_dict(cls, parts: dict[str, Any]) -> "Calibration":
-        return cls(**parts | {"doubts": Doubts(*parts["doubts"]) if parts.get("doubts") else None})
+        return replace(cls(**parts), doubts=Doubts(*parts["doubts"]) if parts.get("doubts") else None)
 
 
 class Drifts(NamedTuple):

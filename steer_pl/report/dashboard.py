@@ -3,6 +3,7 @@
 from typing import Any
 
 from steer_pl.analysis.compare import COMPARED, FLOORS
+from steer_pl.analysis.controls import CLAIMS
 from steer_pl.errors import SteerError
 from steer_pl.metrics.headlines import SHORT_NAMES
 
@@ -12,8 +13,7 @@ CURVES = ("train/loss", "val/loss")
 PICTURES = tuple(
     f"figures/{name}" for name in ("course", "change", "evidence", "motif_scales", "connectivity", "rollout")
 )
-VERDICTS = ("verdict/change", "verdict/input_change", "verdict/excitability_change")
-VERDICTS += ("verdict/predictable", "verdict/stimulus_driven")
+VERDICTS = tuple(f"verdict/{name}" for name in CLAIMS)
 
 
 def build_workspace(entity: str, project: str) -> Any:

@@ -233,7 +233,7 @@ def _refitted(
             callbacks=[] if first.quiet else [Progress("Refitting on all sessions")],
             **alone() | options,
         ).fit(module, data._with_all_sessions())
-    return _finished(module, data, everything), module.joint_fit and module.joint_fit.state()
+    return _finished(module, data, everything), module.joint_fit.state() if module.joint_fit else None
 
 
 def _parameter_count(fitted: Fitted) -> int:
