@@ -93,6 +93,7 @@ def test_the_tutorial_of_spikes_runs(cli):
 
 
 @pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning")
+@pytest.mark.slow
 def test_the_python_example_runs():
     network = LinearLaw()
     names = network.run(blocks(network.rng, 60, 2))[0]
@@ -143,6 +144,7 @@ def test_a_stored_run_of_each_format_gives_the_same_predictions(version):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_install_outside_the_checkout_has_its_presets_and_templates(source, tmp_path):
     """The new environment borrows this one's dependencies, but not its steer-pl."""
     copy = tmp_path / "copy"

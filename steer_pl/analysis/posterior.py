@@ -42,6 +42,7 @@ class Moves:
     sessions: Float[Tensor, "changes"]
 
     @classmethod
+    @torch.no_grad()
     def between(cls, fitted: Fitted, start: np.ndarray, end: np.ndarray) -> "Moves":
         """Of recorded sessions. Those that lie close together err alike, by what the law's noise allows."""
         scales, own, count = fitted.scales.double(), fitted.calibration, len(fitted.scales)

@@ -91,6 +91,7 @@ def examples_picture(fitted: Fitted, source: WindowSource) -> Shown:
 
 
 @styled()
+@torch.no_grad()
 def course_picture(fitted: Fitted) -> Shown:
     known, count = fitted.description, min(_MOTIFS, fitted.scales.shape[1])
     first = first_sessions(fitted)

@@ -27,11 +27,13 @@ from tests.networks import LinearLaw, blocks
         ("input_hebbian", 1, ("input_change",)),
     ],
 )
+@pytest.mark.slow
 def test_twenty_sessions_show_what_changed(kind, seed, supported):
     verdicts = measure(Case("others", kind, 20, seed, 0))
     assert tuple(name for name in KINDS if verdicts[name]) == supported
 
 
+@pytest.mark.slow
 def test_weights_that_drift_are_not_put_down_to_the_stimulus():
     verdicts = measure(Case("others", "drifting", 40, 1, 0))
     assert verdicts["change"] and verdicts["stimulus_driven"] is False
@@ -50,6 +52,7 @@ def test_noise_of_changing_size_is_no_lasting_change_and_a_random_walk_is():
     assert np.mean(found, 0)[0] <= 0.1 and np.mean(found, 0)[1] > 0.9
 
 
+@pytest.mark.slow
 def test_the_command_writes_evidence_and_both_shuffles(cli, linear):
     run, *_ = linear
     assert "The stimulus drives the change" in cli("controls", run.path, "--retrain")
@@ -67,6 +70,7 @@ def test_the_command_writes_evidence_and_both_shuffles(cli, linear):
 
 
 @pytest.mark.parametrize(("sessions", "unknown"), [(8, ("predictable", "stimulus_driven")), (40, ("stimulus_driven",))])
+@pytest.mark.slow
 def test_it_says_when_it_cannot_tell(cli, quick_fit, sessions, unknown):
     run = quick_fit(Recordings(**LinearLaw().run(np.full((sessions, 2), 1.3))[0]))
     assert cli("controls", run.path).count("cannot tell") == len(unknown)
@@ -74,6 +78,7 @@ def test_it_says_when_it_cannot_tell(cli, quick_fit, sessions, unknown):
     assert tuple(name for name in CLAIMS if evidence[name]["supported"] is None) == unknown
 
 
+@pytest.mark.slow
 def test_the_papers_cosine_is_high_on_pure_noise_and_our_statistics_are_not():
     rng, cosines, aligned = np.random.default_rng(0), [], 0
     for _ in range(20):

@@ -1,6 +1,7 @@
 """Real calcium traces of seven flies that learn to avoid an odour (Gkanias et al. 2022)."""
 
 import numpy as np
+import pytest
 
 import steer_pl
 from tests.conftest import QUIET
@@ -17,6 +18,7 @@ def read_flies(folder):
     return activity, stimulus
 
 
+@pytest.mark.slow
 def test_the_response_to_the_shocked_odour_falls_by_a_change_in_the_input_weights(shared):
     activity, stimulus = read_flies(shared / "fly")
     run = steer_pl.fit(steer_pl.Recordings(activity, stimulus, stimulus_names=["OCT", "MCH", "shock"]), **QUIET)

@@ -24,6 +24,7 @@ def rolling_ridge(recordings):
     return 1 - np.square(predicted - responses[60:]).mean() / responses[60:].var((0, 1)).mean()
 
 
+@pytest.mark.slow
 def test_a_real_culture_is_forecast_as_well_as_by_a_rolling_ridge(cli, shared):
     cli("fit", "--config=mea", f"--data.path={shared / 'mea'}", "--run_dir=run", "--tracking.mode=disabled")
     metrics = json.loads(Path("run/metrics.json").read_text())

@@ -94,6 +94,7 @@ def test_days_of_stimulation_are_left_out_for_the_dbs_group_only():
     assert list(selection.not_understood) == [paths[-1]]
 
 
+@pytest.mark.slow
 def test_download_fit_and_cohort_find_a_planted_effect(cli):
     with MockGin(cohort_files(simulated_cohort(0, 1))) as server:
         cli("download", "pd-dbs", "--url", server.url)

@@ -182,6 +182,7 @@ def test_labs_files_read_to_their_listed_counts(cli, shared, name, flags, expect
     assert {key: summary[key] for key in expected} == expected
 
 
+@pytest.mark.slow
 def test_the_locust_blocks_fit_from_a_manifest(cli, shared):
     blocks = [
         "Spontaneous_1",

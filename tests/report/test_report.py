@@ -1,5 +1,6 @@
 import base64
 import csv
+import re
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -33,17 +34,9 @@ def test_names_stay_text_and_the_page_needs_nothing_else(cli, quick_fit, tmp_pat
     page = Page(run.path / "report.html")
     assert not page.tags & {"script", "b"} and "$<b>$" in page.text and any(name in page.text for name in NAMES[::4])
     assert len(page.addresses) > 4 and all(address.startswith("data:") for address in page.addresses)
-    order = [
-        "simulated",
-        "The answer",
-        "The recordings",
-        "What changed",
-        "The rule",
-        "The evidence",
-        "Scores",
-        "Methods",
-    ]
-    assert sorted(order, key=page.text.index) == order
+    order = ["The answer", "The recordings", "What changed", "The rule", "The evidence", "Methods", "Settings"]
+    assert re.findall("<h2>(.*)</h2>", (run.path / "report.html").read_text()) == order
+    assert page.text.index("simulated") < page.text.index("The answer")
     for address in (address for address in page.addresses if address.startswith("data:text/csv")):
         rows = csv.reader(base64.b64decode(address.partition(",")[2]).decode().splitlines())
         assert not any(cell.startswith(("=", "@")) for row in rows for cell in row)

@@ -99,7 +99,7 @@ def test_the_commands_work_on_a_run_of_spikes(network, cli):
     cli("report", run.path)
     assert len(pd.read_csv("plan/pathways.csv")) == 4 * 9 and Path("plan/pathways.png").exists()
     assert len(pd.read_csv(run.path / "pathways/pathways.csv")) == 40 * 9
-    assert "Change by pathway" in (run.path / "report.html").read_text()
+    assert "The change of each pathway" in (run.path / "report.html").read_text()
     assert json.loads((run.path / "evidence.json").read_text())["change"]["effect"] > 0
     assert f"{run.metrics['test/ev_forecast']:.3f}" in cli("test", run.path)
 

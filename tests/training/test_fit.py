@@ -99,6 +99,7 @@ def wait_for(pattern, process):
 
 
 @pytest.mark.parametrize("model", [[], LEARNED], ids=["default", "paper"])
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_result(small_npz, model):
     command = [*STEER_PL, "fit", f"--data.path={small_npz}", *SETTLED_FLAGS, *model, "--trainer.max_epochs=12"]
     subprocess.run([*command, "--run_dir=whole"], check=True)
@@ -117,6 +118,7 @@ def test_a_killed_fit_resumes_to_the_same_result(small_npz, model):
     torch.testing.assert_close(weights_of("killed"), weights_of("whole"), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(cli, small_npz, monkeypatch):
     """Adam's first moment is a weighted sum of the gradients so far."""
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
@@ -222,6 +224,7 @@ def test_no_slow_step_goes_from_one_subject_to_the_next(quick_fit):
 
 
 @pytest.mark.parametrize("baseline", ["static", "ridge", "plrnn", "mdssm", "mdssm_low_rank"])
+@pytest.mark.slow
 def test_each_baseline_fits_and_beats_persistence(cli, small_npz, baseline):
     cli(
         "fit",
@@ -268,6 +271,7 @@ def test_a_fit_from_memory_resumes_by_the_command_that_its_error_gives(cli, quic
     np.testing.assert_array_equal(steer_pl.load("run").connectivity(), run.connectivity())
 
 
+@pytest.mark.slow
 def test_a_channel_that_first_appears_in_the_held_out_sessions_does_no_harm():
     recordings = unchanging("lost channels", 100, 12, noise=0)
     assert np.isnan(recordings.activity[:7]).all((0, 1, 2)).any()

@@ -17,6 +17,7 @@ INSTRUMENTS = {
 
 
 @pytest.mark.parametrize("observation", INSTRUMENTS)
+@pytest.mark.slow
 def test_auto_names_the_instrument_and_the_change_is_found_through_it(cli, observation):
     network = LinearLaw(seed=3)
     arrays, weights = network.run(blocks(network.rng, 40, 2), steps=400)
@@ -28,6 +29,7 @@ def test_auto_names_the_instrument_and_the_change_is_found_through_it(cli, obser
     assert pearson(found - found.mean(0), weights - weights.mean(0)) > 0.8
 
 
+@pytest.mark.slow
 def test_noise_under_a_changing_protocol_is_not_taken_for_plasticity():
     network = LinearLaw(seed=4)
     stimulus = pulses(network.rng, blocks(network.rng, 30, 2), 300)

@@ -10,6 +10,7 @@ from tests.networks import LinearLaw, anti_hebbian, blocks, pulses, record
 
 
 @pytest.mark.parametrize("decades", [0, 3], ids=["as simulated", "channels in other units"])
+@pytest.mark.slow
 def test_the_change_in_w_of_another_rule_size_and_time_constant(decades):
     arrays = anti_hebbian(seed=0)
     gain = 10 ** np.random.default_rng(0).uniform(-decades, decades, 24)
@@ -19,6 +20,7 @@ def test_the_change_in_w_of_another_rule_size_and_time_constant(decades):
     assert steer_pl.fit("circuit.npz", **QUIET).metrics["test/delta_w_correlation"] >= 0.9
 
 
+@pytest.mark.slow
 def test_a_change_in_the_inputs_is_told_from_a_recurrent_one():
     network, growth = LinearLaw(), np.linspace(0, 1, 60)[:, None, None]
     change = np.outer(network.post[:, 0], [1.0, -0.5])
@@ -31,6 +33,7 @@ def test_a_change_in_the_inputs_is_told_from_a_recurrent_one():
     assert np.abs(run.connectivity(-1) - run.connectivity(0)).max() < 0.2 * np.abs(change).max()
 
 
+@pytest.mark.slow
 def test_uneven_session_times_are_followed(quick_fit):
     network = LinearLaw()
     intervals = network.rng.choice([1, 1, 1, 4], 120)
@@ -43,6 +46,7 @@ def test_uneven_session_times_are_followed(quick_fit):
     assert timed > max(0.8, untimed)
 
 
+@pytest.mark.slow
 def test_a_session_with_an_artefact_hardly_moves_the_next_forecast(quick_fit):
     network = LinearLaw()
     arrays = network.run(blocks(network.rng, 60, 2))[0]

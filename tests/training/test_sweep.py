@@ -27,6 +27,7 @@ def write_sweep(path, **content):
     Path("grid.yaml").write_text(yaml.safe_dump({"config": "recordings", "settings": settings} | content))
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_survives_a_failure_and_compares(cli, small_npz):
     blocks = [{"grid": {"model.rank": [1, 2]}}, {"seeds": [0], "settings": {"data.horizon": 500}}]
     write_sweep(small_npz, seeds=[0, 1], blocks=blocks, workers=2)
@@ -47,6 +48,7 @@ def test_a_killed_sweep_resumes_survives_a_failure_and_compares(cli, small_npz):
     assert abs(tests.loc["test/ev_inferred", "difference"]) == pytest.approx(abs(means[1] - means[2]))
 
 
+@pytest.mark.slow
 def test_a_lone_run_gets_every_core_and_finishes(small_npz, monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     write_sweep(small_npz)
