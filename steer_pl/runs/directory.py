@@ -136,7 +136,7 @@ def load_run(path: Path) -> StoredRun:
         config, metrics = read_config(path), read_json(path / "metrics.json")
         extras = tensors["example"], tensors.get("estimate")
         return StoredRun(path, fitted, scored, config, metrics, header["fingerprint"], *extras)
-    except (KeyError, TypeError, RuntimeError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise SteerError(
             f"{path / 'run.json'} and {WEIGHTS} do not belong together ({error!r}). Restore them."
         ) from error

@@ -1,5 +1,6 @@
 """Schedulers, several processes, terminals and folders that cannot be written to."""
 
+import json
 import os
 import pickle
 import shutil
@@ -120,3 +121,12 @@ def test_a_run_pickles_without_its_folder_and_shows_in_a_notebook(version):
     shutil.rmtree("<b>run")
     np.testing.assert_array_equal(pickle.loads(pickled).connectivity(), run.connectivity())
     assert "&lt;b&gt;run" in run._repr_html_()
+
+
+def test_a_run_whose_description_is_ragged_gets_a_clear_error():
+    header = shutil.copytree(STORED, Path("run")) / "run.json"
+    content = json.loads(header.read_text())
+    content["description"]["protocol"][0].pop()
+    header.write_text(json.dumps(content))
+    with pytest.raises(steer_pl.SteerError, match="run.json.*Restore"):
+        steer_pl.load("run")
