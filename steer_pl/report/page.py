@@ -50,6 +50,7 @@ def report_page(
         held_out=len(run.scored.split.test),
         refitted=bool(fitted.refitted_on),
         banded=fitted.calibration.doubts is not None,
+        changed=evidence and evidence["change"]["supported"],
         driven=evidence and evidence["stimulus_driven"]["supported"],
         answer=answer(fitted, evidence),
         claims=evidence
