@@ -54,7 +54,7 @@ def cases(first: int) -> list[Case]:
         for n in range(8)
         for kind in ("excitability", "input_hebbian", "drifting")
     ]
-    grid = product(range(2), (12, 40), (1, 0.5, 0.25), RECURRENT_RULES)
+    grid = product(range(3), (12, 40), (1, 0.5, 0.25), RECURRENT_RULES)
     power = [Case("power", rule, sessions, first + n, size) for n, sessions, size, rule in grid]
     cells = tuple(stress.Cell(*cell) for cell in product(("clean", "noise 0.8"), (12, 40, 100, 400)))
     bands = [
