@@ -19,7 +19,7 @@ from steer_pl.errors import SteerError
 from steer_pl.readers import npz
 from steer_pl.readers.tables import folded
 
-MOST_CHANNELS = 4096
+MOST_CHANNELS, MOST_VALUES = 4096, 1 << 29
 
 Span = tuple[float, float]  # seconds on the file's clock; NaN leaves an end open
 

@@ -23,6 +23,7 @@ from steer_pl.readers.layouts.nwb import read_nwb
 from steer_pl.readers.layouts.table import read_delimited
 from steer_pl.readers.layouts.variables import read_variables
 from steer_pl.readers.layouts.workbook import read_workbook
+from steer_pl.readers.rehearsal import rehearse
 from steer_pl.readers.settings import Reading
 from steer_pl.readers.trees import open_tree
 
@@ -93,6 +94,8 @@ def read_file(path: Path, reading: Reading, cache_dir: Path, one_session: bool) 
     elif stand_in := what_stands_in(path):
         raise SteerError(f"it is {stand_in}, not the recording. Download the file itself.")
     try:
+        if suffix in (".mat", ".nwb", ".bxr", *_HDF5) and not path.is_dir():
+            rehearse(path, "hdf5" if h5py.is_hdf5(path) or suffix != ".mat" else "matlab")
         possible = (known for known in _FORMATS if (not known.endings if path.is_dir() else suffix in known.endings))
         chosen = next(known for known in possible if known.recognises(path))
         return chosen.read(Request(path, reading, one_session, cache_dir))

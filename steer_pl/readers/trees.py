@@ -3,6 +3,7 @@
 Fields and cells are joined by slashes, and cells count from 1: data/3/spikes.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,7 +15,7 @@ from scipy.io import loadmat
 from scipy.sparse import issparse
 
 from steer_pl.errors import SteerError
-from steer_pl.readers.clips import allocate
+from steer_pl.readers.clips import MOST_VALUES, allocate
 from steer_pl.readers.npz import NpzFile
 from steer_pl.readers.text import DEEPEST_NESTING
 
@@ -92,7 +93,7 @@ def _check_depth(depth: int) -> None:
 
 def _from_matlab(value: Any, name: str, depth: int) -> Iterator[tuple[str, Any]]:
     _check_depth(depth)
-    value = value.toarray() if issparse(value) else np.asarray(value)
+    value = _dense(value, name) if issparse(value) else np.asarray(value)
     if value.dtype.kind in "biuf":
         yield name, value
     elif value.dtype.kind in "US":
@@ -106,6 +107,16 @@ def _from_matlab(value: Any, name: str, depth: int) -> Iterator[tuple[str, Any]]
     elif value.dtype.kind == "O" and value.ndim:
         for index, entry in enumerate(value.ravel("F")):
             yield from _from_matlab(entry, f"{name}/{index + 1}", depth + 1)
+    else:
+        yield name, None  # counted, so that a vast array of nothing comes to an end
+
+
+def _dense(matrix: Any, name: str) -> np.ndarray:
+    if math.prod(matrix.shape) > MOST_VALUES:
+        raise SteerError(f"{name} is a sparse matrix of over {MOST_VALUES:,} entries. Save spike times instead.")
+    if matrix.format == "csc":  # SciPy would follow a damaged index out of the array
+        matrix.check_format(full_check=True)
+    return matrix.toarray()
 
 
 def _from_hdf5(node: Any, name: str, depth: int, matlab: bool, cache_dir: Path) -> Iterator[tuple[str, Any]]:

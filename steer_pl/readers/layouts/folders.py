@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from steer_pl.errors import SteerError
-from steer_pl.readers.clips import natural_key
+from steer_pl.readers.clips import MOST_VALUES, natural_key
 
 _DEEPEST = 4
-_MOST_VALUES = 1 << 29
 
 
 def holders(folder: Path, *patterns: str) -> list[Path]:
@@ -24,6 +23,6 @@ def mapped_array(path: Path) -> np.ndarray:
         raise SteerError(
             f"{path.name} is missing, cut short or a pickle, which is never loaded. Copy it again."
         ) from error
-    if array.size > _MOST_VALUES:
-        raise SteerError(f"{path.name} has more than {_MOST_VALUES:,} values. Process the recording in parts.")
+    if array.size > MOST_VALUES:
+        raise SteerError(f"{path.name} has more than {MOST_VALUES:,} values. Process the recording in parts.")
     return np.asarray(array)

@@ -6,10 +6,8 @@ import h5py
 import numpy as np
 
 from steer_pl.errors import SteerError, abridge
-from steer_pl.readers.clips import matching
+from steer_pl.readers.clips import MOST_VALUES, matching
 from steer_pl.readers.settings import Reading
-
-_MOST_VALUES = 1 << 29
 
 
 def members(group: h5py.Group) -> list[str]:
@@ -23,7 +21,7 @@ def one_of(names: list[str], reading: Reading, kind: str) -> str:
     return chosen[0]
 
 
-def values_of(group: h5py.Group, name: str, most: int = _MOST_VALUES) -> np.ndarray:
+def values_of(group: h5py.Group, name: str, most: int = MOST_VALUES) -> np.ndarray:
     """Never from another file: a recording must not be able to read the rest of the disk."""
     if name not in members(group) or group[name].external or group[name].is_virtual:
         raise SteerError(f"{group.name}/{name} is not in the file. Export it again.")

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from steer_pl.errors import SteerError, abridge, suggest
-from steer_pl.readers.clips import Clip, Contents, matching, side_by_side
+from steer_pl.readers.clips import MOST_VALUES, Clip, Contents, matching, side_by_side
 from steer_pl.readers.settings import Reading
 
 _NEO_READERS = {".plx": "PlexonRawIO", ".nex": "NeuroExplorerRawIO", ".edf": "EDFRawIO"}
-_MOST_VALUES = 1 << 29
 
 Segment = tuple[int, int]  # neo's block, and the segment within it
 
@@ -64,8 +63,8 @@ def _neo_signals(reader: Any, names: list[str], segment: Segment) -> list[Clip]:
         own = channels[channels["stream_id"] == stream_id]
         indexes = np.flatnonzero(np.isin(own["name"], names))
         if indexes.size:
-            if reader.get_signal_size(*segment, stream) * indexes.size > _MOST_VALUES:
-                raise SteerError(f"it has more than {_MOST_VALUES:,} values. Choose fewer with --data.read.channels.")
+            if reader.get_signal_size(*segment, stream) * indexes.size > MOST_VALUES:
+                raise SteerError(f"it has more than {MOST_VALUES:,} values. Choose fewer with --data.read.channels.")
             place = {"stream_index": stream, "channel_indexes": indexes}
             raw = reader.get_analogsignal_chunk(*segment, **place)
             samples = reader.rescale_signal_raw_to_float(raw, "float32", **place)

@@ -9,12 +9,11 @@ import pandas as pd
 
 from steer_pl.data.events import checked_events
 from steer_pl.errors import SteerError, abridge, naming, suggest
-from steer_pl.readers.clips import Clip, Contents, cut_by_times, matching, numbered
+from steer_pl.readers.clips import MOST_VALUES, Clip, Contents, cut_by_times, matching, numbered
 from steer_pl.readers.layouts.neo_files import imported
 from steer_pl.readers.settings import Reading, names_a_table
 
 _SITE_COLUMNS = ("site", "stimulation_site", "stim_site", "electrode", "channel", "stimulus_name")
-_MOST_VALUES = 1 << 29
 
 
 def read_nwb(path: Path, reading: Reading) -> Contents:
@@ -83,8 +82,8 @@ def _units(units: Any) -> Contents:
 
 
 def _clips(series: Any, prefix: str | None = None) -> list[Clip]:
-    if np.prod(series.data.shape) > _MOST_VALUES:
-        raise SteerError(f"{series.name} has more than {_MOST_VALUES:,} values. Save it in parts, or at a lower rate.")
+    if np.prod(series.data.shape) > MOST_VALUES:
+        raise SteerError(f"{series.name} has more than {MOST_VALUES:,} values. Save it in parts, or at a lower rate.")
     samples = series.get_data_in_units().reshape(len(series.data), -1)
     names = [prefix] if prefix and samples.shape[1] == 1 else numbered(prefix or "channel", samples.shape[1])
     for kind in () if prefix else ("electrode", "roi"):

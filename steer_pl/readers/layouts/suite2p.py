@@ -8,6 +8,7 @@ from scipy.io import loadmat
 from steer_pl.errors import SteerError, abridge
 from steer_pl.readers.clips import Clip, Contents
 from steer_pl.readers.layouts.folders import holders, mapped_array
+from steer_pl.readers.rehearsal import rehearse
 from steer_pl.readers.settings import Reading
 
 
@@ -27,8 +28,10 @@ def read_suite2p(folder: Path, reading: Reading) -> Contents:
             mapped_array(place / f"{name}.npy"),
             mapped_array(place / "iscell.npy"),
         )
-    export = places[0] / "Fall.mat"
-    ops = loadmat(export, variable_names=["ops"], simplify_cells=True).get("ops", {}) if export.is_file() else {}
+    export, ops = places[0] / "Fall.mat", {}
+    if export.is_file():
+        rehearse(export, "matlab")
+        ops = loadmat(export, variable_names=["ops"], simplify_cells=True).get("ops", {})
     return suite2p_contents(planes, name, float(ops["fs"]) if "fs" in ops else None)
 
 
