@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv/lowest
 FIGURES ?= figures
 
-.PHONY: install fit test test-slow lint fuzz bench stress calibrate reproduce-figures
+.PHONY: install fit test test-slow test-lowest lint fuzz bench stress calibrate reproduce-figures
 
 install: .venv/installed
 
@@ -19,6 +20,14 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
+
+# The quick tests, on the oldest version of each dependency that pyproject.toml allows.
+test-lowest: install
+	$(BIN)/pip install uv
+	$(BIN)/uv venv --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --python $(LOWEST) --resolution lowest-direct --editable ".[formats,slurm,dashboard]"
+	$(BIN)/uv pip install --python $(LOWEST) hypothesis pytest pytest-xdist
+	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow"
 
 fuzz: install
 	$(BIN)/pip install atheris

@@ -4,8 +4,9 @@ import json
 import math
 import os
 import re
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,20 +18,36 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMULA_START = r"[=+\-@\t\r]"
+_NAME_KEPT = 48  # characters, so that a scratch name is never too long where the name itself is not
+_PAUSES = (0, 0.05, 0.2, 1)  # seconds
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` only if the block finishes."""
+def atomic(path: Path, cache: bool = False) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only if the block finishes.
+
+    A `cache` that another process has written meanwhile is kept, since that process may have it mapped.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{os.getpid()}.partial.{path.name}")
+    scratch = path.with_name(f".{os.getpid()}.partial.{path.name[-_NAME_KEPT:]}")
     try:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        scratch.replace(path)
+        if not (cache and path.exists()):
+            _replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    """Windows cannot replace a file that is open. A virus scanner soon lets go of it, and a spreadsheet does not."""
+    for pause in _PAUSES:
+        time.sleep(pause)
+        with suppress(PermissionError):
+            scratch.replace(path)
+            return
+    raise SteerError(f"{path} cannot be replaced. Close it in any other program, and check its permissions.")
 
 
 def writable_cache(folder: Path) -> Path:
@@ -51,7 +68,7 @@ def require_new(path: Path, folder: bool = False) -> None:
 
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+        scratch.write_text(text, encoding="utf-8", newline="\n")
 
 
 def to_json(content: Any, ascii: bool = False) -> str:

@@ -42,7 +42,7 @@ def abridge(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(listed[:most]) + rest
 
 
-def command_line(*arguments: object) -> str:
-    """A steer-pl command, quoted for this system's shell."""
-    words = ["steer-pl", *map(str, arguments)]
+def command_line(*arguments: object, program: str = "steer-pl") -> str:
+    """Quoted for this system's shell."""
+    words = [program, *map(str, arguments)]
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)

@@ -32,11 +32,11 @@ def fit(options: Namespace) -> None:
         if chosen := choices(run.config["model"], run.fitted.model):
             print(f"Set by the data: {chosen}")
         print_scores(run.metrics)
-        print(*notes, f"Run: {run_dir}", "", what_was_found(run.fitted), _next("report", run_dir), sep="\n")
+        print(*notes, f"Run: {run_dir}", "", what_was_found(run.fitted), _next(run_dir), sep="\n")
 
 
-def _next(command: str, run_dir: Path) -> str:
-    return f"Next, to test it and see it: {command_line(command, run_dir)}"
+def _next(run_dir: Path) -> str:
+    return f"Next, to test it and see it: {command_line('report', run_dir)}"
 
 
 def update(options: Namespace) -> None:
@@ -48,7 +48,7 @@ def update(options: Namespace) -> None:
     record = update_run(load_run(options.run), options.data_path, options.run_dir, options.settings, notes)
     run = load_run(options.run_dir)
     print_update(record, run.metrics)
-    print(*notes, f"Run: {run.path}", "", what_was_found(run.fitted), _next("report", run.path), sep="\n")
+    print(*notes, f"Run: {run.path}", "", what_was_found(run.fitted), _next(run.path), sep="\n")
 
 
 def suggest(options: Namespace) -> None:

@@ -1,5 +1,6 @@
 """The `steer-pl` command. Nothing slow is imported until a command runs."""
 
+import errno
 import os
 import sys
 import warnings
@@ -28,12 +29,12 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.simplefilter("always", SteerWarning)
             getattr(import_module("steer_pl.cli.commands"), options.command)(options)
             sys.stdout.flush()
-    except BrokenPipeError:  # the reader, such as head, has all that it wants
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        raise SystemExit(141) from None
     except SteerError as error:
         _fail(str(error))
     except OSError as error:
+        if _is_closed_pipe(error):  # the reader, such as head, has all that it wants
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise SystemExit(141) from None
         _fail(
             f"{error.filename or 'A file'}: {error.strerror or error}. "
             "Check the path, its permissions and the free space."
@@ -42,6 +43,11 @@ def main(arguments: list[str] | None = None) -> None:
         _fail("Out of memory. Use fewer channels or a lower sampling rate, or save the recordings as one .npz.")
     except KeyboardInterrupt:
         _fail("Interrupted.", 130)
+
+
+def _is_closed_pipe(error: OSError) -> bool:
+    on_windows = sys.platform == "win32" and error.errno == errno.EINVAL and not error.filename
+    return on_windows or isinstance(error, BrokenPipeError)
 
 
 def _fail(message: str, status: int = 1) -> None:

@@ -53,4 +53,15 @@ class Description:
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Description":
         arrays: dict[str, Any] = {key: np.array(fields[key], dtype=float) for key in ("times", "protocol")}
-        return cls(**fields | arrays)
+        found = cls(**fields | arrays)
+        names = [getattr(found, f"{kind}_names") for kind in ("session", "channel", "stimulus", "protocol")]
+        if not all(
+            isinstance(own, list) and {*map(type, own)} <= {str} for own in (*names, found.subjects, found.groups)
+        ):
+            raise ValueError("names must be lists of text")
+        shapes = {
+            (len(own), len(found.protocol_names)) for own in (names[0], found.subjects, found.groups, found.times)
+        }
+        if shapes != {found.protocol.shape} or found.times.ndim != 1:
+            raise ValueError("the sessions' names, times and protocols differ in number")
+        return found

@@ -49,7 +49,7 @@ class Simulated(SessionData):
         name = f"simulated-{type(self).__name__.lower()}-{hashlib.sha256(identity.encode()).hexdigest()[:10]}.npz"
         path = self.cache_dir / name
         if not path.exists() and not (path := writable_cache(self.cache_dir) / name).exists():
-            write_npz(path, *self.observed())
+            write_npz(path, *self.observed(), cache=True)
         try:
             return read_npz(path, self.cache_dir)
         except SteerError as error:

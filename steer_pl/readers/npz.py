@@ -58,7 +58,7 @@ class NpzFile:
             if member.file_size > shutil.disk_usage(cached.parent).free:
                 size = f"{member.file_size / 1e9:.1f} GB"
                 raise SteerError(f"it unpacks to {size}, more than is free in {self.cache_dir}. Set --data.cache_dir.")
-            with atomic(cached) as scratch, scratch.open("wb") as target:
+            with atomic(cached, cache=True) as scratch, scratch.open("wb") as target:
                 shutil.copyfileobj(stream, target, 1 << 24)
         return cached
 
@@ -131,7 +131,7 @@ def _read_truth(file: NpzFile, recordings: Recordings) -> GroundTruth:
     return GroundTruth(connectivity, parameters, names.astype(str).tolist())
 
 
-def write_npz(path: Path, recordings: Recordings, truth: GroundTruth | None = None) -> None:
+def write_npz(path: Path, recordings: Recordings, truth: GroundTruth | None = None, cache: bool = False) -> None:
     """In the plain layout if all trials are alike, else end to end with `trial_lengths`."""
     description, (owners, starts, stops) = recordings._description, recordings._trials.T
     arrays: dict[str, Any] = {"activity": recordings._samples}
@@ -149,5 +149,5 @@ def write_npz(path: Path, recordings: Recordings, truth: GroundTruth | None = No
         arrays |= {key: np.array(recordings._events[name].tolist()) for name, key in _EVENTS.items()}
     if recordings._spikes is not None:
         arrays |= {f"spike_{name}": value for name, value in recordings._spikes._asdict().items()}
-    with atomic(path) as scratch, scratch.open("wb") as stream:
+    with atomic(path, cache) as scratch, scratch.open("wb") as stream:
         np.savez(stream, **{name: value for name, value in arrays.items() if value is not None and np.size(value)})

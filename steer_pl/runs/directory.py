@@ -136,7 +136,7 @@ def load_run(path: Path) -> StoredRun:
         config, metrics = read_config(path), read_json(path / "metrics.json")
         extras = tensors["example"], tensors.get("estimate")
         return StoredRun(path, fitted, scored, config, metrics, header["fingerprint"], *extras)
-    except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, RuntimeError, AttributeError, ArithmeticError) as error:
         raise SteerError(
             f"{path / 'run.json'} and {WEIGHTS} do not belong together ({error!r}). Restore them."
         ) from error
@@ -178,13 +178,20 @@ def _fitted(header: dict[str, Any], blueprint: dict[str, Any], tensors: dict[str
     with torch.random.fork_rng(devices=[]):
         model = Steer(Blueprint.from_dict(blueprint))
     model.load_state_dict(tensors["weights"])
-    return Fitted(
+    fitted = Fitted(
         model.eval().requires_grad_(False),
         Description.from_dict(header["description"]),
         Split(**{name: np.array(sessions, int) for name, sessions in header["split"].items()}),
         Calibration.from_dict(tensors["calibration"]),
         History.from_dict(tensors["history"]),
     )
+    own, sizes = fitted.description, model.blueprint
+    described = tuple(map(len, (own.times, own.channel_names, own.stimulus_names, own.protocol_names)))
+    if described != (len(fitted.history.pooled), sizes.channels, sizes.stimuli, sizes.protocol_features):
+        raise ValueError("the model and the description differ in size")
+    if not all(np.isin(sessions, np.arange(len(own.times))).all() for sessions in vars(fitted.split).values()):
+        raise ValueError("the split names sessions that there are not")
+    return fitted
 
 
 def load_tensors(path: Path) -> dict[str, Any]:

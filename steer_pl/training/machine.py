@@ -2,10 +2,9 @@
 
 import os
 import signal
-import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,8 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from steer_pl.errors import SteerError, command_line
 
-TERMINATED = 128 + signal.SIGTERM
+# Windows delivers no SIGTERM, and its programs send SIGBREAK instead.
+_STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGBREAK") if hasattr(signal, name)]
 
 
 def is_distributed(trainer: dict[str, Any]) -> bool:
@@ -42,19 +42,21 @@ def checked_accelerator(name: Any) -> Any:
 
 
 @contextmanager
-def resumable_on_sigterm(run_dir: Path) -> Iterator[None]:
-    """A scheduler ends a job with SIGTERM. Lightning alone would exit as if all had gone well."""
+def resumable_when_stopped(run_dir: Path) -> Iterator[None]:
+    """By a scheduler or by Ctrl-C. Lightning alone would exit without a word, and on SIGTERM as if all were well."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
 
-    def stop(*_: object) -> None:
+    def stop(number: int, _: object) -> None:
         resume = command_line("fit", "--config", run_dir / "config.yaml", "--run_dir", run_dir)
-        os.write(sys.__stderr__.fileno(), f"steer-pl: error: The fit was stopped. Resume it: {resume}\n".encode())  # type: ignore[union-attr]
-        raise SystemExit(TERMINATED)
+        with suppress(OSError):  # a program with windows may have no such stream
+            os.write(2, f"steer-pl: error: The fit was stopped. Resume it: {resume}\n".encode(errors="replace"))
+        raise SystemExit(128 + number)
 
-    before = signal.signal(signal.SIGTERM, stop)
+    before = {number: signal.signal(number, stop) for number in _STOPS if signal.getsignal(number) != signal.SIG_IGN}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)

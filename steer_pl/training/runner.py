@@ -37,7 +37,7 @@ from steer_pl.runs.finishing import finished
 from steer_pl.runs.fitted import Fitted
 from steer_pl.training.callbacks import KeepBest, LogResults, Progress, SafeCheckpointIO, SaveLast, save_pictures
 from steer_pl.training.config import FitConfig
-from steer_pl.training.machine import alone, checked_accelerator, is_distributed, resumable_on_sigterm
+from steer_pl.training.machine import alone, checked_accelerator, is_distributed, resumable_when_stopped
 from steer_pl.training.module import SteerModule
 from steer_pl.training.tracking import tracked
 
@@ -55,7 +55,7 @@ def run_fit(cli: FitConfig, notes: list[str], records: dict[str, Any] | None = N
     if not is_distributed(config["trainer"]):  # Lightning took a rank from the scheduler's variables
         rank_zero_only.rank = 0  # type: ignore[attr-defined]
     first = rank_zero_only.rank == 0  # type: ignore[attr-defined]
-    checked_accelerator(config["trainer"]["accelerator"])
+    accelerator = checked_accelerator(config["trainer"]["accelerator"])
     chosen = config["run_dir"] or (None if first else os.environ.get(_RUN_DIR_VARIABLE))
     if chosen is None and not first:
         raise SteerError("Processes that a scheduler launches cannot agree on a new folder. Give --run_dir.")
@@ -83,8 +83,8 @@ def run_fit(cli: FitConfig, notes: list[str], records: dict[str, Any] | None = N
 
     with ExitStack() as stack:
         stack.enter_context(quiet_lightning())
-        stack.enter_context(resumable_on_sigterm(run_dir))
-        trainer = _build_trainer(cli, [best, SaveLast(run_dir)], generative)
+        stack.enter_context(resumable_when_stopped(run_dir))
+        trainer = _build_trainer(cli, [best, SaveLast(run_dir)], generative, accelerator)
         if first:
             stack.enter_context(run_directory.claimed(run_dir, config, recordings._fingerprint))
             if isinstance(data, Recorded) and data.in_memory is not None:
@@ -170,7 +170,7 @@ def _checked_recordings(data: SessionData) -> Recordings:
     return recordings
 
 
-def _build_trainer(cli: FitConfig, callbacks: list[Any], generative: bool) -> Trainer:
+def _build_trainer(cli: FitConfig, callbacks: list[Any], generative: bool, accelerator: Any) -> Trainer:
     given = cli.config_init["trainer"]
     if given["max_epochs"] == -1 and given["max_steps"] == -1:
         raise SteerError("The learning rate's schedule needs an end. Give --trainer.max_epochs.")
@@ -183,7 +183,7 @@ def _build_trainer(cli: FitConfig, callbacks: list[Any], generative: bool) -> Tr
         raise SteerError(f"trainer.strategy {strategy} is not supported. Use ddp.")
     callbacks = [*_listed(given["callbacks"]), *callbacks, *([] if cli.model.quiet else [Progress()])]
     plugins = [*_listed(given["plugins"]), SafeCheckpointIO()]
-    own: dict[str, Any] = {"accelerator": checked_accelerator(given["accelerator"])}
+    own: dict[str, Any] = {"accelerator": accelerator}
     if not is_distributed(given):
         plugins += alone()["plugins"]
         own["devices"] = 1 if given["devices"] == "auto" else given["devices"]

@@ -159,8 +159,10 @@ def _on_local_processes(sweep: Sweep, jobs: list[Job], out: Path) -> Iterator[Jo
     workers = min(sweep.workers or cores, len(jobs))
     threads = max(1, cores // workers)
     # OpenMP's threads do not survive a fork, and a forked process that asks for them waits forever.
-    context: Any = multiprocessing.get_context("forkserver" if sys.platform == "linux" and threads == 1 else "spawn")
-    context.set_forkserver_preload([__name__, "wandb"])
+    context: Any = multiprocessing.get_context("spawn")
+    if sys.platform == "linux" and threads == 1:
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload([__name__, "wandb"])
     waiting = list(jobs)
     running: dict[Any, tuple[Job, Any]] = {}
     try:

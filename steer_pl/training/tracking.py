@@ -1,7 +1,6 @@
 """Weights & Biases: online with a login, offline without one, and never a prompt or a hang."""
 
 import os
-import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any, Literal
 
 from lightning.pytorch.loggers import WandbLogger
 
+from steer_pl.errors import command_line
 from steer_pl.runs.directory import StoredRun
 
 _PROJECT = "steer-pl"
@@ -76,9 +76,8 @@ def tracked(
         notes.append(f"W&B could not go online ({error}).")
         run = start(online=False)
     if run.offline:
-        notes.append(
-            f"W&B logged offline. To upload: wandb login && wandb sync {shlex.quote(str(Path(run.dir).parent))}"
-        )
+        sync = command_line("sync", Path(run.dir).parent, program="wandb")
+        notes.append(f"W&B logged offline. To upload: wandb login && {sync}")
     else:
         notes.append(f"W&B: {run.url}")
     exit_code = 1

@@ -7,14 +7,18 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import DEFAULT, Mock, patch
 
 import numpy as np
 import pytest
 import torch
+import yaml
 from lightning import Callback
 
 import steer_pl
+from steer_pl._files import atomic, write_text
 from steer_pl.cli.parser import build_parser
 from tests.conftest import ROOT, SETTLED_FLAGS
 from tests.networks import LinearLaw
@@ -58,6 +62,63 @@ def test_sigterm_fails_loudly_and_the_fit_resumes_to_the_same_weights(cli, small
     cli("fit", "--config=run/config.yaml", "--run_dir=run")
     cli("fit", *flags, "--run_dir=whole")
     torch.testing.assert_close(weights_of("run"), weights_of("whole"), atol=0, rtol=0)
+
+
+class PressesControlC(Callback):
+    def on_train_start(self, trainer, module):
+        signal.raise_signal(signal.SIGINT)
+
+
+def test_ctrl_c_says_how_to_resume(small_npz, capfd):
+    from steer_pl.cli.main import main
+
+    pressing = "--trainer.callbacks=tests.training.test_machines.PressesControlC"
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    try:
+        with pytest.raises(SystemExit, match="130"):
+            main(["fit", f"--data.path={small_npz}", "--config=baselines/plrnn", "--tracking.mode=disabled", pressing])
+    finally:
+        assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert "Resume it: steer-pl fit --config" in capfd.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_fit_under_a_wandb_agent_logs_to_the_agents_run():
+    """W&B's own agent starts the fit. Only the server's order to do so is made up."""
+    from wandb.wandb_agent import Agent
+
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    sweep = yaml.safe_load((ROOT / "conf/sweeps/wandb.yaml").read_text())
+    chosen = {"model.rank": 3, "data.sessions": 20, "data.units": 10, "trainer.max_steps": 3}
+    with patch.dict(os.environ, WANDB_SWEEP_ID="sweep123", WANDB_PROJECT="our-lab", PATH=path):
+        agent = Agent(Mock(), None)
+        agent._sweep_command = [*sweep["command"], "--data.batches_per_epoch=3"]
+        arguments = {name: {"value": value} for name, value in chosen.items()}
+        agent._command_run({"run_id": "trial456", "program": sweep["program"], "args": arguments})
+        assert agent._run_processes["trial456"].wait(300) == 0
+    (log,) = Path("checkpoints").glob("*/wandb/offline-run-*/run-trial456.wandb")
+    assert all(word in log.read_bytes() for word in (b"sweep123", b"our-lab", sweep["metric"]["name"].encode()))
+    assert steer_pl.load(log.parents[2]).motif_scales.shape[1] == 3
+
+
+@pytest.mark.parametrize("refusals", [2, 100])
+def test_a_file_that_another_program_holds_open_is_waited_for_and_never_lost(monkeypatch, refusals):
+    """As on Windows."""
+    path, replace = Path("é" * 120 + ".csv"), os.replace
+    write_text(path, "old")
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    monkeypatch.setattr(Path, "replace", lambda *paths: attempt(*paths))
+    attempt = Mock(side_effect=[*[PermissionError] * refusals, DEFAULT], wraps=replace)
+    with nullcontext() if refusals == 2 else pytest.raises(steer_pl.SteerError, match=f"{path} .* Close it"):
+        write_text(path, "new")
+    assert list(Path().iterdir()) == [path] and path.read_text() == ("new" if refusals == 2 else "old")
+
+
+def test_a_cache_that_another_process_wrote_first_is_left_in_place():
+    with atomic(Path("cache"), cache=True) as scratch:
+        scratch.write_text("second")
+        Path("cache").write_text("first")
+    assert Path("cache").read_text() == "first"
 
 
 @pytest.mark.slow
@@ -123,10 +184,19 @@ def test_a_run_pickles_without_its_folder_and_shows_in_a_notebook(version):
     assert "&lt;b&gt;run" in run._repr_html_()
 
 
-def test_a_run_whose_description_is_ragged_gets_a_clear_error():
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda run: run["description"]["protocol"][0].pop(),
+        lambda run: run["description"]["protocol"].pop(),
+        lambda run: run["description"]["channel_names"].pop(),
+        lambda run: run["split"]["test"].append(10**30),
+    ],
+)
+def test_a_run_whose_description_is_ragged_gets_a_clear_error(damage):
     header = shutil.copytree(STORED, Path("run")) / "run.json"
     content = json.loads(header.read_text())
-    content["description"]["protocol"][0].pop()
+    damage(content)
     header.write_text(json.dumps(content))
     with pytest.raises(steer_pl.SteerError, match="run.json.*Restore"):
         steer_pl.load("run")
