@@ -17,7 +17,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 import steer_pl
-from steer_pl.report.pictures import VERMILION
+from steer_pl.report.drawing import VERMILION
 from tests.conftest import ROOT, SETTLED_FLAGS
 from tests.networks import LinearLaw, blocks
 
@@ -123,6 +123,24 @@ def test_help_imports_nothing_slow():
     script = "import sys, steer_pl.cli.main as m; m.build_parser().format_help(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout.split()
     assert "argparse" in loaded and not {"torch", "numpy", "pandas", "lightning"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("commands", "unwanted"),
+    [
+        (
+            ["simulate --data.sessions=6 --data.units=5 --out=a.npz", "inspect a.npz --data.horizon 3 --plot=a.png"],
+            {"torch", "lightning", "wandb"},
+        ),
+        (["explain run", "suggest run --sessions=2 --out=next.csv"], {"lightning", "wandb"}),
+    ],
+    ids=["reading", "questions"],
+)
+def test_commands_import_only_what_they_need(commands, unwanted):
+    shutil.copytree(ROOT / "tests/stored/format_2", "run")
+    script = f"import sys, steer_pl.cli.main as m; [m.main(one.split()) for one in {commands}]; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout.split()
+    assert "pandas" in loaded and not unwanted & set(loaded)
 
 
 @pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning")

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import stats
 
 from steer_pl.errors import SteerError
-from steer_pl.runs.directory import StoredRun, flattened
+from steer_pl.presets import flattened
+from steer_pl.runs.directory import StoredRun
 
 COMPARED = (
     "test/ev_inferred",

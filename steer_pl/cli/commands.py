@@ -80,11 +80,11 @@ test = validate
 
 def simulate(options: Namespace) -> None:
     require_new(options.out)
+    from steer_pl.cli.data_config import configured_data
     from steer_pl.datasets.simulated import Simulated
     from steer_pl.readers.npz import write_npz
-    from steer_pl.training.config import FitConfig
 
-    data = FitConfig(["--config", options.config, *options.settings]).datamodule
+    data = configured_data(["--config", options.config, *options.settings])
     if not isinstance(data, Simulated):
         raise SteerError(
             f"{options.config} is not a simulator. Give --config bcm, bcm_protocols, lorenz, spiking or task_learning."
@@ -99,18 +99,18 @@ def inspect(options: Namespace) -> None:
         require_new(options.plot)
         if options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise SteerError(f"{options.plot} is not the name of a picture. End it in .png, .pdf or .svg.")
+    from steer_pl.cli.data_config import configured_data
     from steer_pl.data.summary import summarise
     from steer_pl.datasets import Recorded
-    from steer_pl.training.config import FitConfig
 
-    data = FitConfig(["--config", options.config, f"--data.path={options.path}", *options.settings]).datamodule
+    data = configured_data(["--config", options.config, f"--data.path={options.path}", *options.settings])
     with warnings.catch_warnings(record=True) as caught:
         summary = summarise(data)
     summary["warnings"] += [str(one.message) for one in caught if one.category is SteerWarning]
     if isinstance(data, Recorded):
         summary |= {"layout": data.found.layouts, "spikes": data.found.spikes, "passed_over": data.found.passed_over}
     if options.plot:
-        from steer_pl.report.pictures import save_figure
+        from steer_pl.report.drawing import save_figure
         from steer_pl.report.recordings import recordings_picture
 
         save_figure(recordings_picture(data.contents[0]), options.plot)

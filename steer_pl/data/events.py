@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy.stats import poisson
 
 from steer_pl.errors import SteerError, abridge, naming
 
@@ -142,6 +141,8 @@ def derived_protocol(
         for name in ("amplitude", "duration"):
             features[f"{name}_{site}"] = by_session[name].mean().reindex(range(sessions), fill_value=0).to_numpy()
             worth += [f"{name}_{site}"] * (own[name].round(9).nunique() > 1)
+    from scipy.special import pdtrc  # slow to import
+
     pairs = _pairs(events, rate)
     tests = sessions * len(sites) ** 2 * len(_DELAYS)
     for (first, second, delay), by_session in sorted(pairs.items(), key=lambda pair: _order(sites, *pair[0])):
@@ -149,7 +150,8 @@ def derived_protocol(
         name = f"pairs_{first}_then_{second}_{int(lower)}to{upper}ms" if delay else f"pairs_{first}_with_{second}"
         features[name] = np.array([by_session[session] for session in range(sessions)], float)
         chance = counts[first] * counts[second] * (upper - lower) / 1000 / seconds
-        if poisson.sf(features[name] - 1, chance).min() < _FALSE_PAIRING / tests:
+        as_many = np.where(features[name] > 0, pdtrc(features[name] - 1, chance), 1)  # Poisson's tail
+        if as_many.min() < _FALSE_PAIRING / tests:
             worth.append(name)
     return pd.DataFrame(features, range(sessions)), worth
 

@@ -5,7 +5,6 @@ the others, and a change of the input passes for one between the channels.
 """
 
 import numpy as np
-from scipy import stats
 
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import Sessions
@@ -35,8 +34,11 @@ def stimulus_lag_of(recordings: Recordings, sessions: Sessions) -> int:
 
     least = unexplained(same, before)
     by_same, by_before = (len(rows) * (unexplained(other) / least - 1).sum() for other in (before, same))
-    chance = stats.chi2.isf(_FALSE_ALARMS, now.shape[1] * same.shape[1])
-    return 0 if by_same > chance + _LEAST_SHARE * by_before else 1
+    if (excess := by_same - _LEAST_SHARE * by_before) <= 0:
+        return 1
+    from scipy.special import chdtri  # slow to import
+
+    return 0 if excess > chdtri(now.shape[1] * same.shape[1], _FALSE_ALARMS) else 1
 
 
 def _leading(values: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:

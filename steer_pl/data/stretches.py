@@ -8,6 +8,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from steer_pl.data.tiling import running_total
+
 
 @dataclass(frozen=True)
 class Stretches:
@@ -72,7 +74,3 @@ class Stretches:
     def session_sums(self, values: Float[Tensor, "samples *rest"]) -> Float[Tensor, "sessions *rest"]:
         owner = values.new_tensor(self.session_of_sample).long()
         return values.new_zeros(self.sessions, *values.shape[1:]).index_add_(0, owner, values)
-
-
-def running_total(counts: Int[np.ndarray, "parts"]) -> Int[np.ndarray, "parts+1"]:
-    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from steer_pl.data.dataset import SessionData
 from steer_pl.data.description import varied
-from steer_pl.data.module import SessionData
+from steer_pl.data.tiling import Tiling
 from steer_pl.errors import SteerError, abridge
 
 
@@ -36,7 +37,8 @@ def summarise(data: SessionData) -> dict[str, Any]:
     split, seen = None, np.arange(recordings.sessions)
     try:
         seen = data.split.seen
-        split = {name: len(sessions) for name, sessions in vars(data.split).items()} | {"horizon": data.source.horizon}
+        horizon = Tiling(recordings, data.horizon, data.lag, seen).horizon
+        split = {name: len(sessions) for name, sessions in vars(data.split).items()} | {"horizon": horizon}
     except SteerError as error:
         doubts.append(f"This cannot be fitted as it is. {error}")
     if not description.protocol_names:

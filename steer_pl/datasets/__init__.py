@@ -1,6 +1,6 @@
 """The DataModules. Their names are config values (`data.class_path`); the classes are otherwise private."""
 
-from steer_pl.data.module import SessionData
+from steer_pl.data.dataset import SessionData
 from steer_pl.datasets.mea import Mea
 from steer_pl.datasets.pd_dbs import PdDbs
 from steer_pl.datasets.recorded import Recorded

@@ -6,11 +6,7 @@ Isomura, Kotani, Jimbo and Friston (2023), Nat Commun 14, 4547. The data are the
 from pathlib import Path
 from typing import Any, Literal
 
-import pooch
-import requests
-from scipy.io import loadmat
-
-from steer_pl.data.module import SessionData
+from steer_pl.data.dataset import SessionData
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError
@@ -44,6 +40,9 @@ class Mea(SessionData):
         self.path, self.condition, self.culture = path, condition, culture
 
     def read(self) -> tuple[Recordings, GroundTruth]:
+        import pooch
+        from scipy.io import loadmat
+
         file = self._file()
         if pooch.file_hash(str(file)) != CHECKSUMS[self.condition]:
             raise SteerError(f"{file} differs from the published file. Fetch it again, or use --config recordings.")
@@ -62,6 +61,9 @@ class Mea(SessionData):
         return recordings, GroundTruth()
 
     def _file(self) -> Path:
+        import pooch
+        import requests
+
         name = f"response_data_{self.condition}.mat"
         if self.path is not None:
             file = Path(self.path) / name if Path(self.path).is_dir() else Path(self.path)

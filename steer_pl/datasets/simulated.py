@@ -4,7 +4,7 @@ import hashlib
 from typing import Any
 
 from steer_pl._files import writable_cache
-from steer_pl.data.module import SessionData
+from steer_pl.data.dataset import SessionData
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError
@@ -12,8 +12,6 @@ from steer_pl.readers.npz import read_npz, write_npz
 from steer_pl.simulators.bcm import BcmNetwork, alternating_protocol, block_protocol
 from steer_pl.simulators.lorenz import simulate_lorenz
 from steer_pl.simulators.observation import Simulation
-from steer_pl.simulators.spiking import simulate_spiking
-from steer_pl.simulators.task_learning import simulate_task_learning
 
 # Raise this when a simulator changes, so that stale caches are passed over.
 _SIMULATORS_VERSION = 1
@@ -106,6 +104,8 @@ class Spiking(Simulated):
             raise SteerError(
                 "The spiking preset records every spike. Unset data.observation_noise and observed_fraction."
             )
+        from steer_pl.simulators.spiking import simulate_spiking  # it needs Numba
+
         return simulate_spiking(**self.sizes, seed=self.seed)
 
 
@@ -117,4 +117,6 @@ class TaskLearning(Simulated):
         self.sizes = {"sessions": sessions}
 
     def simulate(self) -> Simulation:
+        from steer_pl.simulators.task_learning import simulate_task_learning  # it needs PyTorch
+
         return simulate_task_learning(self.sizes["sessions"], self.seed)

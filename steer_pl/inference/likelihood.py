@@ -8,7 +8,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from steer_pl.data.split import Sessions
-from steer_pl.data.stretches import Stretches, running_total
+from steer_pl.data.stretches import Stretches
+from steer_pl.data.tiling import running_total
 from steer_pl.data.windows import WindowSource
 from steer_pl.kernels.filtering import Constants, Filter, Samples
 from steer_pl.model.observation import Drift, Instrument, PerUnit

@@ -9,7 +9,6 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import signal
 
 from steer_pl.data.events import checked_events
 from steer_pl.data.spikes import BIN_SECONDS, MOST_BINS, Train, counted
@@ -97,7 +96,8 @@ def _binned(trains: dict[str, Train], events: pd.DataFrame | None, reading: Read
     ends = np.concatenate([*trains.values(), [] if events is None else events["time"]])
     first = (0 if reading.trial_period else ends.min() // width * width) if math.isnan(span[0]) else span[0]
     last = (np.floor(ends.max() / width + 1e-6) + 1) * width if math.isnan(span[1]) else span[1]
-    bins = (last - first) / width
+    if (bins := (last - first) / width) <= 0:
+        return
     if not bins <= MOST_BINS or spikes < _FEWEST_SPIKES_PER_BIN * bins:
         raise SteerError(
             f"its {spikes} spikes run over {last - first:.4g} seconds, or {bins:.3g} bins. If the times count "
@@ -168,6 +168,8 @@ def _filtered(clip: Clip, reading: Reading) -> Clip:
     """Zero-phase. Missing values are bridged for the filter's sake, and are missing again afterwards."""
     if not (reading.band or reading.notch or reading.resample):
         return clip
+    from scipy import signal  # slow to import
+
     rate = _rate(clip, "filtering and resampling")
     ratio = Fraction((reading.resample or rate) / rate).limit_denominator(2000)
     if not 0 < ratio <= 100:
@@ -207,6 +209,8 @@ def _averaged(values: np.ndarray, ratio: Fraction, length: int) -> Float[np.ndar
 
 
 def _sections(rate: float, reading: Reading) -> Float[np.ndarray, "sections 6"]:
+    from scipy import signal
+
     sections = [np.zeros((0, 6))]
     for name, frequency in (("band", reading.band and reading.band[1]), ("notch", reading.notch)):
         if frequency and frequency >= rate / 2:

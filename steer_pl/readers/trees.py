@@ -11,8 +11,6 @@ from typing import Any
 
 import h5py
 import numpy as np
-from scipy.io import loadmat
-from scipy.sparse import issparse
 
 from steer_pl.errors import SteerError
 from steer_pl.readers.clips import MOST_VALUES, allocate
@@ -63,6 +61,8 @@ def open_tree(path: Path, cache_dir: Path) -> Iterator[Tree]:
     elif suffix == ".mat":
         if path.stat().st_size > _LARGEST_OLD_MATLAB:
             raise SteerError("it is larger than the limit of 4 GB for MATLAB's older formats. Save it with -v7.3.")
+        from scipy.io import loadmat  # slow to import
+
         variables = loadmat(path, appendmat=False)
         yield _collected(
             leaf
@@ -93,7 +93,7 @@ def _check_depth(depth: int) -> None:
 
 def _from_matlab(value: Any, name: str, depth: int) -> Iterator[tuple[str, Any]]:
     _check_depth(depth)
-    value = _dense(value, name) if issparse(value) else np.asarray(value)
+    value = _dense(value, name) if hasattr(value, "toarray") else np.asarray(value)
     if value.dtype.kind in "biuf":
         yield name, value
     elif value.dtype.kind in "US":

@@ -12,7 +12,7 @@ from steer_pl.analysis.compare import Comparison
 from steer_pl.analysis.design import Design
 from steer_pl.analysis.forecast import Forecast
 from steer_pl.report import plots
-from steer_pl.report.pictures import save_figure
+from steer_pl.report.drawing import save_figure
 
 _LARGEST_BAND_ENTRIES = 1 << 23
 

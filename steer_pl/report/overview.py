@@ -16,12 +16,11 @@ from steer_pl.analysis.response import respond
 from steer_pl.analysis.verdicts.claims import ONE_SIDED
 from steer_pl.data.description import Description
 from steer_pl.data.windows import WindowSource
-from steer_pl.report.pictures import (
+from steer_pl.report.drawing import (
     COLOURS,
     GREY,
     VERMILION,
     draw_matrix,
-    legend_below,
     name_ticks,
     panels,
     short,
@@ -29,6 +28,7 @@ from steer_pl.report.pictures import (
     time_label,
     titled,
 )
+from steer_pl.report.pictures import legend_below
 from steer_pl.report.recordings import draw_raster, draw_traces, first_rows
 from steer_pl.runs.fitted import Fitted
 

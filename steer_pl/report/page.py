@@ -16,12 +16,14 @@ from steer_pl.analysis.findings import answer, by_site, kinds_found
 from steer_pl.analysis.pathways import grouping, recorded_pathways
 from steer_pl.data.windows import WindowSource
 from steer_pl.metrics.headlines import headlines
+from steer_pl.presets import flattened
 from steer_pl.report import plots
+from steer_pl.report.drawing import rendered
 from steer_pl.report.overview import Shown, change_picture, course_picture, examples_picture
 from steer_pl.report.pathways import pathways_picture
-from steer_pl.report.pictures import rendered, scales_picture
+from steer_pl.report.pictures import scales_picture
 from steer_pl.runs.choices import choices
-from steer_pl.runs.directory import UPDATES, StoredRun, flattened
+from steer_pl.runs.directory import UPDATES, StoredRun
 
 _PLACES = ("run_dir", ".path", ".cache_dir", ".protocol", ".events", ".unit_map", ".default_root_dir")
 _MOST_ROWS = 100_000  # of a table in the page

@@ -10,18 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from steer_pl._files import write_csv
 from steer_pl.analysis.forecast import Forecast
 from steer_pl.analysis.pathways import Grouping, change_bands
-from steer_pl.report.pictures import (
-    BLUE,
-    GREY,
-    VERMILION,
-    legend_below,
-    panels,
-    save_figure,
-    short,
-    styled,
-    time_label,
-    titled,
-)
+from steer_pl.report.drawing import BLUE, GREY, VERMILION, panels, save_figure, short, styled, time_label, titled
+from steer_pl.report.pictures import legend_below
 
 _MOST_PATHWAYS = 16
 

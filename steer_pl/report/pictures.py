@@ -1,10 +1,7 @@
 """The pictures that every fit makes: motif scales, connectivity, and rollouts against the data."""
 
-import io
-from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -12,93 +9,22 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from steer_pl._files import atomic
-from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions
-from steer_pl.runs.fitted import Fitted, in_chunks
-
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, VERMILION, GREEN, ORANGE, PINK, SKY, GREY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#56B4E9",
-    "#777777",
+from steer_pl.report.drawing import (
+    BLUE,
+    GREY,
+    MOST_MOTIFS,
+    ORANGE,
+    VERMILION,
+    draw_matrix,
+    name_ticks,
+    panels,
+    short,
+    styled,
+    time_label,
+    titled,
 )
-COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PINK, SKY, "#000000", GREY)
-MOST_MOTIFS = 6
-_STYLE: Any = {
-    "text.parse_math": False,  # users' names may hold dollar signs
-    "text.usetex": False,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
-    "font.size": 9,
-    "axes.titlesize": 9.5,
-    "legend.frameon": False,
-    "legend.fontsize": 8,
-}
-
-
-def styled() -> Any:
-    """A decorator or context for anything that makes or renders a figure."""
-    return matplotlib.rc_context(_STYLE)
-
-
-def panels(
-    title: str, count: int, columns: int = 3, size: tuple[float, float] = (3.6, 2.5)
-) -> tuple[Figure, list[Axes]]:
-    columns = min(columns, count)
-    rows = -(-count // columns)
-    figure = Figure((max(6.5, size[0] * columns), size[1] * rows + 0.5), layout="constrained")
-    figure.suptitle(title, fontweight="bold")
-    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-
-
-def titled(title: str, description: Description, latent: bool = False) -> str:
-    labels = ["latent units"] * latent + ["simulated data"] * description.simulated
-    return f"{title} ({'; '.join(labels)})" if labels else title
-
-
-def rendered(figure: Figure, kind: str = "png") -> bytes:
-    buffer = io.BytesIO()
-    with styled():
-        figure.savefig(buffer, format=kind, dpi=110)
-    return buffer.getvalue()
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    with atomic(path) as scratch:
-        scratch.write_bytes(rendered(figure, path.suffix[1:]))
-
-
-def short(name: str) -> str:
-    return name if len(name) <= 24 else f"{name[:23]}…"
-
-
-def time_label(description: Description) -> str:
-    counted = all(np.array_equal(description.times[one], np.arange(1, len(one) + 1)) for one in description.series)
-    return "session" if counted else "session time"
-
-
-def name_ticks(axis: Any, names: list[str], most: int = 7, **style: Any) -> None:
-    ticks = np.unique(np.linspace(0, len(names) - 1, min(len(names), most)).round().astype(int))
-    axis.set_ticks(ticks, [short(names[tick]) for tick in ticks], fontsize=7, **style)
-
-
-def draw_matrix(
-    axes: Axes, matrix: Any, title: str, rows: list[str] | None = None, columns: list[str] | None = None
-) -> None:
-    matrix = np.asarray(matrix)
-    limit = float(np.quantile(np.abs(np.nan_to_num(matrix)), 0.995)) or 1.0
-    image = axes.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
-    axes.figure.colorbar(image, ax=axes, shrink=0.85)
-    axes.set(title=title, xlabel="from", ylabel="to")
-    if rows:
-        name_ticks(axes.yaxis, rows)
-        name_ticks(axes.xaxis, columns or rows, rotation=45, ha="right")
+from steer_pl.runs.fitted import Fitted, in_chunks
 
 
 def run_pictures(fitted: Fitted, example: dict[str, Tensor]) -> dict[str, Figure]:

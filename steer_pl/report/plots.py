@@ -16,7 +16,7 @@ from steer_pl.analysis.forecast import Forecast
 from steer_pl.analysis.verdicts.change import KINDS
 from steer_pl.analysis.verdicts.claims import ALPHA
 from steer_pl.metrics.headlines import SHORT_NAMES
-from steer_pl.report.pictures import (
+from steer_pl.report.drawing import (
     BLUE,
     COLOURS,
     GREEN,
@@ -24,13 +24,13 @@ from steer_pl.report.pictures import (
     MOST_MOTIFS,
     VERMILION,
     draw_matrix,
-    legend_below,
     name_ticks,
     panels,
     short,
     styled,
     titled,
 )
+from steer_pl.report.pictures import legend_below
 from steer_pl.runs.fitted import Fitted
 
 VERDICTS = {True: "supported", False: "not supported", None: "cannot tell"}

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.spikes import TICK
-from steer_pl.report.pictures import BLUE, COLOURS, name_ticks, short, styled, titled
+from steer_pl.report.drawing import BLUE, COLOURS, name_ticks, short, styled, titled
 
 MOST_TRACES, _MOST_SAMPLES, _RASTER_SECONDS = 12, 1500, 10
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from steer_pl.analysis.controls import evaluation_shuffle as shuffle_scores
 from steer_pl.metrics.connectivity import norms, pearson
-from steer_pl.report.pictures import BLUE, COLOURS, GREY, VERMILION, draw_matrix, panels
+from steer_pl.report.drawing import BLUE, COLOURS, GREY, VERMILION, draw_matrix, panels
 from steer_pl.report.plots import draw_scores
 from steer_pl.reproduction.drawing import (
     draw_inferred_and_ahead,

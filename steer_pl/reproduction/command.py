@@ -13,8 +13,8 @@ from steer_pl._files import write_csv, write_text
 from steer_pl.analysis.cohort import Cohort, analyse_cohort
 from steer_pl.datasets import mea
 from steer_pl.errors import SteerError
+from steer_pl.report.drawing import save_figure, styled
 from steer_pl.report.page import render
-from steer_pl.report.pictures import save_figure, styled
 from steer_pl.report.plots import cohort_picture
 from steer_pl.reproduction import bcm, lorenz, ours, tables
 from steer_pl.reproduction.drawing import numbers_of

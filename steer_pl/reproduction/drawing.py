@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from steer_pl.inference.history import LEAD, approaches, forecast_along
-from steer_pl.report.pictures import COLOURS, GREY
+from steer_pl.report.drawing import COLOURS, GREY
 from steer_pl.runs.fitted import Fitted
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from steer_pl.metrics.dsa import dsa
 from steer_pl.metrics.explained_variance import ExplainedVariance
-from steer_pl.report.pictures import BLUE, VERMILION, panels
+from steer_pl.report.drawing import BLUE, VERMILION, panels
 from steer_pl.report.plots import draw_scores
 from steer_pl.reproduction.drawing import draw_series, scales_ahead, shade_held_out, z_scored
 from steer_pl.reproduction.plan import OURS, PAPER, TRAINED_BASELINES

@@ -4,17 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from steer_pl.report.pictures import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    VERMILION,
-    draw_matrix,
-    legend_below,
-    mean_over,
-    panels,
-)
+from steer_pl.report.drawing import BLUE, GREEN, GREY, ORANGE, VERMILION, draw_matrix, panels
+from steer_pl.report.pictures import legend_below, mean_over
 from steer_pl.reproduction.plan import OURS
 from steer_pl.reproduction.replay import Replay
 from steer_pl.reproduction.results import Results

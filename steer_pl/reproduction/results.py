@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from steer_pl._files import read_json, write_csv
-from steer_pl.data.module import SessionData
+from steer_pl.data.dataset import SessionData
 from steer_pl.reproduction.plan import MODELS, OURS, Fit
 from steer_pl.runs.directory import StoredRun, is_finished, load_run
 from steer_pl.training.reopen import reopen_data

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from steer_pl.metrics.headlines import SHORT_NAMES
-from steer_pl.report.pictures import BLUE, VERMILION, panels
+from steer_pl.report.drawing import BLUE, VERMILION, panels
 from steer_pl.reproduction.plan import OURS, PAPER
 from steer_pl.reproduction.results import Results
 from steer_pl.runs.directory import load_run

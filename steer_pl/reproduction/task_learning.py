@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from steer_pl.metrics.connectivity import pearson
-from steer_pl.report.pictures import COLOURS, draw_matrix, panels
+from steer_pl.report.drawing import COLOURS, draw_matrix, panels
 from steer_pl.report.plots import draw_scores
 from steer_pl.reproduction.drawing import draw_mean_and_sd, sampled_connectivity
 from steer_pl.reproduction.plan import OURS, PAPER, TRAINED_BASELINES

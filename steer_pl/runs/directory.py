@@ -30,6 +30,7 @@ from steer_pl.errors import SteerError, command_line
 from steer_pl.inference.history import Calibration, History
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.steer import Steer
+from steer_pl.presets import flattened
 from steer_pl.runs.fitted import Fitted
 
 FORMAT_VERSION = 2
@@ -212,14 +213,6 @@ def read_config(path: Path) -> dict[str, Any]:
     if not isinstance(config, dict):
         raise SteerError(f"{path / 'config.yaml'} is missing or is not a plain YAML config. Restore it from a copy.")
     return config
-
-
-def flattened(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested sections as dotted keys."""
-    flat: dict[str, Any] = {}
-    for key, value in config.items():
-        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
-    return flat
 
 
 def _read_header(path: Path) -> dict[str, Any]:

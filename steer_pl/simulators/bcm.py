@@ -9,7 +9,6 @@ The stimulus u alternates between two channels, each of which drives one module.
 
 import numpy as np
 from jaxtyping import Float
-from sklearn.decomposition import PCA
 
 from steer_pl.data.truth import GroundTruth
 from steer_pl.simulators.observation import Simulation, cell_names
@@ -61,6 +60,8 @@ class BcmNetwork:
             weights[session], thresholds[session] = self.weights, self.threshold
             activity[session] = self._record(stimulus[session])
             self._learn(activity[session].mean(0))
+        from sklearn.decomposition import PCA  # slow to import, and every dataset imports this module
+
         components = PCA(min(3, sessions), svd_solver="full").fit_transform(thresholds) if sessions > 1 else None
         names = [] if components is None else [f"theta_pc{i + 1}" for i in range(components.shape[1])]
         truth = GroundTruth(weights, components, names)

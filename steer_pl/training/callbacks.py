@@ -13,7 +13,8 @@ from torch import Tensor, save
 from tqdm import tqdm
 
 from steer_pl._files import atomic
-from steer_pl.report.pictures import run_pictures, save_figure
+from steer_pl.report.drawing import save_figure
+from steer_pl.report.pictures import run_pictures
 from steer_pl.runs.directory import LAST_CHECKPOINT, load_tensors
 
 # A closed-form start is only given up for a clear gain: Adam's noise moves W where validation cannot see.

@@ -12,13 +12,11 @@ import yaml
 from lightning import seed_everything
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from steer_pl.data.module import SessionData
+from steer_pl.data.dataset import SessionData
 from steer_pl.datasets import DATASETS
 from steer_pl.errors import SteerError, suggest
-from steer_pl.presets import find_config
+from steer_pl.presets import flattened, inline_configs
 from steer_pl.readers.settings import Reading, names_a_table
-from steer_pl.readers.text import read_yaml
-from steer_pl.runs.directory import flattened
 from steer_pl.training.module import SteerModule
 from steer_pl.training.tracking import Tracking
 
@@ -39,13 +37,11 @@ class FitConfig(LightningCLI):
     datamodule: SessionData
 
     def __init__(self, arguments: list[str]) -> None:
-        arguments, self.files = _inline_configs(arguments)
+        arguments, self.files = inline_configs(arguments)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "LightningCLI's args parameter")
             super().__init__(
                 SteerModule,
-                SessionData,
-                subclass_mode_data=True,
                 save_config_callback=None,
                 trainer_defaults=_TRAINER_DEFAULTS,
                 seed_everything_default=0,
@@ -59,6 +55,13 @@ class FitConfig(LightningCLI):
                 auto_configure_optimizers=False,
                 load_from_checkpoint_support=False,
             )
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        """As LightningCLI's, but a dataset is no LightningDataModule, so that reading it needs no Lightning."""
+        parser.add_lightning_class_args(self.trainer_class, "trainer")
+        parser.set_defaults({f"trainer.{key}": value for key, value in self.trainer_defaults.items()})
+        parser.add_lightning_class_args(SteerModule, "model")
+        parser.add_subclass_arguments(SessionData, "data", fail_untyped=False, required=True)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
@@ -145,23 +148,3 @@ def data_settings() -> set[str]:
     for dataset in DATASETS.values():
         names.update(ArgumentParser().add_class_arguments(dataset))
     return names
-
-
-def _inline_configs(arguments: list[str]) -> tuple[list[str], list[Path]]:
-    """Replace each config's name by its content, so that presets and any text encoding work."""
-    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
-    files, configs, flags = [], [], []
-    while words:
-        word = words.pop(0)
-        if word in ("--config", "-c") and words:
-            files.append(find_config(words.pop(0)))
-        else:
-            flags.append(word)
-    files = files or [find_config("recordings")]
-    contents = [read_yaml(file) for file in files]
-    if not any({"data", "data.class_path"} & flattened(content).keys() for content in contents):
-        configs += ["--data", "steer_pl.datasets.Recorded"]
-    for content in contents:
-        configs += ["--config", json.dumps(content, default=str, ensure_ascii=False)]
-    # Configs come first, so that a flag wins wherever it stands.
-    return configs + flags, files

@@ -6,10 +6,10 @@ from typing import Any
 
 from steer_pl._files import read_json, write_json, write_text
 from steer_pl.analysis.controls import CLAIMS, gather_evidence
-from steer_pl.data.module import SessionData
+from steer_pl.data.dataset import SessionData
 from steer_pl.errors import SteerError, SteerWarning
+from steer_pl.report.drawing import save_figure
 from steer_pl.report.page import report_page
-from steer_pl.report.pictures import save_figure
 from steer_pl.report.plots import evidence_picture
 from steer_pl.runs.directory import EVIDENCE, StoredRun
 from steer_pl.training.reopen import refit_shuffled, reopen_data

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from lightning import LightningModule
 from torch import Tensor
 
-from steer_pl.data.module import Batch, SessionData
+from steer_pl.data.dataset import SessionData
 from steer_pl.data.split import Sessions
 from steer_pl.errors import SteerError
 from steer_pl.inference.history import approaches, infer, longest_lead
@@ -23,6 +23,7 @@ from steer_pl.model.standardise import Standardised
 from steer_pl.model.steer import Prediction, Steer
 from steer_pl.runs.fitted import Fitted
 from steer_pl.runs.scoring import carried_along, explained_variances, score_held_out
+from steer_pl.training.batches import Batch, Batches
 from steer_pl.training.rounds import Rounds
 
 _FAST_STAGE = 0.7
@@ -46,16 +47,20 @@ class SteerModule(LightningModule):
         self.head_start = 0.0  # the share of Adam's schedule that a refit skips
 
     @property
-    def data(self) -> SessionData:
+    def batches(self) -> Batches:
         return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    @property
+    def data(self) -> SessionData:
+        return self.batches.data
 
     def setup(self, stage: str) -> None:
         """Sizes come from the data, so the model is built here, unless a checkpoint or an earlier fit gave one."""
         if not hasattr(self, "model"):
             self._start()
         self.automatic_optimization = self.joint_fit is None
-        self.data.chain_length, self.data.batch_seed = max(1, self.settings.forecast_sessions) + 1, self.seed
-        self.data.whole = self.joint_fit is not None
+        self.batches.chain_length, self.batches.seed = max(1, self.settings.forecast_sessions) + 1, self.seed
+        self.batches.whole = self.joint_fit is not None
 
     def _start(self) -> None:
         source, split = self.data.source, self.data.split

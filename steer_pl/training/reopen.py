@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from steer_pl.data.module import SessionData
+from steer_pl.data.dataset import SessionData
 from steer_pl.datasets import DATASETS
 from steer_pl.errors import SteerError
+from steer_pl.presets import flattened
 from steer_pl.readers.settings import Reading
-from steer_pl.runs.directory import OWN_RECORDINGS, StoredRun, flattened, is_finished, load_run
+from steer_pl.runs.directory import OWN_RECORDINGS, StoredRun, is_finished, load_run
 from steer_pl.training.config import FitConfig, as_flags
 from steer_pl.training.runner import run_fit
 

@@ -21,7 +21,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from steer_pl._files import write_json
-from steer_pl.data.module import SessionData
+from steer_pl.data.dataset import SessionData
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import Sessions
 from steer_pl.datasets import Recorded
@@ -35,6 +35,7 @@ from steer_pl.runs.directory import StoredRun
 from steer_pl.runs.example import rollout_example
 from steer_pl.runs.finishing import finished
 from steer_pl.runs.fitted import Fitted
+from steer_pl.training.batches import Batches
 from steer_pl.training.callbacks import KeepBest, LogResults, Progress, SafeCheckpointIO, SaveLast, save_pictures
 from steer_pl.training.config import FitConfig
 from steer_pl.training.machine import alone, checked_accelerator, is_distributed, resumable_when_stopped
@@ -97,7 +98,7 @@ def run_fit(cli: FitConfig, notes: list[str], records: dict[str, Any] | None = N
         if stored:
             module.resume_from(stored, data)
             notes.append("Resumed from the last checkpoint.")
-        trainer.fit(module, data, ckpt_path=checkpoint if stored else None)
+        trainer.fit(module, Batches(data), ckpt_path=checkpoint if stored else None)
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
         if not first:
@@ -139,7 +140,7 @@ def evaluate(fitted: Fitted, data: SessionData, stage: str, **trainer_options: A
     options: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     with quiet_lightning():
         trainer = Trainer(accelerator="cpu", inference_mode=False, **alone() | options | trainer_options)
-        getattr(trainer, stage)(module, datamodule=data, verbose=False)
+        getattr(trainer, stage)(module, datamodule=Batches(data), verbose=False)
     return module.scores
 
 
@@ -232,7 +233,7 @@ def _refitted(
             enable_progress_bar=not first.quiet,
             callbacks=[] if first.quiet else [Progress("Refitting on all sessions")],
             **alone() | options,
-        ).fit(module, data._with_all_sessions())
+        ).fit(module, Batches(data, everything))
     return _finished(module, data, everything), module.joint_fit.state() if module.joint_fit else None
 
 

@@ -22,9 +22,9 @@ from threadpoolctl import threadpool_limits
 
 from steer_pl._files import read_json, write_csv, write_text
 from steer_pl.errors import SteerError, suggest
-from steer_pl.presets import find_config
+from steer_pl.presets import find_config, flattened
 from steer_pl.readers.text import read_yaml
-from steer_pl.runs.directory import flattened, is_finished
+from steer_pl.runs.directory import is_finished
 from steer_pl.training.config import FitConfig, as_flags
 from steer_pl.training.runner import run_fit
 

@@ -11,8 +11,8 @@ import numpy as np
 from steer_pl._files import read_json, write_json
 from steer_pl.analysis.additions import grown, in_old_terms, named_alike, old_sessions_in, score_forecast
 from steer_pl.analysis.update import with_new_sessions
+from steer_pl.data.dataset import SessionData
 from steer_pl.data.joining import joined
-from steer_pl.data.module import SessionData
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.truth import GroundTruth
 from steer_pl.data.windows import WindowSource

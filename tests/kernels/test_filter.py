@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from steer_pl.data.stretches import Stretches, running_total
+from steer_pl.data.stretches import Stretches
+from steer_pl.data.tiling import running_total
 from steer_pl.kernels.filtering import Filter
 from steer_pl.kernels.fused_filter import pass_through
 

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.io import loadmat
 
 from steer_pl.errors import SteerError, abridge
 from steer_pl.readers.clips import Clip, Contents
@@ -30,6 +29,8 @@ def read_suite2p(folder: Path, reading: Reading) -> Contents:
         )
     export, ops = places[0] / "Fall.mat", {}
     if export.is_file():
+        from scipy.io import loadmat
+
         rehearse(export, "matlab")
         ops = loadmat(export, variable_names=["ops"], simplify_cells=True).get("ops", {})
     return suite2p_contents(planes, name, float(ops["fs"]) if "fs" in ops else None)
