@@ -24,7 +24,7 @@ from matplotlib.figure import Figure
 
 import steer_pl
 from steer_pl.analysis.controls import CLAIMS, judge_claims
-from steer_pl.analysis.verdicts.claims import ONE_SIDED
+from steer_pl.inference.doubts import ONE_SIDED
 from steer_pl.report.drawing import save_figure, styled
 from steer_pl.simulators.circuits import simulate_circuit
 from steer_pl.simulators.experiment import Experiment

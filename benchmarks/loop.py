@@ -10,6 +10,7 @@ import copy
 import json
 import os
 import tempfile
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
@@ -22,6 +23,7 @@ import pandas as pd
 from calibration import FIRST_SEEDS, RECURRENT_RULES
 
 import steer_pl
+from steer_pl.analysis.posterior import Posterior
 from steer_pl.simulators.experiment import AMPLITUDES, Experiment
 from steer_pl.training.updating import update_run
 
@@ -49,20 +51,38 @@ def replayed(experiment: Experiment, protocol: Any) -> np.ndarray:
     return (weights - experiment.last_recorded)[..., : len(other.weights)]
 
 
-def designs(run: steer_pl.Run, experiment: Experiment) -> list[dict[str, Any]]:
-    """Each target is where two random blocks would lead. Replanning comes half-way."""
+def updated(run: steer_pl.Run, arrays: Arrays, folder: Path) -> steer_pl.Run:
+    """As `steer-pl update`."""
+    place = Path(tempfile.mkdtemp(dir=folder))
+    np.savez(place / "new.npz", **arrays)
+    update_run(run._stored, place / "new.npz", place / "run", [], [])
+    return steer_pl.load(place / "run")
+
+
+def forecast_errors(run: steer_pl.Run, experiment: Experiment, unseen: list[np.ndarray]) -> dict[str, float]:
+    """Sums of squares: of the error, of the true change, and of the part of that which no scales of the motifs give."""
+    true = np.concatenate([replayed(experiment, one) for one in unseen]).reshape(len(unseen) * FURTHER, -1)
+    forecast = np.concatenate([run.forecast(one).change().estimate for one in unseen]).reshape(true.shape)
+    patterns = Posterior(run._stored.fitted).patterns.flatten(1).numpy()
+    parts = {"error": forecast - true, "change": true, "outside": true - true @ np.linalg.pinv(patterns) @ patterns}
+    return {name: float(np.square(part).sum()) for name, part in parts.items()}
+
+
+def designs(run: steer_pl.Run, experiment: Experiment, folder: Path) -> list[dict[str, Any]]:
+    """Each target is where two random blocks would lead. Replanning comes half-way, with a refit and without."""
     rows, half = [], FURTHER // 2
     for _ in range(TARGETS):
         levels = experiment.rng.uniform(*AMPLITUDES, (2, run.protocol.shape[1]))
         target = replayed(experiment, np.repeat(levels, half, 0))[-1]
-        design, other = run.design(target, FURTHER, **BOUNDS), copy.deepcopy(experiment)
-        later = steer_pl.load(run.path).update(steer_pl.Recordings(**record(other, design.protocol[:half])))
-        rest = later.design(target - later.change(-1 - half).estimate, half, **BOUNDS).protocol
-        plans = {
-            "designed": design.protocol,
-            "nothing": 0 * design.protocol,
-            "replanned": np.vstack([design.protocol[:half], rest]),
-        }
+        design = run.design(target, FURTHER, **BOUNDS)
+        so_far = record(copy.deepcopy(experiment), design.protocol[:half])
+        plans = {"designed": design.protocol, "nothing": 0 * design.protocol}
+        for name, later in (
+            ("replanned", updated(run, so_far, folder)),
+            ("replanned_without_refit", steer_pl.load(run.path).update(steer_pl.Recordings(**so_far))),
+        ):
+            rest = later.design(target - later.change(-1 - half).estimate, half, **BOUNDS).protocol
+            plans[name] = np.vstack([design.protocol[:half], rest])
         closed = {
             name: 1 - np.square(replayed(experiment, plan)[-1] - target).sum() / np.square(target).sum()
             for name, plan in plans.items()
@@ -80,24 +100,18 @@ def measure(case: tuple[int, str]) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         plans = {"blocks": begun.blocks(FURTHER), "independent": begun.rng.uniform(*AMPLITUDES, unseen[0].shape)}
-        for arm, plan in (plans | {"suggested": fit(first, folder).suggest(FURTHER, **BOUNDS).protocol}).items():
+        early, began = fit(first, folder), time.perf_counter()
+        plans["suggested"] = early.suggest(FURTHER, **BOUNDS).protocol
+        row["suggest_seconds"] = time.perf_counter() - began
+        for arm, plan in plans.items():
             experiment = copy.deepcopy(begun)
             run = fit(arrays := record(experiment, plan, first), folder)
-            row[arm] = float(
-                sum(np.square(run.forecast(one).change().estimate - replayed(experiment, one)).sum() for one in unseen)
-            )
-        row["designs"] = designs(run, experiment)
-        np.savez(folder / "last.npz", **{key: values[-1:] for key, values in arrays.items()})
-        update_run(
-            fit({key: values[:-1] for key, values in arrays.items()}, folder)._stored,
-            folder / "last.npz",
-            folder / "new",
-            [],
-            [],
-        )
-        updated = steer_pl.load(folder / "new")
-        changes = [(weights - weights.mean(0)).ravel() for weights in (run.connectivity(), updated.connectivity())]
-        seconds = updated.metrics["fit/seconds"] / run.metrics["fit/seconds"]
+            row |= {f"{arm}_{name}": value for name, value in forecast_errors(run, experiment, unseen).items()}
+        row["designs"] = designs(run, experiment, folder)
+        before, last = ({key: values[part] for key, values in arrays.items()} for part in (slice(-1), slice(-1, None)))
+        later = updated(fit(before, folder), last, folder)
+        changes = [(weights - weights.mean(0)).ravel() for weights in (run.connectivity(), later.connectivity())]
+        seconds = later.metrics["fit/seconds"] / run.metrics["fit/seconds"]
         return row | {"update_time": seconds, "update_correlation": float(np.corrcoef(*changes)[0, 1])}
 
 
@@ -118,15 +132,21 @@ def main() -> None:
             with options.out.open("a") as file:
                 print(json.dumps(row), file=file)
     rows = pd.DataFrame([done[case] for case in wanted])
-    ratios = {f"error, over that of {arm}": rows["suggested"] / rows[arm] for arm in ("blocks", "independent")}
+    ratios = {"share of the error outside the motifs": rows.eval("suggested_outside / suggested_error")}
+    for arm in ("blocks", "independent"):
+        ratios[f"error, over that of {arm}"] = ratio = rows["suggested_error"] / rows[f"{arm}_error"]
+        ratios[f"the same, each as a share of its change ({arm})"] = ratio * rows.eval(
+            f"{arm}_change / suggested_change"
+        )
     plans = pd.DataFrame(rows["designs"].sum()).eval("helped = designed > nothing")
     print(
         "Medians on simulated circuits",
-        rows[["update_time", "update_correlation"]].assign(**ratios).median().round(3),
+        rows[["update_time", "update_correlation", "suggest_seconds"]].assign(**ratios).median().round(3),
         sep="\n",
     )
     print(
-        plans[["designed", "replanned", "nothing"]].median().round(2),
+        plans[["designed", "replanned", "replanned_without_refit", "nothing"]].agg(["median", "mean"]).round(3),
+        f"Replanning ends nearer in {(plans['replanned'] > plans['designed']).sum()} of {len(plans)}",
         plans.groupby("warned")["helped"].agg(["sum", "size"]),
         sep="\n",
     )

@@ -145,7 +145,7 @@ def evaluation_shuffle(fitted: Fitted, truth: GroundTruth) -> dict[str, dict[str
             lambda part: model.connectivity(scales[part]),
             lambda part: torch.tensor(truth.connectivity[part]),
         ):  # type: ignore[index]
-            sizes.append(torch.cat([norms(read(part))[:, 0] for part in in_chunks(everything, model.state.units)]))
+            sizes.append(torch.cat([norms(read(part))[:, 0] for part in in_chunks(everything, len(fitted.unit_names))]))
 
     def scores(order: np.ndarray) -> dict[str, float]:
         drive = model.law.recorded_drive(replace(description, protocol=description.protocol[order]))

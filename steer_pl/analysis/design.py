@@ -1,4 +1,4 @@
-"""Protocol design: projected gradient descent through the law, on the mean over its bootstrap members."""
+"""Protocol design: projected gradient descent through the law, on the distance that the posterior expects."""
 
 import math
 import warnings
@@ -15,6 +15,7 @@ from torch import Tensor
 from steer_pl.analysis.constraints import Constraints, Protocols
 from steer_pl.analysis.forecast import Forecast, excursion, motif_names
 from steer_pl.analysis.future import Future, never_varied, training_protocol
+from steer_pl.analysis.plausible import Plausible
 from steer_pl.analysis.targets import Target, drawn_distances
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerError, SteerWarning, abridge
@@ -190,6 +191,8 @@ class _Search:
         self.width = (constraints.high - constraints.low).amax(0).clamp(min=1e-12)
         self.iterations = min(200, max(30, _LAW_STEPS // len(constraints.low)))
         self.generator = torch.Generator().manual_seed(0)
+        has_posterior = future.fitted.calibration.doubts is not None
+        self.plausible = Plausible(future, len(constraints.low) + 1) if has_posterior else None
 
     def paths(
         self, protocols: Protocols, members: int | None = _MEMBERS
@@ -202,9 +205,16 @@ class _Search:
         return self.future.scales(drive.expand(-1, len(drawn), -1, -1), coefficients=drawn)
 
     def cost(self, protocols: Protocols) -> Float[Tensor, "candidates"]:
-        paths = self.paths(protocols)
-        left = self.target.left(paths[:, :, -1] - self.future.start_scales).mean(1)
-        beyond = (excursion(self.future, paths.mean(1)) - (self.max_excursion - 0.02)).relu()
+        if self.plausible is None:
+            paths = self.paths(protocols)
+            path, ends, slips = paths.mean(1), paths[:, :, -1], torch.zeros(())
+        else:
+            drive = self.future.drive(protocols)
+            path, ends, slips = self.plausible.path(drive), self.plausible.ends(drive), self.plausible.slips(drive)
+        left = self.target.expected(ends - self.future.start_scales).mean(1) + (
+            slips * self.target.gram.diagonal()
+        ).sum(-1)
+        beyond = (excursion(self.future, path) - (self.max_excursion - 0.02)).relu()
         # Of protocols that do equally well the steadier wins, for it leans less on the law's details.
         rough = (protocols.diff(dim=1) / self.width).square().sum(1).mean(1)
         return (left + 30 * beyond.square().sum((1, 2)) + _SMOOTHNESS * rough).nan_to_num(1e30, 1e30)

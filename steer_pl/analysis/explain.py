@@ -210,7 +210,7 @@ def _motifs(fitted: Fitted) -> list[str]:
     dynamics, names = fitted.model.dynamics, fitted.unit_names
     if not isinstance(dynamics, LowRankDynamics):
         return []
-    post, pre = dynamics.motifs.factors()
+    post, pre = fitted.model.factors()
     stimuli = fitted.description.stimulus_names
     sources = [
         *names,
@@ -225,7 +225,7 @@ def _motifs(fitted: Fitted) -> list[str]:
     lines = []
     for motif, (a, b) in enumerate(zip(post.T, pre.T, strict=True)):
         line = f"c{motif + 1}: to {leading(a, names)}; from {leading(b, sources)}"
-        if len(dynamics.motifs.reach) > len(names):
+        if len(dynamics.motifs.reach) > dynamics.units:
             recurrent, inputs, bias = (part.square().sum() for part in (b[: len(names)], b[len(names) : -1], b[-1]))
             line += f" ({recurrent:.0%} recurrent, {inputs:.0%} input, {bias:.0%} excitability)"
         lines.append(line)

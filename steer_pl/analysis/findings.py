@@ -96,9 +96,11 @@ def effects_of_features(fitted: Fitted) -> list[str]:
         paths = model.scales(law.run(middle.expand(2, -1), law.drive(torch.from_numpy(both), torch.ones(_FOLLOWED))))
         # Only a few steps are read in full, since each is a matrix.
         steps = np.unique(np.geomspace(1, _FOLLOWED, 30).astype(int)) - 1
-        change = np.nan_to_num(np.asarray(read(paths[0, steps])) - np.asarray(read(paths[1, steps])))
-        to, sender = np.unravel_index(np.abs(change[0]).argmax(), change.shape[1:])
-        size, halved = change[0, to, sender], steps[change[:, to, sender] / (change[0, to, sender] or 1) < 0.5]
+        changes = (np.nan_to_num(np.subtract(*np.asarray(read(paths[:, step])))) for step in steps)
+        first = next(changes)
+        to, sender = np.unravel_index(np.abs(first).argmax(), first.shape)
+        size = first[to, sender]
+        halved = steps[1:][np.array([later[to, sender] for later in changes]) / (size or 1) < 0.5]
         fading = (
             f"half of that is gone after {halved[0]} session{'s' * int(halved[0] > 1)}"
             if len(halved)
@@ -106,9 +108,9 @@ def effects_of_features(fitted: Fitted) -> list[str]:
         )
         parts = []
         for verb, sign in (("raises", 1), ("lowers", -1)):
-            own = np.unravel_index((sign * change[0]).argmax(), change.shape[1:])
-            if sign * change[0][own] > abs(size) / 2:
-                parts.append(f"{verb} the {noun} {senders[own[1]]} → {receivers[own[0]]} by {abs(change[0][own]):.2g}")
+            own = np.unravel_index((sign * first).argmax(), first.shape)
+            if sign * first[own] > abs(size) / 2:
+                parts.append(f"{verb} the {noun} {senders[own[1]]} → {receivers[own[0]]} by {abs(first[own]):.2g}")
         sentence = f"Each session with {name} at {ends[0]:.3g}, and not {ends[1]:.3g}, {' and '.join(parts)}; {fading}."
         effects.append((abs(size), sentence))
     return [sentence for size, sentence in sorted(effects, reverse=True)[:_FEATURES] if size > 0.05 * max(effects)[0]]

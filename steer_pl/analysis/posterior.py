@@ -14,9 +14,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from steer_pl.analysis.verdicts.claims import ONE_SIDED
 from steer_pl.errors import SteerWarning
-from steer_pl.model.dynamics import LowRankDynamics
+from steer_pl.inference.doubts import ONE_SIDED
 from steer_pl.model.point_process import PointProcess
 from steer_pl.runs.fitted import Fitted
 
@@ -93,10 +92,8 @@ class Posterior:
         scale = fitted.model.unit_scale().double()
         self.weights = scale[:, None] / scale * (dynamics.gate if isinstance(dynamics, PointProcess) else 1)
         if self.doubts is not None:
-            assert isinstance(dynamics, LowRankDynamics)
             factors = (
-                torch.nn.functional.pad(part[: len(scale)].T.double(), (0, 0, 0, 1))
-                for part in dynamics.motifs.factors()
+                torch.nn.functional.pad(part[: len(scale)].T.double(), (0, 0, 0, 1)) for part in fitted.model.factors()
             )
             self.means = tuple(factors)
 
@@ -119,6 +116,13 @@ class Posterior:
             ).flatten(1)
         return (ONE_SIDED * variance.clamp(min=0).sqrt()).unflatten(1, patterns.shape[1:]).float().numpy()
 
+    def pattern_variances(self) -> Float[Tensor, "rank"]:
+        """Of each motif's pattern, summed over its entries."""
+        rank = len(self.patterns)
+        if self.doubts is None:
+            return torch.zeros(rank)
+        return torch.stack([self._of_factors(motif, self.weights, None).sum() for motif in range(rank)])
+
     def missed(self, sessions: Float[Tensor, "changes"]) -> Float[Tensor, "changes"]:
         """The variance of the missed motif's change. Its course forgets within a third of the experiment."""
         length = len(self.fitted.scales) / len(self.fitted.description.series)
@@ -131,13 +135,14 @@ class Posterior:
             return
         generator = torch.Generator().manual_seed(0)
         roots = [
-            axes * sizes.clamp(min=0).sqrt()[:, None]
+            self.fitted.model.state.onto_channels(axes * sizes.clamp(min=0).sqrt()[:, None])
             for sizes, axes in (torch.linalg.eigh(part.double()) for part in self.doubts[:2])
         ]
         for draw in range(count):
             if not draw % 2:
                 errors = [
-                    (root @ torch.randn(*root.shape[:2], 1, generator=generator).double())[..., 0] for root in roots
+                    (root @ torch.randn(len(root), root.shape[2], 1, generator=generator).double())[..., 0]
+                    for root in roots
                 ]
             post, pre = (mean + (-1) ** draw * error for mean, error in zip(self.means, errors, strict=True))
             yield post[:, :, None] * pre[:, None] * self.weights
@@ -156,7 +161,8 @@ class Posterior:
     def _of_factors(self, motif: int, weights: Tensor, members: Members | None) -> Float[Tensor, "n n"]:
         """The variance that the doubt about one motif's factors gives, at a scale of 1."""
         assert self.doubts is not None
-        (a, b), (da, db) = (part[motif] for part in self.means), (part[motif].double() for part in self.doubts[:2])
+        (a, b), lifted = (part[motif] for part in self.means), self.fitted.model.state.onto_channels
+        da, db = (lifted(lifted(part[motif].double()).T).T for part in self.doubts[:2])
         if members is None:
             return (torch.outer(da.diagonal(), b**2 + db.diagonal()) + torch.outer(a**2, db.diagonal())) * weights**2
         together = members @ members.T

@@ -20,10 +20,14 @@ class Target(NamedTuple):
     gram: Float[Tensor, "rank rank"]
     pull: Float[Tensor, "rank"]
     wanted: Float[Tensor, "units units"] | None = None  # the change of connectivity, if that is what was given
+    blur: Float[Tensor, "rank"] | float = 0.0  # what the doubt about a motif's pattern adds, per squared change
 
     def left(self, change: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch"]:
         change = change.double()
         return 1 + (change * (change @ self.gram - 2 * self.pull)).sum(-1)
+
+    def expected(self, change: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch"]:
+        return self.left(change) + (self.blur * change**2).sum(-1)
 
     @property
     def best_change(self) -> Float[Tensor, "rank"]:
@@ -44,12 +48,12 @@ def make_target(future: Future, wanted: Any, back_to: Any) -> Target:
             raise SteerError(f"There is no session {back_to!r} to go back to. {suggest(str(back_to), names)}")
         wanted = fitted.scales[future.series[names.index(str(back_to))]].numpy()
     with naming(wanted if isinstance(wanted, str | Path) else "The target"):
-        values, units = _as_array(wanted), dynamics.units
+        values, units = _as_array(wanted), len(fitted.unit_names)
         if values.shape == (dynamics.rank,):
             gram, change = (post.T @ post) * (pre.T @ pre), values - future.start_scales
             pull, distance = gram @ change, change @ gram @ change
         elif values.shape == (units, units):
-            patterns = Posterior(fitted).patterns.flatten(1)
+            patterns = (posterior := Posterior(fitted)).patterns.flatten(1)
             gram, pull, distance = patterns @ patterns.T, patterns @ values.flatten(), values.square().sum()
         else:
             raise SteerError(
@@ -59,7 +63,9 @@ def make_target(future: Future, wanted: Any, back_to: Any) -> Target:
         if distance == 0:  # stay put: distances are measured against the spread of the recorded sessions
             spread = (fitted.scales - future.start_scales).double()
             return Target(gram / ((spread @ gram) * spread).sum(1).mean().clamp(min=1e-30), pull)
-    return Target(gram / distance, pull / distance, values if values.ndim == 2 else None)
+    if values.ndim == 1:
+        return Target(gram / distance, pull / distance)
+    return Target(gram / distance, pull / distance, values, posterior.pattern_variances() / distance)
 
 
 def drawn_distances(

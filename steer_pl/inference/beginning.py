@@ -69,7 +69,7 @@ def _layout(model: Steer, data: Stretches, rate_form: bool, observation: str) ->
     seen = torch.where(data.weights > 0, data.activity, torch.nan)
     mean = seen.nanmean(0).nan_to_num()
     # A lift has already placed each unit on its curve.
-    zero = torch.zeros_like(mean) if model.latent else -standardiser.mean / standardiser.scale
+    zero = model.state.encode(-standardiser.mean / standardiser.scale, torch.zeros(1).long()) * (not model.latent)
     origin = zero if settings.centre == "zero" or model.latent else mean
     spread = (seen - origin).square().nanmean(0).nan_to_num().sqrt()
     size = spread.square().mean().sqrt().clamp(min=1e-3).maximum(spread / 2)

@@ -17,7 +17,8 @@ _MISSHAPEN = 0.2  # of each pattern, along those that it did take, since the fas
 WRONG_FORM = 0.3  # of a forecast's displacement, since no rule is quite of the law's form
 # A motif is kept from about this χ² on, so one as large may have been missed.
 _UNKEPT = 100
-_NUDGE, _ONE_SIDED = 0.25, 1.645
+_NUDGE = 0.25
+ONE_SIDED = 1.645  # spreads from the middle of a 90% band to its end
 
 
 class Sight(NamedTuple):
@@ -68,4 +69,4 @@ def _leaks(course: Course) -> list[float]:
     logs, axis = course.prior.logs, np.eye(3)[0]
     lower, upper = (course._with(logs=logs + sign * _NUDGE * axis).log_evidence for sign in (-1, 1))
     spread = max((2 * course.log_evidence - lower - upper) / _NUDGE**2, 0.25) ** -0.5
-    return [course.prior._replace(logs=logs + sign * _ONE_SIDED * spread * axis).leak for sign in (-1, 1)]
+    return [course.prior._replace(logs=logs + sign * ONE_SIDED * spread * axis).leak for sign in (-1, 1)]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.data.split import Sessions
@@ -20,6 +20,7 @@ StepWeights = Float[Tensor, "sessions units features"]
 
 NUDGE = 0.02  # for finite differences
 _REFERENCES = 8
+_VALUES_PER_CHUNK = 1 << 22
 
 
 class Network(NamedTuple):
@@ -121,22 +122,16 @@ class Noise(NamedTuple):
 def read_stretches(model: Steer, source: WindowSource, sessions: Sessions, samples_each: int) -> Stretches:
     pieces = [source.stretches(session, samples_each) for session in sessions]
     flat = [piece for own in pieces for piece in own]
-    activity, stimulus = source.rows(np.concatenate(flat))
-    edges = running_total(np.array([len(piece) for piece in flat]))
-    return as_stretches(model, activity, stimulus, edges, running_total(np.array([len(own) for own in pieces])))
-
-
-def as_stretches(
-    model: Steer,
-    activity: Float[Tensor, "samples channels"],
-    stimulus: Float[Tensor, "samples stimuli"],
-    edges: Int[np.ndarray, "stretches+1"],
-    first_stretch: Int[np.ndarray, "sessions+1"],
-) -> Stretches:
-    standardiser = model.standardiser
-    signal = model.state.encode((activity - standardiser.mean) / standardiser.scale, torch.zeros(1, dtype=torch.long))
+    rows, standardiser, subject = np.concatenate(flat), model.standardiser, torch.zeros(1, dtype=torch.long)
+    signal, inputs = torch.empty(len(rows), model.state.units), torch.empty(len(rows), standardiser.inputs)
+    step = _VALUES_PER_CHUNK // model.blueprint.channels  # since the channels may be many more than the units
+    for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+        activity, stimulus = source.rows(rows[part])
+        signal[part] = model.state.encode((activity - standardiser.mean) / standardiser.scale, subject)
+        inputs[part] = standardiser.read_stimulus(stimulus)
     weights = (~signal.isnan()).float() if signal.sum().isnan() else torch.ones(1, signal.shape[1])
-    return Stretches(signal.nan_to_num_(), weights, standardiser.read_stimulus(stimulus), edges, first_stretch)
+    edges, first_stretch = (running_total(np.array([len(one) for one in parts])) for parts in (flat, pieces))
+    return Stretches(signal.nan_to_num_(), weights, inputs, edges, first_stretch)
 
 
 def session_spread(

@@ -14,6 +14,7 @@ from steer_pl.data.windows import Windows, WindowSource
 from steer_pl.errors import SteerError, SteerWarning
 from steer_pl.inference.export import Exported
 from steer_pl.inference.joint_fit import JointFit
+from steer_pl.inference.pooling import fit_pools
 from steer_pl.inference.slow_fit import fit_law
 from steer_pl.inference.spike_fit import SpikeFit
 from steer_pl.inference.spike_trains import Sources, usual_sources
@@ -22,6 +23,7 @@ from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.encoders import LearnedEncoder, Solver, row_weights
 from steer_pl.model.point_process import Columns, PointProcess
 from steer_pl.model.settings import Blueprint, ModelSettings
+from steer_pl.model.state import PooledState
 from steer_pl.model.steer import Steer, squared_error
 
 Fit = JointFit | SpikeFit
@@ -115,7 +117,11 @@ def start_joint_fit(settings: ModelSettings, source: WindowSource, sessions: Ses
     observations, reason = _possible_observations(settings, source, sample)
     products = settings.stimulus_products is not False
     settings = replace(settings, stimulus_products=products, per_subject=False)
-    scaffold = _scaled(Blueprint(settings, *_sizes(source), generative=True), sample, seed, observations == ["counts"])
+    pools = settings.most_units * (settings.state == "recording" and source.recordings.channels > settings.most_units)
+    blueprint = Blueprint(settings, *_sizes(source), generative=True, pools=pools)
+    scaffold = _scaled(blueprint, sample, seed, observations == ["counts"])
+    if isinstance(scaffold.state, PooledState):
+        fit_pools(scaffold.state, scaffold.standardiser(sample))
     fit = JointFit(scaffold, source, sessions, seed)
     costs = fit.start(observations)
     if len(costs) > 1:
@@ -219,7 +225,7 @@ def _from_closed_form(settings: ModelSettings, source: WindowSource, split: Spli
     names = ("rank", "form", "tau", "saturation", "plastic_inputs", "plastic_bias", "stimulus_products")
     settings = replace(settings, **{name: getattr(found, name) for name in names}, span=settings.span or 1)
     torch.manual_seed(seed)
-    model = Steer(Blueprint(settings, *_sizes(source)))
+    model = Steer(Blueprint(settings, *_sizes(source), pools=start.model.blueprint.pools))
     model.standardiser, model.state, new = start.model.standardiser, start.model.state, model.dynamics
     for name in ("log_gain", "centre", "origin"):
         getattr(new, name).copy_(getattr(old, name))

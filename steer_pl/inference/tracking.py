@@ -194,9 +194,8 @@ def window_reader(model: Steer, data: Standardised, drift: Drift) -> Reader:
     sessions, windows, length, units = signal.shape
     weights = torch.ones(1, units)
     if data.observed.stride(-1):
-        weights = (data.observed.amin(-1, keepdim=True).expand_as(signal) if model.latent else data.observed).flatten(
-            0, 2
-        )
+        seen = data.observed.amin(-1, keepdim=True) if model.latent else model.state.pooled_mean(data.observed) > 0
+        weights = seen.float().expand_as(signal).flatten(0, 2)
     inputs = torch.cat([data.inputs[:, :, :1], data.inputs], 2).flatten(0, 2)
     edges, first_stretch = np.arange(sessions * windows + 1) * length, np.arange(sessions + 1) * windows
     starts = torch.stack(model.observation.start(signal[:, :, 0], drift), 2).flatten(0, 1)

@@ -3,11 +3,14 @@
 import numpy as np
 import torch
 from jaxtyping import Bool, Float
+from scipy.sparse.linalg import svds
 from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 Matrices = Float[Tensor, "sessions units units"]
+
+_LARGEST_DECOMPOSED = 200  # units. Beyond, iteration finds the largest singular value sooner
 
 
 def pearson(first: Tensor | np.ndarray, second: Tensor | np.ndarray) -> float:
@@ -20,6 +23,12 @@ def pearson(first: Tensor | np.ndarray, second: Tensor | np.ndarray) -> float:
 
 def norms(matrices: Matrices) -> Float[Tensor, "sessions 2"]:
     """Spectral and Frobenius."""
+    if matrices.shape[-1] > _LARGEST_DECOMPOSED:
+        spectral = [
+            svds(one, 1, tol=1e-3, rng=0, return_singular_vectors=False)[0] if one.any() else 0
+            for one in matrices.nan_to_num(0, 0, 0).numpy(force=True)
+        ]
+        return torch.stack([matrices.new_tensor(spectral), torch.linalg.matrix_norm(matrices.nan_to_num(0, 0, 0))], 1)
     squares = torch.linalg.eigvalsh((matrices.mT @ matrices).nan_to_num(0, 0, 0))
     return torch.stack([squares[:, -1], squares.sum(1)], 1).clamp(min=0).sqrt()
 

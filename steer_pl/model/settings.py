@@ -46,6 +46,7 @@ class ModelSettings:
         learning_rate: Adam's peak rate; it falls along a cosine.
         fused: Use the fused CPU rollout. False: the plain PyTorch loop.
         observation: What stands between the state and the recording. `auto` chooses, and says why.
+        most_units: Beyond so many channels, like ones are pooled into this many units.
     """
 
     rank: int | None = None
@@ -82,6 +83,7 @@ class ModelSettings:
     learning_rate: float = 1e-4
     fused: bool = True
     observation: Literal["auto", "gaussian", "calcium", "counts", "spikes"] = "auto"
+    most_units: int = 96
 
     @property
     def generative(self) -> bool:
@@ -90,7 +92,7 @@ class ModelSettings:
         return standard and self.law != "rnn" and not (self.orthogonality or self.hard_orthogonality)
 
     def __post_init__(self) -> None:
-        sizes = ("rank", "hidden_size", "encoder_size", "embedding_size", "span")
+        sizes = ("rank", "hidden_size", "encoder_size", "embedding_size", "span", "most_units")
         for name, value in vars(self).items():
             if isinstance(value, int | float) and not isinstance(value, bool):
                 positive = name in (*sizes, "tau", "saturation", "ridge", "shrinkage", "learning_rate")
@@ -157,6 +159,7 @@ class Blueprint:
     generative: bool = False  # whether it has an observation model; a run of format 1 never does
     observation_reason: str = ""
     sources: int = 0  # of the point process's stimulus filters
+    pools: int = 0  # of channels, if each channel is not a unit of its own
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

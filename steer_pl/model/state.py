@@ -28,6 +28,45 @@ class RecordedState(nn.Module):
     def decode(self, states: States, subject: Subjects) -> Activity:
         return states
 
+    def onto_channels(self, rows: Float[Tensor, "*batch units n"]) -> Float[Tensor, "*batch shown n"]:
+        """From the state's units to those between which connectivity is shown."""
+        return rows
+
+    def pooled_mean(self, values: Float[Tensor, "*batch channels"]) -> Float[Tensor, "*batch units"]:
+        return values
+
+
+class PooledState(RecordedState):
+    """h = E y, where a row of E has unit norm and is even over one pool of like channels, and y ≈ L h.
+
+    Connectivity between the channels is then L W Lᵀ, which is formed only when it is asked for.
+    """
+
+    pool: Int[Tensor, "channels"]
+    lift: Float[Tensor, "channels units"]
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint)
+        self.units = blueprint.pools
+        self.register_buffer("pool", torch.arange(blueprint.channels) % self.units)
+        self.register_buffer("lift", torch.zeros(blueprint.channels, self.units))
+
+    def encode(self, activity: Activity, subject: Subjects | None = None) -> States:
+        """A pool is missing only where all of its channels are."""
+        members = torch.eye(self.units).to(activity)[self.pool]
+        if not activity.sum().isnan():
+            return activity @ (members / members.sum(0).sqrt())
+        return activity.nan_to_num() @ members / ((~activity.isnan()).to(members) @ members) * members.sum(0).sqrt()
+
+    def decode(self, states: States, subject: Subjects) -> Activity:
+        return states @ self.lift.T
+
+    def onto_channels(self, rows: Float[Tensor, "*batch units n"]) -> Float[Tensor, "*batch channels n"]:
+        return self.lift.to(rows) @ rows
+
+    def pooled_mean(self, values: Float[Tensor, "*batch channels"]) -> Float[Tensor, "*batch units"]:
+        return self.encode(values) / self.pool.bincount().sqrt()
+
 
 class LiftedState(RecordedState):
     """h = E y + e for a fixed random E and e. Many tanh units can then bend the flow of a few channels."""

@@ -17,7 +17,7 @@ from steer_pl.model.observation import Drift, Observation
 from steer_pl.model.point_process import PointProcess
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.standardise import Standardised, Standardiser
-from steer_pl.model.state import STATES
+from steer_pl.model.state import STATES, PooledState
 
 _DYNAMICS = {
     "steer": LowRankDynamics,
@@ -35,7 +35,7 @@ class Steer(nn.Module):
         self.blueprint, self.settings = blueprint, blueprint.settings
         settings = self.settings
         self.standardiser = Standardiser(blueprint.channels, blueprint.stimuli, bool(settings.stimulus_products))
-        self.state = STATES[settings.state](blueprint)
+        self.state = (PooledState if blueprint.pools else STATES[settings.state])(blueprint)
         self.spiking, sizes = settings.observation == "spikes", (self.state.units, self.standardiser.inputs)
         dynamics = HiddenDynamics if blueprint.generative else _DYNAMICS[settings.dynamics]
         self.dynamics: Dynamics = (
@@ -127,22 +127,28 @@ class Steer(nn.Module):
         return predicted
 
     def unit_scale(self) -> Float[Tensor, "units"]:
-        """Recorded units per unit of state; ones where the state is latent."""
+        """Recorded units per standardised unit of each channel; ones where the state is latent."""
         return torch.ones_like(self.dynamics.centre) if self.latent else self.standardiser.scale
+
+    def factors(self) -> tuple[Float[Tensor, "shown rank"], Float[Tensor, "shown+inputs rank"]]:
+        """The motifs, over the units that `connectivity` shows and then the inputs."""
+        assert isinstance(self.dynamics, LowRankDynamics)
+        (post, pre), lifted = self.dynamics.motifs.factors(), self.state.onto_channels
+        return lifted(post), torch.cat([lifted(pre[: len(post)]), pre[len(post) :]])
 
     def connectivity(self, scales: Scales) -> Float[Tensor, "sessions units units"]:
         """[post, pre], in recorded units unless latent."""
-        scale = self.unit_scale()
-        return self.dynamics.weights(scales)[..., : len(scale)] * (scale[:, None] / scale)
+        scale, lifted = self.unit_scale(), self.state.onto_channels
+        return lifted(lifted(self.dynamics.weights(scales)[..., : self.state.units].mT).mT) * (scale[:, None] / scale)
 
     def input_weights(self, scales: Scales) -> Float[Tensor, "sessions units stimuli"]:
         """The response to each stimulus channel, at the mean stimulus."""
         weights = self.dynamics.weights(scales)[..., self.state.units :][..., : self.blueprint.stimuli]
-        return weights * self.unit_scale()[:, None] / self.standardiser.stimulus_scale
+        return self.state.onto_channels(weights) * self.unit_scale()[:, None] / self.standardiser.stimulus_scale
 
     def excitability(self, scales: Scales) -> Float[Tensor, "sessions units"]:
         """The constant drive to each unit."""
-        return self.dynamics.weights(scales)[..., -1] * self.unit_scale()
+        return self.state.onto_channels(self.dynamics.weights(scales)[..., -1:])[..., 0] * self.unit_scale()
 
 
 def build_law(blueprint: Blueprint, size: int) -> Law:

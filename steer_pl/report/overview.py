@@ -13,9 +13,9 @@ from steer_pl.analysis.findings import kinds_found
 from steer_pl.analysis.pathways import change_of, first_sessions
 from steer_pl.analysis.posterior import Moves
 from steer_pl.analysis.response import respond
-from steer_pl.analysis.verdicts.claims import ONE_SIDED
 from steer_pl.data.description import Description
 from steer_pl.data.windows import WindowSource
+from steer_pl.inference.doubts import ONE_SIDED
 from steer_pl.report.drawing import (
     COLOURS,
     GREY,

@@ -120,8 +120,8 @@ def connectivity_picture(fitted: Fitted) -> Figure:
 def mean_over(fitted: Fitted, read: Any, sessions: Sessions) -> Tensor:
     """The mean of a matrix that `read` makes from scales, over at most 100 evenly spread sessions."""
     sessions = sessions[:: -(-len(sessions) // 100)]
-    parts = in_chunks(sessions, fitted.model.state.units)
-    return torch.stack([read(fitted.scales[part]).sum(0) for part in parts]).sum(0) / len(sessions)
+    parts = in_chunks(sessions, len(fitted.unit_names))
+    return sum(read(fitted.scales[part]).sum(0) for part in parts) / len(sessions)  # type: ignore[return-value]
 
 
 @styled()

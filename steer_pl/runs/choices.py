@@ -18,4 +18,6 @@ def choices(given: dict[str, Any], model: Steer) -> str:
     parts = [f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}" for name, value in chosen.items()]
     if model.blueprint.generative:
         parts.append(f"observation {settings.observation} ({model.blueprint.observation_reason})")
+    if model.blueprint.pools:
+        parts.append(f"the {model.blueprint.channels} channels pooled into {model.blueprint.pools} units")
     return ", ".join(parts)

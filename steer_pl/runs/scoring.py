@@ -107,7 +107,7 @@ def _score_connectivity(fitted: Fitted, truth: Float[np.ndarray, "sessions units
         times, held_out = fitted.description.times[part], np.isin(part, split.test)
         alignment.update(inferred(part), true(part), torch.from_numpy(times), torch.from_numpy(held_out))
     scores = alignment.compute()
-    if model.state.units != units:
+    if len(fitted.unit_names) != units:
         return scores
 
     means = [

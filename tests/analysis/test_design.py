@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint, minimize
 
 from steer_pl import SteerError, SteerWarning
 from steer_pl.analysis.constraints import Constraints
+from steer_pl.analysis.plausible import Plausible
 
 
 def change_under(linear, protocol):
@@ -54,6 +55,15 @@ def test_on_a_budget_it_beats_the_best_constant_and_breaks_nothing(linear):
     assert plan.min() >= 0 and plan.max() <= 1.4 and plan.sum() <= 15 and np.abs(np.diff(plan, axis=0)).max() <= 0.5
     assert not plan[2].any()
     assert closed(linear, plan, target) > closed(linear, design.constant, target) + 0.05
+
+
+def test_the_closed_form_of_a_plan_is_the_law_run_step_by_step(linear):
+    future = linear[0]._future(None)
+    drive = future.drive(torch.rand(3, 9, 2, generator=torch.Generator().manual_seed(0)))
+    plausible, stepped = Plausible(future, 10), future.scales(drive)
+    torch.testing.assert_close(plausible.path(drive), stepped, atol=1e-5, rtol=1e-4)
+    ends = plausible.ends(drive)
+    assert ends.std(1).min() > 0 and ((ends.mean(1) - stepped[:, -1]).abs() < ends.std(1)).all()
 
 
 def test_back_to_a_session(linear):

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from jaxtyping import Float
 
-from steer_pl.analysis.verdicts.claims import ALPHA, ONE_SIDED, Claim
+from steer_pl.analysis.verdicts.claims import ALPHA, Claim
 from steer_pl.analysis.verdicts.comparisons import Comparisons
 from steer_pl.data.windows import WindowSource
-from steer_pl.inference.doubts import best_seen
+from steer_pl.inference.doubts import ONE_SIDED, best_seen
 from steer_pl.inference.hypotheses import Hypotheses
 from steer_pl.inference.joint_fit import JointFit
 from steer_pl.inference.spike_fit import SpikeFit
@@ -52,7 +52,8 @@ def _of_traces(fit: JointFit) -> list[Claim]:
     """The smallest changes are standard deviations over the sessions, along the pattern that the data show best."""
     hypotheses, stimuli, scaling = Hypotheses(fit), fit.problem.stimuli, fit.scaffold.standardiser
     local, step = hypotheses.local, hypotheses.full.network.step.double().numpy()
-    gram, units, scale = local.grams.sum(0, dtype=float), len(step), scaling.scale.double().numpy()
+    gram, units = local.grams.sum(0, dtype=float), len(step)
+    scale = fit.scaffold.state.pooled_mean(scaling.scale).double().numpy()
     needed = 2 * _POWER * (hypotheses.doubt - np.log(ALPHA) + _COST_OF_A_MOTIF)
     post = np.linalg.eigh(gram[:units, :units])[1][:, -1]
     firmness = (step * post) @ local.metric @ (step * post)

@@ -4,11 +4,11 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
+
+from steer_pl.inference.doubts import ONE_SIDED
 
 ALPHA = 0.05
 SMALLEST_P = 1e-3  # no calibration vouches for less
-ONE_SIDED = float(stats.norm.isf(ALPHA))
 
 
 @dataclass(frozen=True)
