@@ -20,7 +20,7 @@ from scipy.io import savemat
 with atheris.instrument_imports(include=["steer_pl"]):
     import steer_pl
     from steer_pl.readers.read import read
-    from steer_pl.readers.text import read_yaml
+    from steer_pl.training.config import FitConfig
 
 ROOT, FOLDER = Path(__file__).parents[1], Path(tempfile.mkdtemp())
 VALUES = np.arange(36.0).reshape(12, 3) % 7
@@ -69,8 +69,12 @@ TARGETS: dict[str, tuple[Path, Callable[[Path], object], list[bytes]]] = {
     ),
     "configs": (
         FOLDER / "a.yaml",
-        read_yaml,
-        [(ROOT / "conf/pd_dbs.yaml").read_bytes(), b"a: &x [1, 2026-01-05]\nb: *x\n"],
+        lambda path: FitConfig(["--config", str(path)]),
+        [
+            (ROOT / "conf/pd_dbs.yaml").read_bytes(),
+            (ROOT / "conf/baselines/ridge.yaml").read_bytes(),
+            b"a: &x [1, 2026-01-05]\nb: *x\n",
+        ],
     ),
     "matlab": (FOLDER / "a.mat", read, [matlab()]),
     "hdf5": (FOLDER / "a.h5", read, [hdf5()]),

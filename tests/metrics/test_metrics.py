@@ -40,7 +40,8 @@ def test_explained_variance_pools_as_scikit_learn_does_and_skips_the_missing(see
     for rows in torch.arange(40).chunk(batches):
         metric.update((target + noise)[rows], target[rows])
     metric.update(torch.ones(2, 3), torch.full((2, 3), torch.nan))
-    assert metric.compute() == pytest.approx(r2_score(target, target + noise, multioutput="variance_weighted"))
+    expected = r2_score(target.numpy(), (target + noise).numpy(), multioutput="variance_weighted")
+    assert metric.compute() == pytest.approx(expected)
 
 
 @given(SEEDS)

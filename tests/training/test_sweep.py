@@ -66,7 +66,7 @@ def test_slurm_jobs_go_through_submitit(cli, small_npz, monkeypatch):
     Path("bin").mkdir()
     scripts = {
         "sbatch": 'cp "$1" submitted.sh; export SLURM_JOB_ID=7 SLURM_NTASKS=1 SLURM_PROCID=0\n'
-        '(sh "$1"; touch ended) >job.log 2>&1 &\necho "Submitted batch job 7"',
+        '(sh submitted.sh; touch ended) >job.log 2>&1 &\necho "Submitted batch job 7"',
         "srun": f'while [ "$1" != "{sys.executable}" ]; do shift; done; exec "$@"',
         "sacct": "echo 'JobID|State|NodeList'; if [ -e ended ]; then echo '7|COMPLETED|here'; fi",
     }
