@@ -41,7 +41,7 @@ lint: install
 	$(BIN)/mypy
 
 bench: install
-	$(BIN)/python benchmarks/rollout.py
+	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/fits.py
 
 stress: install

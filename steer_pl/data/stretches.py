@@ -44,6 +44,22 @@ class Stretches:
         mask[self.edges[:-1]] = False
         return mask
 
+    @cached_property
+    def scored_by_unit(self) -> Int[Tensor, "units"]:
+        if len(self.weights) == 1:
+            return (self.weights[0] > 0) * (len(self.activity) - len(self.edges) + 1)
+        return torch.from_numpy(np.count_nonzero(self.predicted.numpy(), 0))
+
+    @cached_property
+    def scored_by_session(self) -> Float[Tensor, "sessions"]:
+        seen = np.broadcast_to(np.count_nonzero(self.weights.numpy(), 1), len(self.activity)).astype(np.float32)
+        seen[self.edges[:-1]] = 0
+        return self.session_sums(torch.from_numpy(seen))
+
+    def weighted(self, errors: Float[Tensor, "samples units"]) -> Float[Tensor, "samples units"]:
+        """Perhaps `errors` itself."""
+        return errors if len(self.weights) == 1 and self.weights.eq(1).all() else errors * self.weights
+
     def with_all_channels(self) -> "Stretches":
         """A channel that these sessions never had is given white noise. Unconstrained, its weights would run away."""
         absent = (self.weights.amax(0) == 0).nonzero()[:, 0]
@@ -72,5 +88,5 @@ class Stretches:
         return np.linspace(0, self.sessions - 1, count).round().astype(int)
 
     def session_sums(self, values: Float[Tensor, "samples *rest"]) -> Float[Tensor, "sessions *rest"]:
-        owner = values.new_tensor(self.session_of_sample).long()
+        owner = torch.from_numpy(self.session_of_sample)
         return values.new_zeros(self.sessions, *values.shape[1:]).index_add_(0, owner, values)

@@ -15,7 +15,7 @@ from steer_pl.kernels.filtering import MOST_AXES
 from steer_pl.model.steer import Steer
 
 _TRIAL_SAMPLES = 12_000
-_STATIC_ROUNDS, _TRIAL_ROUNDS, _TRIAL_ITERATIONS = 2, 3, 12
+_STATIC_ROUNDS, _TRIAL_ROUNDS, _TRIAL_EVALUATIONS = 2, 3, 11
 # A fast network behind a slow indicator looks much like a slow network. The indicator has to win by more than short
 # fits differ by chance, which is about this much log evidence per recorded value.
 _UNCONVERGED = 2e-3
@@ -40,7 +40,7 @@ def begin(model: Steer, problem: Problem, observations: list[str]) -> tuple[Esti
     plain = {form: trial(form, observations[0]) for form in forms}
     best, *others = sorted(forms, key=lambda form: _cost(plain[form]))
     trials = {observations[0]: plain[best]} | {name: trial(best, name) for name in observations[1:]}
-    doubt = _UNCONVERGED * float(few.data.predicted.sum())
+    doubt = _UNCONVERGED * float(few.data.scored_by_unit.sum())
     costs = {name: _cost(one) + doubt * (name != observations[0]) for name, one in trials.items()}
     observation = min(costs, key=costs.__getitem__)
     if observation != observations[0]:
@@ -109,13 +109,13 @@ def _trial(problem: Problem, layout: Layout) -> Trial:
     unconnected = replace(problem, settings=replace(settings, shared_weights=False), silence=None)
     estimate.measure_noise(unconnected, slow=False)
     for _ in range(0 if problem.latent else 2):
-        improve(unconnected, estimate, _TRIAL_ITERATIONS, with_motifs=False)
+        improve(unconnected, estimate, _TRIAL_EVALUATIONS, with_motifs=False)
     estimate.shared_weights, estimate.layout = None, estimate.layout._replace(per_unit=not problem.latent)
     for _ in range(_STATIC_ROUNDS * layout.rate_form):
-        improve(problem, estimate, _TRIAL_ITERATIONS, False)
+        improve(problem, estimate, _TRIAL_EVALUATIONS, False)
     for index in range(_TRIAL_ROUNDS):
         if index == 1 and problem.drifting:
             estimate.drift = torch.zeros(len(problem.walk[0]), 2, len(estimate.shared))
-        complexity = improve(problem, estimate, _TRIAL_ITERATIONS, problem.plastic)
+        complexity = improve(problem, estimate, _TRIAL_EVALUATIONS, problem.plastic)
     estimate.measure_noise(problem, slow=False)
     return Trial(estimate, estimate.deviance(problem) + complexity)

@@ -17,7 +17,7 @@ from steer_pl.data.stretches import Stretches
 from steer_pl.inference.course import Timeline
 from steer_pl.inference.fitted_law import likeliest_law
 from steer_pl.inference.knobs import NAMES, OWN_SPREAD, Knobs, Layout
-from steer_pl.inference.likelihood import Network, Noise, StepWeights, estimate_noise
+from steer_pl.inference.likelihood import Factored, Network, Noise, estimate_noise
 from steer_pl.inference.motif_posterior import Fixed, Motif, Priors, Sweep
 from steer_pl.inference.quadratic import quadratic
 from steer_pl.inference.relevance import Weights
@@ -131,7 +131,7 @@ class Estimate:
         )
         return post, pre, courses
 
-    def weights(self) -> StepWeights:
+    def weights(self) -> Factored:
         return step_weights(torch.from_numpy(self.shared).float(), self.network.resting, *self.factors())
 
     def filter(self, problem: Problem) -> Filter:
@@ -175,25 +175,26 @@ class Estimate:
     def probes(self, problem: Problem) -> Samples:
         """A sample of what the nonlinearity acts on, measured from the origin."""
         sessions, network = problem.data.spread_sessions(_PROBES * 10), self.network
-        data, weights = problem.data.of_sessions(sessions), self.weights()[sessions]
+        data, weights = problem.data.of_sessions(sessions), self.weights().of_sessions(sessions)
         rows = slice(None, None, 1 + len(data.activity) // _PROBES)
         states = network.filter(weights, problem.drift(self.drift)[sessions], data).record(data)[1]
         if not network.rate_form:
             return states[rows] / network.gain + network.centre - network.origin
-        return (network.features(states, data)[rows] @ weights.mean(0).T - network.resting) / network.step
+        return (network.features(states, data)[rows] @ weights.mean()[0].T - network.resting) / network.step
 
     def deviance(self, problem: Problem) -> float:
         """Minus the log likelihood, up to a constant."""
-        counts, noise = problem.data.session_sums(problem.data.predicted.sum(1).double()), self.noise
+        data, noise = problem.data, self.noise
         spread = torch.logdet(noise.precision.double()) / len(noise.precision) + noise.trust.double().log()
-        weighting = (problem.data.weights.clamp(min=1e-9).log() * problem.data.predicted).sum(dtype=torch.float64)
-        return float(noise.loss(self.filter(problem), problem.data) - counts @ spread / 2 - weighting)
+        scored = data.scored_by_unit if len(data.weights) == 1 else data.predicted
+        weighting = (data.weights.clamp(min=1e-9).log() * scored).sum(dtype=torch.float64)
+        return float(noise.loss(self.filter(problem), data) - data.scored_by_session.double() @ spread / 2 - weighting)
 
     def sweep(self, problem: Problem, with_motifs: bool = True) -> Sweep:
         """Where the approximation misled, Θ₀ goes only a part of the way, and then the sweep is made again with
         weaker pulls."""
         settings, network, data = problem.settings, self.network, problem.data
-        before, weights, drift = dict(vars(self)), self.weights(), problem.drift(self.drift)
+        before, weights, drift = dict(vars(self)), self.weights().whole(), problem.drift(self.drift)
         local = quadratic(network, weights, drift, data, self.noise)
         zero = self.layout.zero - network.origin
         above_zero = -(zero if network.rate_form else network.curve(zero)).double().numpy()
@@ -211,7 +212,8 @@ class Estimate:
                 self.shared = before["shared"] + share * whole
                 moved = self.weights()
                 loss = float(self.noise.loss(network.filter(moved, drift, data), data))
-                if local.steeper(moved - weights, loss) < 2 or loss < local.loss:  # beyond 2, a Newton step does harm
+                # Beyond twice the expected curvature, a Newton step does harm.
+                if loss < local.loss or local.steeper(moved.whole() - weights, loss) < 2:
                     return sweep
         return sweep
 
@@ -279,10 +281,9 @@ def step_weights(
     post: Float[Tensor, "rank units"],
     pre: Float[Tensor, "rank features"],
     courses: Float[Tensor, "rank sessions"],
-) -> StepWeights:
+) -> Factored:
     shared = torch.cat([shared[:, :-1], shared[:, -1:] + resting[:, None]], 1)
-    patterns = (pre[:, :, None] * post[:, None]).flatten(1)
-    return torch.addmm(shared.T.flatten(), courses.T, patterns).unflatten(1, shared.T.shape).mT
+    return Factored(torch.cat([shared[None], post[:, :, None] * pre[:, None]]), courses.T)
 
 
 def slow_walk(timeline: Timeline) -> Walk:

@@ -127,7 +127,7 @@ def _assign_observation(model: Steer, problem: Problem, estimate: Estimate, netw
     observation.usual_spread.fill_(estimate.noise.usual_spread)
     data, weights, drift = (
         problem.data.of_sessions(sessions),
-        estimate.weights()[sessions],
+        estimate.weights().of_sessions(sessions).whole(),
         problem.drift(estimate.drift)[sessions],
     )
     local = quadratic(network, weights, drift, data, estimate.noise.of_sessions(sessions))

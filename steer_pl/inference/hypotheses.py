@@ -16,7 +16,7 @@ from steer_pl.inference.joint_fit import JointFit, small_matrices
 from steer_pl.inference.motif_posterior import Fixed
 from steer_pl.inference.quadratic import Quadratic, quadratic
 
-_ITERATIONS, _MOST_ROUNDS = 12, 5
+_EVALUATIONS, _MOST_ROUNDS = 12, 5
 # Two fits of one hypothesis end this far apart in log evidence, in all and for each recorded value.
 _UNCONVERGED, _UNCONVERGED_EACH = 15, 5e-5
 _WIDE_DRIFT = 1e-2  # variance over the whole experiment, from which a fresh start takes it down
@@ -25,7 +25,7 @@ _WIDE_DRIFT = 1e-2  # variance over the whole experiment, from which a fresh sta
 class Hypotheses:
     def __init__(self, fit: JointFit) -> None:
         self.problem = replace(fit.problem, noise_is_known=True)
-        self.values = float(self.problem.data.predicted.sum())
+        self.values = float(self.problem.data.scored_by_unit.sum())
         self.doubt = _UNCONVERGED + _UNCONVERGED_EACH * self.values
         self.full = _copy(fit.estimate)
         self.cost = self._round(self.full, None)
@@ -50,7 +50,7 @@ class Hypotheses:
     @cached_property
     def local(self) -> Quadratic:
         full, problem = self.full, self.problem
-        return quadratic(full.network, full.weights(), problem.drift(full.drift), problem.data, full.noise)
+        return quadratic(full.network, full.weights().whole(), problem.drift(full.drift), problem.data, full.noise)
 
     @cached_property
     def _excitability(self) -> float:
@@ -70,7 +70,7 @@ class Hypotheses:
         """Minus the log evidence afterwards."""
         problem = replace(self.problem, fixed=kind)
         with small_matrices():
-            return improve(problem, estimate, _ITERATIONS, with_motifs) + estimate.deviance(problem)
+            return improve(problem, estimate, _EVALUATIONS, with_motifs) + estimate.deviance(problem)
 
 
 def _copy(estimate: Estimate) -> Estimate:

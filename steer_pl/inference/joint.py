@@ -13,12 +13,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.inference.course import Course
+from steer_pl.inference.descent import descend
 from steer_pl.inference.estimate import Estimate, Problem, step_weights
 from steer_pl.inference.motif_posterior import Sweep
 from steer_pl.inference.nuisance import Block, KnobBlock, Nuisance
 from steer_pl.inference.settling import settle
-
-_NEGLIGIBLE = 0.1  # in the log posterior, and in spreads of a parameter's posterior
 
 
 class CourseBlock(NamedTuple):
@@ -132,25 +131,11 @@ class Objective:
 
 
 @torch.no_grad()
-def improve(problem: Problem, estimate: Estimate, iterations: int, with_motifs: bool = True) -> float:
+def improve(problem: Problem, estimate: Estimate, evaluations: int, with_motifs: bool = True) -> float:
     """One round. Returns the model's complexity."""
     settle(problem, estimate)
     objective = Objective(problem, estimate, estimate.sweep(problem, with_motifs))
-    move = torch.zeros(objective.size, dtype=torch.float64, requires_grad=True)
-    optimiser = torch.optim.LBFGS(
-        [move], max_iter=iterations, tolerance_change=_NEGLIGIBLE, line_search_fn="strong_wolfe"
-    )
-
-    def closure() -> Float[Tensor, ""]:
-        optimiser.zero_grad()
-        loss = objective(move)
-        loss.backward()
-        if not (loss.isfinite() and move.grad.isfinite().all()):  # type: ignore[union-attr]
-            move.grad, loss = torch.zeros_like(move), torch.full_like(loss, 1e30)  # the line search turns back
-        return loss
-
-    optimiser.step(closure)
-    objective.accept(move.detach())
+    objective.accept(move := descend(objective, objective.size, evaluations))
     if not problem.noise_is_known:
         estimate.measure_noise(problem, with_motifs)
-    return objective.complexity(move.detach())
+    return objective.complexity(move)

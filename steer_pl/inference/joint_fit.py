@@ -23,7 +23,7 @@ from steer_pl.inference.timelines import candidates, in_order
 from steer_pl.model.steer import Steer
 
 _MOST_SAMPLES = 200_000
-_ITERATIONS = 20
+_EVALUATIONS = 15
 _ABSURD = 10  # an objective per value. Predicting nothing at all gives about 1
 CONVERGED = 0.1  # how far a round moves the change of the weights, relative to its size
 
@@ -37,6 +37,7 @@ class JointFit:
     """Reads `sessions` and no others. `scaffold` gives the settings, the scaling and the state."""
 
     estimate: Estimate
+    _exported: Exported | None = None
 
     def __init__(self, scaffold: Steer, source: WindowSource, sessions: Sessions, seed: int) -> None:
         self.scaffold, self.source, self.seed = scaffold, source, seed
@@ -58,23 +59,26 @@ class JointFit:
         """The objective afterwards, per recorded value. Once a round has changed little, the others do nothing."""
         estimate, problem = self.estimate, self.problem
         if not estimate.converged:
-            before = estimate.weights()
+            before, self._exported = estimate.weights().whole(), None
             with small_matrices():
-                complexity = improve(problem, estimate, _ITERATIONS, problem.plastic)
+                complexity = improve(problem, estimate, _EVALUATIONS, problem.plastic)
             estimate.put_in_order()
-            values = float(problem.data.predicted.sum())
+            values = float(problem.data.scored_by_unit.sum())
             estimate.objective = (estimate.deviance(problem) + complexity) / max(values, 1)
             if not (values and estimate.objective < _ABSURD):
                 raise SteerError(
                     "The fit diverged. Look for artefacts with steer-pl inspect --plot, or set --model.observation."
                 )
-            old, new = (weights - weights.mean(0) * problem.plastic for weights in (before, estimate.weights()))
+            old, new = (weights - weights.mean(0) * problem.plastic for weights in (before, estimate.weights().whole()))
             estimate.converged = bool(torch.dist(old, new) < CONVERGED * new.norm())
         return estimate.objective
 
     def export(self) -> Exported:
-        with small_matrices():
-            return export(self.scaffold, self.problem, self.estimate, self.source.description, self.order, self.seed)
+        if self._exported is None:
+            with small_matrices():
+                known = self.source.description
+                self._exported = export(self.scaffold, self.problem, self.estimate, known, self.order, self.seed)
+        return self._exported
 
     @torch.no_grad()
     def on(self, sessions: Sessions, history: History) -> "JointFit":
@@ -100,5 +104,5 @@ class JointFit:
         parts = from_plain(state)
         motifs = motifs_from(parts["motifs"], self.problem.timeline(parts["law"]))
         parts |= {"layout": Layout(*parts["layout"]), "noise": Noise(*parts["noise"]), "motifs": motifs}
-        self.estimate = Estimate(**parts)
+        self.estimate, self._exported = Estimate(**parts), None
         self.estimate.reweight(self.problem)

@@ -23,6 +23,26 @@ _REFERENCES = 8
 _VALUES_PER_CHUNK = 1 << 22
 
 
+class Factored(NamedTuple):
+    """Each session's step weights, as a mixture of a few matrices. The first is in every session, at 1."""
+
+    matrices: Float[Tensor, "1+rank units features"]
+    courses: Float[Tensor, "sessions rank"]
+
+    def whole(self) -> StepWeights:
+        return self.mixed(self.matrices.mT).mT
+
+    def mixed(self, matrices: Float[Tensor, "1+rank rows columns"]) -> Float[Tensor, "sessions rows columns"]:
+        shares = torch.nn.functional.pad(self.courses, (1, 0), value=1)
+        return (shares @ matrices.flatten(1)).unflatten(1, matrices.shape[1:])
+
+    def of_sessions(self, sessions: Sessions) -> "Factored":
+        return self._replace(courses=self.courses[sessions])
+
+    def mean(self) -> StepWeights:
+        return self._replace(courses=self.courses.mean(0, keepdim=True)).whole()
+
+
 class Network(NamedTuple):
     """All of the fast model but its weights."""
 
@@ -49,12 +69,16 @@ class Network(NamedTuple):
             own.rate_form, step, gain, centre, origin, seen.instrument, seen.axes, seen.feedback, model.settings.fused
         )
 
-    def filter(self, weights: StepWeights, drift: Drift, data: Stretches) -> Filter:
+    def filter(self, weights: StepWeights | Factored, drift: Drift, data: Stretches) -> Filter:
         """In the coordinates gain (x - centre), where the nonlinearity is plain tanh."""
         own, gain, units = self.instrument, self.gain, len(self.gain)
-        recurrent, driven = weights.mT.tensor_split([units], 1)
+        matrices, feedback = weights, self.feedback.T.expand(len(drift), -1, -1)
+        if isinstance(weights, Factored):  # the change of coordinates is linear, so it comes before the mixing
+            matrices, rank = weights.matrices, weights.courses.shape[1]
+            feedback = torch.nn.functional.pad(self.feedback.T[None], (0, 0, 0, 0, 0, rank))
+        recurrent, driven = matrices.mT.tensor_split([units], 1)  # type: ignore[union-attr]
         bias = driven[:, -1:] + self.offset[None] @ recurrent
-        parts = recurrent / gain[:, None], self.feedback.T.expand(len(weights), -1, -1), driven[:, :-1], bias
+        parts = recurrent / gain[:, None], feedback, driven[:, :-1], bias
         scaled = torch.cat(parts, 1) * (gain / self.step)
         amplified, baseline = drift[:, 0].exp(), drift[:, 1]
         constants = Constants(
@@ -72,12 +96,13 @@ class Network(NamedTuple):
         seen = data.weights.expand_as(data.activity)[rows] > 0
         start = own.start + own.start_share * seen * (data.activity[rows] - baseline[owner]) / amplified[owner]
         return Filter(
-            scaled,
+            weights.mixed(scaled) if isinstance(weights, Factored) else scaled,
             torch.stack([part.expand_as(baseline) for part in constants], 1),
             ((start[:, None].expand(-1, 2, -1) if self.starts is None else self.starts) - self.centre) * gain,
             self.axes,
             self.rate_form,
             self.fused,
+            direct=not (own.kept.any() or own.bend.any()),
         )
 
     def features(self, states: Samples, data: Stretches) -> Samples:
@@ -138,9 +163,9 @@ def session_spread(
     errors: Samples, data: Stretches, precision: Float[Tensor, "units units"]
 ) -> Float[Tensor, "sessions"]:
     """Each session's mean squared error, in units of the noise."""
-    weighted = errors * data.weights
+    weighted = data.weighted(errors)
     squares = data.session_sums((weighted @ precision).mul_(weighted).sum(1))
-    return squares / data.session_sums(data.predicted.sum(1).float()).clamp(min=1)
+    return squares / data.scored_by_session.clamp(min=1)
 
 
 def estimate_noise(
@@ -151,8 +176,8 @@ def estimate_noise(
     With a `pole`, it is the covariance of their slow part. The filter leaves shared noise correlated in time, and
     weights act slowly, so errors that were counted as independent would claim too much.
     """
-    weighted = errors * data.weights * trust.sqrt()[data.session_of_sample, None]
-    counts, kept = data.predicted.sum(0).clamp(min=1).double(), 1.0
+    weighted = data.weighted(errors) * trust.sqrt()[data.session_of_sample, None]
+    counts, kept = data.scored_by_unit.clamp(min=1).double(), 1.0
     if pole:
         # White noise goes the same way, to show how much of a variance is kept.
         white = torch.randn(len(errors), _REFERENCES, generator=torch.Generator().manual_seed(0))
@@ -172,8 +197,8 @@ def estimate_noise(
     precision = (torch.linalg.inv(shrunk) / (variance[:, None] * variance).sqrt()).float()
     spreads = session_spread(errors, data, precision)
     usual = float(spreads.median()) if pole else 1.0
-    sums = data.session_sums(errors * data.weights)
-    offsets = ((sums @ precision) * sums).sum(1) / data.session_sums(data.predicted.sum(1).float()).clamp(min=1)
+    sums = data.session_sums(data.weighted(errors))
+    offsets = ((sums @ precision) * sums).sum(1) / data.scored_by_session.clamp(min=1)
     trust = (usual / spreads).nan_to_num(1).clamp(max=1) * unspoiled(offsets / offsets.median().clamp(min=1))
     return Noise(precision, trust, usual)
 

@@ -23,6 +23,7 @@ Fixed = Literal["recurrent", "inputs", "excitability"] | None  # what a null hyp
 # A motif answers for what it would do to activity and inputs of this share of their variance, in every direction. No
 # model is exact, and without this a large change along a faint pattern would be fitted to its flaws.
 _HAZE = 0.03
+_SETTLED = 0.5  # in log evidence, or a thousandth of it. An update that changes it by less is the last
 
 
 class Priors(NamedTuple):
@@ -163,6 +164,7 @@ class Sweep:
         gives = self.base.variances * strengths[:, None]
         # How Θ₀ would move without the motif, in its own coordinates.
         slack = self.base.variances * (self.axes.T @ self.pulls.sum(0, dtype=float) @ basis - self.base.coordinates)
+        gains = [-np.inf]
         for _ in range(iterations):
             size = np.sqrt(post.moment.diagonal().mean()) or 1.0  # a motif may have vanished altogether
             post, pre = post.times(1 / size), pre.times(size)
@@ -199,9 +201,12 @@ class Sweep:
                 np.float32(np.outer(course.mean, post.mean).ravel()) @ pulls - cross @ (turned * strengths @ slack),
                 self.settings.shrinkage,
             )
+            gains.append(evidence - left.divergence - course.divergence)
+            if abs(gains[-1] - gains[-2]) < _SETTLED * max(1, gains[-1] / 500):
+                break
         # Each relevance was fitted, and would have gained about this much from noise.
         optimism = (len(post.weights) + len(pre.weights) + len(course.prior.weights)) / 2
-        return Motif(post, pre, course, evidence - left.divergence - course.divergence - optimism, (left, right))
+        return Motif(post, pre, course, gains[-1] - optimism, (left, right))
 
     def proposed(self, timeline: Timeline, smoother: Float[np.ndarray, "courses sessions"]) -> Motif:
         """The strongest rank-one pattern in the pulls, among the courses that `smoother` favours."""

@@ -1,5 +1,6 @@
 """The parameters other than the weights, in coordinates that suit L-BFGS: the knobs, the feedback and the drift."""
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -143,16 +144,19 @@ class Nuisance:
         def errors(knobs: Knobs, feedback: Tensor) -> Samples:
             network = estimate.layout.network(knobs, feedback)
             rows, columns = self.compensation(network)
-            own = weights * rows[:, None] * columns
-            own[..., -1] += network.resting
-            return network.filter(own, drift, data).record(data)[0].mul_(per_nudge)
+            own = weights.matrices * rows[:, None] * columns
+            own[0, :, -1] += network.resting
+            return network.filter(weights._replace(matrices=own), drift, data).record(data)[0].mul_(per_nudge)
 
         present, free = errors(estimate.knobs, estimate.feedback), estimate.layout.free[:, 0].nonzero()[:, 0]
         nudges = NUDGE * torch.eye(len(NAMES))[free, :, None] * (torch.arange(1 + len(shared)) == 0)
         changes = torch.stack([errors(estimate.knobs + nudge, estimate.feedback).sub_(present) for nudge in nudges])
         precision = noise.precision * (problem.data.sessions / len(sessions))
-        own, common = changes.permute(2, 0, 1).contiguous(), (changes @ precision).flatten(1) @ changes.flatten(1).T
-        moments = torch.cat([(common + common.T)[None] / 2, own @ own.mT * precision.diagonal()[:, None, None]])
+        common = (changes @ precision).flatten(1) @ changes.flatten(1).T
+        own = torch.zeros(len(shared), len(free), len(free))
+        for first, second in combinations_with_replacement(range(len(free)), 2):
+            own[:, first, second] = own[:, second, first] = (changes[first] * changes[second]).sum(0)
+        moments = torch.cat([(common + common.T)[None] / 2, own * precision.diagonal()[:, None, None]])
         in_knobs = torch.zeros(len(moments), len(NAMES), len(NAMES), dtype=torch.float64)
         in_knobs[:, free[:, None], free] += moments + _INEXACT * moments.diagonal(0, 1, 2).diag_embed()
 

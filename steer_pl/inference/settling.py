@@ -49,7 +49,7 @@ def _origin_to_rest(problem: Problem, estimate: Estimate) -> Estimate:
     network, layout, units = estimate.network, estimate.layout, len(estimate.shared)
     activity, inputs = (row.expand(_STEPS_TO_REST, -1) for row in (network.origin, problem.silence))
     unseen = Stretches(activity, torch.zeros(1, units), inputs, np.array([0, _STEPS_TO_REST]), np.array([0, 1]))
-    model = network.filter(estimate.weights().mean(0, keepdim=True), torch.zeros(1, 2, units), unseen)
+    model = network.filter(estimate.weights().mean(), torch.zeros(1, 2, units), unseen)
     rest = model.record(unseen)[1][_STEPS_TO_REST // 2 :].mean(0) / network.gain + network.centre
     origin = rest.nan_to_num().clamp(*layout.bounds)
     moved = replace(estimate, layout=layout._replace(origin=origin), knobs=estimate.knobs.clone())

@@ -15,10 +15,11 @@ from steer_pl.data.stretches import Stretches
 from steer_pl.data.windows import WindowSource
 from steer_pl.inference.history import Calibration, Drifts, History
 from steer_pl.inference.kalman import DriftStates, PerMode, follow, follow_drift, weigh
-from steer_pl.inference.likelihood import NUDGE, Network, Noise, read_stretches, session_spread, unspoiled
+from steer_pl.inference.likelihood import NUDGE, Factored, Network, Noise, read_stretches, session_spread, unspoiled
 from steer_pl.inference.spike_tracking import track_spike_sessions
 from steer_pl.inference.weighting import relative_rates, squared_slopes, weighted
 from steer_pl.kernels.filtering import Filter, Samples
+from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.observation import Drift
 from steer_pl.model.standardise import Standardised
@@ -36,6 +37,10 @@ class Reader:
         assert model.observation is not None
         self.model, self.data, self.observation = model, data, model.observation
         self.network = network or Network.of(model)
+        assert isinstance(model.dynamics, LowRankDynamics)
+        post, pre = model.dynamics.motifs.factors()
+        matrices = torch.cat([model.dynamics.shared()[None], post.T[:, :, None] * pre.T[:, None]])
+        self.matrices = matrices.detach() * self.network.step[:, None]
         self.whitening = torch.linalg.cholesky(self.observation.precision.double()).float()
 
     def slow(self, embeddings: Embeddings, drift: Drift) -> Evidence:
@@ -76,14 +81,13 @@ class Reader:
         return overall.maximum(shown(step)) * strengths, pull
 
     def _filter(self, embeddings: Embeddings, drift: Drift) -> Filter:
-        weights = self.model.dynamics.weights(self.model.scales(embeddings)).detach() * self.network.step[:, None]
-        return self.network.filter(weights, drift, self.data)
+        return self.network.filter(Factored(self.matrices, self.model.scales(embeddings).detach()), drift, self.data)
 
     def _errors(self, embeddings: Embeddings, drift: Drift) -> Samples:
         return self._filter(embeddings, drift).record(self.data)[0]
 
     def _whitened(self, errors: Samples) -> Samples:
-        return (errors * self.data.weights) @ self.whitening
+        return self.data.weighted(errors) @ self.whitening
 
     def _errors_and_noise(self, embeddings: Embeddings, drift: Drift) -> tuple[Samples, Noise]:
         model, own, precision = self._filter(embeddings, drift), self.network.instrument, self.observation.precision

@@ -33,7 +33,7 @@ def squared_slopes(model: Filter, data: Stretches, errors: Samples, states: Samp
 def growth_with_rate(data: Stretches, errors: Samples, relative: Samples, zero: PerUnit) -> float:
     """The slope of the squared errors in the rate, each relative to its channel's mean."""
     squares, excess = errors.square(), (relative - 1).mul_(data.predicted)
-    squares /= (squares.sum(0) / data.predicted.sum(0).clamp(min=1)).clamp(min=1e-12)
+    squares /= (squares.sum(0) / data.scored_by_unit.clamp(min=1)).clamp(min=1e-12)
     # Each channel counts by its rate, or the few spikes of a quiet one would decide.
     slope = (squares.sub_(1).mul_(excess).sum(0) @ zero) / (excess.square_().sum(0) @ zero - 1e-12)
     return float(slope.clamp(0, _MOST_GROWTH_WITH_RATE))

@@ -45,12 +45,11 @@ class Filter(NamedTuple):
     axes: Float[Tensor, "units axes"]  # V
     rate_form: bool
     fused: bool = True
+    direct: bool = False  # whether γ and q count as zero, which spares the work of an indicator
 
     def losses(self, data: Stretches, precision: Float[Tensor, "units units"]) -> Losses:
         if self.fused:
-            return _FusedLosses.apply(
-                self.weights, self.constants, self.starts, self.axes, self.rate_form, data, precision
-            )
+            return _FusedLosses.apply(*self, data, precision)
         weighted = _plain(self, data)[0] * data.weights
         each = ((weighted @ precision.to(weighted)) * weighted).sum(1).double() / 2
         return each.new_zeros(data.sessions).index_add(0, torch.from_numpy(data.session_of_sample), each)
@@ -61,7 +60,7 @@ class Filter(NamedTuple):
         if not self.fused:
             return _plain(self, data)
         records = torch.empty_like(data.activity), torch.empty_like(data.activity)
-        _run(self, data, torch.zeros(2 * data.activity.shape[1:]), records=records)
+        _run(self, data, torch.zeros(0, 0), records=records)
         return records
 
 
@@ -69,6 +68,8 @@ def _plain(model: Filter, data: Stretches) -> tuple[Samples, Samples]:
     """All stretches step together. One that has ended runs on over its last sample, and is left out afterwards."""
     owner, edges = data.session_of_stretch, torch.from_numpy(data.edges)
     weights, own = model.weights[owner], Constants(*model.constants[owner].unbind(1))
+    if model.direct:
+        own = own._replace(kept=0 * own.kept, bend=0 * own.bend)
     rows = edges[:-1, None] + torch.arange(int(edges.diff().max()))
     state, trace = model.starts.unbind(1)
     errors, states, seen = [torch.zeros_like(state)], [state], data.weights.expand_as(data.activity) > 0
@@ -90,16 +91,16 @@ class _FusedLosses(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> Losses:
-        *parameters, _, _, data, precision = inputs
-        ctx.gradients = tuple(torch.empty(p.shape) for p in parameters) if any(ctx.needs_input_grad) else ()
+        *fields, data, precision = inputs
+        ctx.gradients = tuple(torch.empty(p.shape) for p in fields[:3]) if any(ctx.needs_input_grad) else ()
         ctx.owner = data.session_of_stretch
-        return _run(Filter(*inputs[:5]), data, precision, gradients=ctx.gradients)
+        return _run(Filter(*fields), data, precision, gradients=ctx.gradients)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, d_losses: Losses) -> tuple[Tensor | None, ...]:
         share, (weights, constants, starts) = d_losses.float()[:, None, None], ctx.gradients
-        return weights * share, constants * share, starts * share[ctx.owner], None, None, None, None
+        return weights * share, constants * share, starts * share[ctx.owner], *6 * [None]
 
 
 def _run(
@@ -124,7 +125,7 @@ def _run(
 
     losses = np.empty(data.sessions)
     arguments: tuple[Any, ...] = (
-        model.rate_form,
+        (model.rate_form, model.direct),
         (*arrays(data.activity, data.weights, data.inputs), data.edges, data.first_stretch),
         *arrays(precision, model.axes),
         arrays(model.weights, model.constants, model.starts),

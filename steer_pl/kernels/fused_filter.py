@@ -20,9 +20,23 @@ _STEP, _CORRECTION, _TRACE_CORRECTION, _KEPT, _SLOPE, _BEND, _KNEE, _SOFTNESS, _
 
 @njit(forceinline=True)
 def _row_times(out: Rows, at: int, rows: Rows, start: int, matrix: Rows, count: int) -> None:
-    """One row of `out` = one of `rows` times `matrix`. Four sums run at once, to hide each other's latency."""
+    """One row of `out` = one of `rows` times `matrix`. Several sums run at once, to hide each other's latency."""
     width = matrix.shape[1]
-    for j in range(0, width, COLUMNS):
+    paired = width - width % (2 * COLUMNS)
+    for j in range(0, paired, 2 * COLUMNS):
+        a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0)
+        for k in range(0, count, 2):
+            x0, x1, own = splat_at(rows, start + k), splat_at(rows, start + k + 1), k * width + j
+            a0, b0 = a0 + x0 * load(matrix, own), b0 + x0 * load(matrix, own + LANES)
+            c0, d0 = c0 + x0 * load(matrix, own + 2 * LANES), d0 + x0 * load(matrix, own + 3 * LANES)
+            own += width
+            a1, b1 = a1 + x1 * load(matrix, own), b1 + x1 * load(matrix, own + LANES)
+            c1, d1 = c1 + x1 * load(matrix, own + 2 * LANES), d1 + x1 * load(matrix, own + 3 * LANES)
+        store(out, at + j, a0 + a1)
+        store(out, at + j + LANES, b0 + b1)
+        store(out, at + j + 2 * LANES, c0 + c1)
+        store(out, at + j + 3 * LANES, d0 + d1)
+    for j in range(paired, width, COLUMNS):
         a0 = a1 = b0 = b1 = splat(0.0)
         for k in range(0, count, 2):
             x0, x1, own = splat_at(rows, start + k), splat_at(rows, start + k + 1), k * width + j
@@ -33,6 +47,18 @@ def _row_times(out: Rows, at: int, rows: Rows, start: int, matrix: Rows, count: 
 
 
 @njit(forceinline=True)
+def _narrow_product(rows: Rows, start: int, matrix: Rows, count: int) -> object:
+    """One of `rows` times a matrix that is one vector wide."""
+    a = b = c = d = splat(0.0)
+    for k in range(0, count, 4):
+        a = a + splat_at(rows, start + k) * load(matrix, k * LANES)
+        b = b + splat_at(rows, start + k + 1) * load(matrix, (k + 1) * LANES)
+        c = c + splat_at(rows, start + k + 2) * load(matrix, (k + 2) * LANES)
+        d = d + splat_at(rows, start + k + 3) * load(matrix, (k + 3) * LANES)
+    return (a + b) + (c + d)
+
+
+@njit(forceinline=True)
 def _add(array: Rows, at: int, value: object) -> None:
     store(array, at, load(array, at) + value)
 
@@ -40,7 +66,7 @@ def _add(array: Rows, at: int, value: object) -> None:
 @compiled
 def run(
     sessions: Int64[np.ndarray, "own"],
-    rate_form: bool,
+    form: tuple[bool, bool],
     data: tuple[Samples, Samples, Float32[np.ndarray, "samples inputs"], Edges, Edges],
     precision: Float32[np.ndarray, "units units"],
     axes: Float32[np.ndarray, "units axes"],
@@ -49,7 +75,11 @@ def run(
     losses: np.ndarray,
     records: tuple[Samples, Samples],
 ) -> None:
-    """Fill `losses`, and whichever of `gradients` and `records` (errors, states) are not empty."""
+    """Fill `losses`, and whichever of `gradients` and `records` (errors, states) are not empty.
+
+    An empty `precision` leaves the losses out.
+    """
+    rate_form, direct = form
     activity, sample_weights, inputs, edges, first_stretch = data
     weights, constants, starts = parameters
     d_weights, d_constants, d_starts = gradients
@@ -64,10 +94,10 @@ def run(
     rows, carried = zeros(longest, stride), zeros(3, width)
     forward, d_forward, backward = zeros(stride, width), zeros(stride, width), zeros(units + 1, looped)
     own, d_own, metric = zeros(9, width), zeros(9, width), zeros(units, width)
-    for i in range(units):
+    for i in range(len(precision)):
         for j in range(units):
             metric[i, j] = precision[i, j]
-    onto_axes, from_axes, d_features = zeros(units + 1, COLUMNS), zeros(fed_back + 1, width), zeros(2, looped)
+    onto_axes, from_axes, d_features = zeros(units + 3, LANES), zeros(fed_back + 1, width), zeros(2, looped)
     for i in range(units):
         for j in range(fed_back):
             onto_axes[i, j] = from_axes[j, i] = axes[i, j]
@@ -98,9 +128,9 @@ def run(
                 for j in range(0, units, LANES):
                     state = load(states, (t - 1) * width + j)
                     store_first(rows, t * stride + j, units - j, state if rate_form else tanh(state))
-                _row_times(carried, 0, errors, (t - 1) * width, onto_axes, units)
-                for j in range(0, fed_back, LANES):
-                    store_first(rows, t * stride + units + j, fed_back - j, load(carried, j))
+                store_first(
+                    rows, t * stride + units, fed_back, _narrow_product(errors, (t - 1) * width, onto_axes, units)
+                )
                 _row_times(targets, t * width, rows, t * stride, forward, features)
                 for j in range(0, units, LANES):
                     at, rest = t * width + j, units - j
@@ -109,21 +139,24 @@ def run(
                         target = tanh(target)
                         store(targets, at, target)
                     state = state + load(own, _STEP * width + j) * (target - state)
-                    trace = state + load(own, _KEPT * width + j) * (load(traces, at - width) - state)
-                    past_knee = trace - load(own, _KNEE * width + j)
-                    root = sqrt(past_knee * past_knee + load(own, _SOFTNESS * width + j) + tiny)
-                    expected = load(own, _SLOPE * width + j) * trace + load(own, _BEND * width + j) * root
+                    trace, expected = state, load(own, _SLOPE * width + j) * state
+                    if not direct:
+                        trace = state + load(own, _KEPT * width + j) * (load(traces, at - width) - state)
+                        past_knee = trace - load(own, _KNEE * width + j)
+                        root = sqrt(past_knee * past_knee + load(own, _SOFTNESS * width + j) + tiny)
+                        expected = load(own, _SLOPE * width + j) * trace + load(own, _BEND * width + j) * root
                     error = load_first(activity, (begin + t) * units + j, rest) - load(own, _LEVEL * width + j)
                     weight = load_first(sample_weights, (begin + t) * weight_stride + j, rest)
                     error = (error - expected) * clamp(weight * huge, zero, one)
                     store(states, at, state + load(own, _CORRECTION * width + j) * error)
-                    store(traces, at, trace + load(own, _TRACE_CORRECTION * width + j) * error)
+                    if not direct:
+                        store(traces, at, trace + load(own, _TRACE_CORRECTION * width + j) * error)
                     store(errors, at, error)
                     store(weighted, at, error * weight)
                     store(pulls, at, zero)
-            add_product(pulls, weighted, (0, width, 1), metric, (1, length), (0, units), (0, units))
-            total = zero
-            for t in range(1, length):
+            scored, total = length if len(precision) else 0, zero
+            add_product(pulls, weighted, (0, width, 1), metric, (1, scored), (0, units), (0, units))
+            for t in range(1, scored):
                 for j in range(0, units, LANES):
                     total = total + load(pulls, t * width + j) * load(weighted, t * width + j)
             store(carried, 0, total)
@@ -144,25 +177,28 @@ def run(
                     at = t * width + j
                     d_state, d_trace, error = load(carried, j), load(carried, width + j), load(errors, at)
                     gain, trace_gain = load(own, _CORRECTION * width + j), load(own, _TRACE_CORRECTION * width + j)
-                    state, trace = load(states, at) - gain * error, load(traces, at) - trace_gain * error
+                    state = trace = load(states, at) - gain * error
                     _add(d_own, _CORRECTION * width + j, d_state * error)
-                    _add(d_own, _TRACE_CORRECTION * width + j, d_trace * error)
                     weight = load_first(sample_weights, (begin + t) * weight_stride + j, units - j)
                     d_error = load(pulls, at) * weight + gain * d_state + trace_gain * d_trace
                     d_error = d_error + load(carried, 2 * width + j)
                     d_expected = (zero - d_error) * clamp(weight * huge, zero, one)
-                    past_knee = trace - load(own, _KNEE * width + j)
-                    root = sqrt(past_knee * past_knee + load(own, _SOFTNESS * width + j) + tiny)
-                    d_square = d_expected * load(own, _BEND * width + j) / root
-                    _add(d_own, _SLOPE * width + j, d_expected * trace)
-                    _add(d_own, _BEND * width + j, d_expected * root)
-                    _add(d_own, _KNEE * width + j, zero - d_square * past_knee)
-                    _add(d_own, _SOFTNESS * width + j, splat(0.5) * d_square)
                     _add(d_own, _LEVEL * width + j, d_expected)
-                    d_trace = d_trace + d_expected * load(own, _SLOPE * width + j) + d_square * past_knee
-                    _add(d_own, _KEPT * width + j, d_trace * (load(traces, at - width) - state))
-                    d_earlier = d_trace * load(own, _KEPT * width + j)
-                    d_state, target = d_state + d_trace - d_earlier, load(targets, at)
+                    d_through, d_earlier = d_expected * load(own, _SLOPE * width + j), zero
+                    if not direct:
+                        trace = load(traces, at) - trace_gain * error
+                        _add(d_own, _TRACE_CORRECTION * width + j, d_trace * error)
+                        past_knee = trace - load(own, _KNEE * width + j)
+                        root = sqrt(past_knee * past_knee + load(own, _SOFTNESS * width + j) + tiny)
+                        d_square = d_expected * load(own, _BEND * width + j) / root
+                        _add(d_own, _BEND * width + j, d_expected * root)
+                        _add(d_own, _KNEE * width + j, zero - d_square * past_knee)
+                        _add(d_own, _SOFTNESS * width + j, splat(0.5) * d_square)
+                        d_through = d_through + d_trace + d_square * past_knee
+                        _add(d_own, _KEPT * width + j, d_through * (load(traces, at - width) - state))
+                        d_earlier = d_through * load(own, _KEPT * width + j)
+                    _add(d_own, _SLOPE * width + j, d_expected * trace)
+                    d_state, target = d_state + d_through - d_earlier, load(targets, at)
                     _add(d_own, _STEP * width + j, d_state * (target - load(states, at - width)))
                     d_target = d_state * load(own, _STEP * width + j)
                     store(carried, j, d_state - d_target)

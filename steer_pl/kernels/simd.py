@@ -114,8 +114,14 @@ def store_first(_: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
     """Write at most `count` numbers."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address, mask = _address(context, builder, array, *args[:2]), _first_lanes(builder, args[2])
-        _call(builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), args[3], address, _INT(4), mask)
+        address = _address(context, builder, array, *args[:2])
+        # Without AVX-512, a masked store takes AMD's processors as long as twenty plain ones.
+        with builder.if_else(builder.icmp_signed(">=", args[2], args[2].type(LANES))) as (whole, partial):
+            with whole:
+                builder.store(args[3], address, align=4)
+            with partial:
+                mask = _first_lanes(builder, args[2])
+                _call(builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), args[3], address, _INT(4), mask)
 
     return types.void(array, types.int64, types.int64, _vector), emit
 

@@ -128,7 +128,10 @@ def _draw_protocol(axes: Axes, known: Description) -> None:
     times, width = known.times[series], np.diff(known.times[series]).min(initial=1e30)
     for row, values in enumerate(known.protocol.T[:_FEATURES]):
         heights = 0.85 * values[series] / (np.abs(values).max() or 1)
-        axes.bar(times, heights, width if len(times) > 1 else 1, -row, color=GREY, linewidth=0)
+        # One outline for all the bars, since a thousand rectangles take seconds to draw.
+        edges = (times[:, None] + np.array([-0.5, 0.5]) * (width if len(times) > 1 else 1)).ravel()
+        tops = np.column_stack([heights, 0 * heights]).ravel() - row
+        axes.fill_between(edges, -row, tops, step="post", color=GREY, linewidth=0)
     axes.set_yticks(0.4 - np.arange(len(names)), map(short, names), fontsize=7)
     axes.set(xlabel=time_label(known), ylabel="" if names else "no protocol")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -32,13 +32,14 @@ def draw(seed, units, inputs, axes, missing, rate_form):
     axes=st.integers(1, 8),
     missing=st.booleans(),
     rate_form=st.booleans(),
+    direct=st.booleans(),
 )
-def test_fused_losses_gradients_and_records_match_autograd(seed, units, inputs, axes, missing, rate_form):
+def test_fused_losses_gradients_and_records_match_autograd(seed, units, inputs, axes, missing, rate_form, direct):
     model, data, precision = draw(seed, units, inputs, axes, missing, rate_form)
     results = []
     for fused in (True, False):
         leaves = [part.clone().requires_grad_() for part in model[:3]]
-        own = Filter(*leaves, model.axes, rate_form, fused)
+        own = Filter(*leaves, model.axes, rate_form, fused, direct)
         losses = own.losses(data, precision)
         results.append(
             [losses, *torch.autograd.grad(losses @ torch.arange(1.0, 4).double(), leaves), *own.record(data)]
