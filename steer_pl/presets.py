@@ -7,6 +7,7 @@ from typing import Any
 from steer_pl.errors import SteerError, suggest
 from steer_pl.readers.text import read_yaml
 
+_SECTIONS = ("data", "model", "trainer", "tracking")
 _PACKAGE = Path(__file__).parent
 # A wheel holds conf/ inside the package; a checkout holds it alongside.
 PRESETS = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -39,7 +40,10 @@ def inline_configs(arguments: list[str]) -> tuple[list[str], list[Path]]:
         else:
             flags.append(word)
     files = files or [find_config("recordings")]
-    contents = [read_yaml(file) for file in files]
+    contents = [  # a section whose lines were all deleted says nothing
+        {key: value for key, value in read_yaml(file).items() if value is not None or key not in _SECTIONS}
+        for file in files
+    ]
     if not any({"data", "data.class_path"} & flattened(content).keys() for content in contents):
         configs += ["--data", "steer_pl.datasets.Recorded"]
     for content in contents:

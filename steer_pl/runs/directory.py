@@ -39,6 +39,7 @@ WEIGHTS = "checkpoints/model.pt"
 OWN_RECORDINGS = "recordings.npz"
 EVIDENCE, UPDATES = "evidence.json", "updates.json"
 _LOCK = ".lock"
+_HIGHEST_DEGREE = 10  # of a law; no fit has gone beyond 3
 
 
 @dataclass
@@ -176,8 +177,10 @@ def _tensors(fitted: Fitted) -> dict[str, Any]:
 
 
 def _fitted(header: dict[str, Any], blueprint: dict[str, Any], tensors: dict[str, Any]) -> Fitted:
+    sizes = Blueprint.from_dict(blueprint)
+    _check_sizes(sizes, tensors["weights"])
     with torch.random.fork_rng(devices=[]):
-        model = Steer(Blueprint.from_dict(blueprint))
+        model = Steer(sizes)
     model.load_state_dict(tensors["weights"])
     fitted = Fitted(
         model.eval().requires_grad_(False),
@@ -186,13 +189,23 @@ def _fitted(header: dict[str, Any], blueprint: dict[str, Any], tensors: dict[str
         Calibration.from_dict(tensors["calibration"]),
         History.from_dict(tensors["history"]),
     )
-    own, sizes = fitted.description, model.blueprint
+    own = fitted.description
     described = tuple(map(len, (own.times, own.channel_names, own.stimulus_names, own.protocol_names)))
     if described != (len(fitted.history.pooled), sizes.channels, sizes.stimuli, sizes.protocol_features):
         raise ValueError("the model and the description differ in size")
     if not all(np.isin(sessions, np.arange(len(own.times))).all() for sessions in vars(fitted.split).values()):
         raise ValueError("the split names sessions that there are not")
     return fitted
+
+
+def _check_sizes(blueprint: Blueprint, weights: dict[str, Tensor]) -> None:
+    """A damaged number could ask for a model that takes hours to build, only to find that the weights do not fit it."""
+    longest, shape = max(size for one in weights.values() for size in (1, *one.shape)), blueprint.law_shape
+    sizes = [blueprint.channels, blueprint.stimuli, blueprint.protocol_features, blueprint.sources, blueprint.pools]
+    if blueprint.settings.dynamics == "steer":
+        sizes.append(blueprint.settings.rank or 1)
+    if max(sizes) > longest or max(shape.degree, shape.coupling_degree) > _HIGHEST_DEGREE:
+        raise ValueError("the model is larger than its weights")
 
 
 def load_tensors(path: Path) -> dict[str, Any]:

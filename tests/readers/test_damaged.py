@@ -12,6 +12,7 @@ from scipy.io import savemat
 
 import steer_pl
 from steer_pl.readers import rehearsal
+from steer_pl.training.config import FitConfig
 
 LFP = np.random.default_rng(0).standard_normal((60, 3))
 CELL = np.array([[1.0], [1.0, 2.0]], object)
@@ -73,3 +74,9 @@ def test_a_session_that_starts_after_the_last_spike_is_refused():
     Path("manifest.csv").write_text("session,file,start\n1,spikes.csv,0\n2,spikes.csv,20\n")
     with pytest.raises(steer_pl.SteerError, match="manifest.csv: session 2: it has no samples"):
         steer_pl.read("manifest.csv")
+
+
+@pytest.mark.parametrize("section", ["data", "model", "trainer", "tracking"])
+def test_an_empty_section_of_a_config_keeps_the_defaults(section):
+    Path("a.yaml").write_text(f"{section}:\n")
+    assert FitConfig(["--config=a.yaml"]).resolved() == FitConfig([]).resolved()

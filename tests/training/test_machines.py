@@ -190,6 +190,8 @@ def test_a_run_pickles_without_its_folder_and_shows_in_a_notebook(version):
         lambda run: run["description"]["protocol"][0].pop(),
         lambda run: run["description"]["protocol"].pop(),
         lambda run: run["description"]["channel_names"].pop(),
+        lambda run: run["blueprint"]["law_shape"].update(degree=3841),
+        lambda run: run["blueprint"].update(channels=10**5),
         lambda run: run["split"]["test"].append(10**30),
     ],
 )
