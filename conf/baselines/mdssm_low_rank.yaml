@@ -16,6 +16,7 @@ model:
   forecast_sessions: 0
   lambda_slow: 0
   learning_rate: 0.01
+  patience: 3
   shared_weights: false
 trainer:
-  max_epochs: 10
+  max_epochs: 200

@@ -16,5 +16,6 @@ model:
   forecast_sessions: 0
   lambda_slow: 0
   learning_rate: 0.01
+  patience: 3
 trainer:
-  max_epochs: 10
+  max_epochs: 200

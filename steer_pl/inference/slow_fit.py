@@ -11,9 +11,10 @@ from steer_pl.inference.course import Course, CoursePrior
 from steer_pl.inference.fitted_law import assign_law, calibration_of, law_afterwards
 from steer_pl.inference.history import LEAD, Calibration, approaches, forecast_along, infer
 from steer_pl.inference.smoothing import STEP_VARIANCES, choose_step_variance, filter_forward, misfit, smooth, tempered
-from steer_pl.inference.timelines import candidates, in_order
+from steer_pl.inference.timelines import candidate, candidates, in_order
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.encoders import Embeddings, Evidence
+from steer_pl.model.settings import LawShape
 from steer_pl.model.steer import Steer
 
 _RUNS, _LONGEST_RUN = 20, 120
@@ -24,6 +25,8 @@ _FIRM = 1e4  # a learned encoder gives no precision, so the course's own fluctua
 def fit_law(model: Steer, source: WindowSource, seen: Sessions, seed: int) -> Float[Tensor, "leads rank embedding"]:
     """Give the model a polynomial law of its embeddings as they are. Returns a root of its forecast error."""
     laws, order = candidates(source.description, seen), in_order(source.description, seen)
+    if model.settings.start == "ridge_cp":  # that baseline's law is linear
+        laws = [candidate(source.description, seen, LawShape(degree=min(1, laws[0].shape.degree)))]
     alone, evidence = infer(model, source, seen)
     values = alone[order].double().numpy()
     offsets, spreads = values.mean(0), values.std(0) + 1e-9

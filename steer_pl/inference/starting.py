@@ -3,7 +3,7 @@
 import copy
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -15,12 +15,13 @@ from steer_pl.errors import SteerError, SteerWarning
 from steer_pl.inference.export import Exported
 from steer_pl.inference.joint_fit import JointFit
 from steer_pl.inference.pooling import fit_pools
+from steer_pl.inference.ridge_cp import RIDGES, from_ridge, step_noise
 from steer_pl.inference.slow_fit import fit_law
 from steer_pl.inference.spike_fit import SpikeFit
 from steer_pl.inference.spike_trains import Sources, usual_sources
 from steer_pl.model.baselines import SessionRidge
 from steer_pl.model.dynamics import LowRankDynamics
-from steer_pl.model.encoders import LearnedEncoder, Solver, row_weights
+from steer_pl.model.encoders import LearnedEncoder, Solver
 from steer_pl.model.point_process import Columns, PointProcess
 from steer_pl.model.settings import Blueprint, ModelSettings
 from steer_pl.model.state import PooledState
@@ -31,7 +32,7 @@ Fit = JointFit | SpikeFit
 _MOST_CURVATURE, _SCANS_HELD = 750_000_000, 16  # entries; 40 sessions of 265 units have as many
 _SAMPLE_STEPS = 16_000
 _FIRST_SCALE = 0.3
-_RIDGES = 10.0 ** np.arange(-5, 2)
+_FORMS: tuple[Literal["voltage", "rate"], ...] = ("voltage", "rate")
 # For a random start, which has nothing to choose them by.
 _UNCHOSEN: dict[str, Any] = {
     "rank": 3,
@@ -140,6 +141,13 @@ def start_model(settings: ModelSettings, source: WindowSource, split: Split, see
         settings = replace(settings, per_subject=settings.state == "mlp" and _channels_differ(source, split))
     if settings.start == "closed_form":
         model = _from_closed_form(settings, source, split, sample, seed)
+    elif settings.start == "ridge_cp":
+        alone: dict[str, Any] = {"dynamics": "ridge", "start": "closed_form", "law": "none", "staged": False, "rank": 1}
+        pooled = [
+            _from_closed_form(replace(settings, **alone, ridge=1.0, form=form), source, split, sample, seed)
+            for form in ([settings.form] if settings.form else _FORMS)
+        ]
+        model = from_ridge(pooled, settings, source, split)
     else:
         model = _random(settings, source, sample, seed)
     model.law.fit_scaling(source.description, split.seen)
@@ -245,20 +253,13 @@ def _from_closed_form(settings: ModelSettings, source: WindowSource, split: Spli
     model.readout.bias.zero_()
     if isinstance(model.encoder, Solver):
         model.readout.weight.copy_(start.model.readout.weight.diagonal().clamp(min=1e-6).diag())
-        data = model.standardiser(sample)
-        features, targets = new.regression(
-            model.state.encode(data.activity, data.subject), data.inputs, model.encoder.span
-        )
-        weight = row_weights(data, model.encoder.span, units).expand_as(targets)
-        model.encoder.noise_variance.fill_(
-            ((targets - features @ new.shared().T).square() * weight).sum() / weight.sum()
-        )
+        model.encoder.noise_variance.fill_(step_noise(model, model.standardiser(sample)))
     return model
 
 
 def _with_best_ridge(model: Steer, source: WindowSource, validation: Sessions) -> Steer:
     data, errors = model.standardiser(source.tiles(validation[-16:], 48)), {}
-    for ridge in _RIDGES.tolist():
+    for ridge in RIDGES:
         model.dynamics.settings = replace(model.settings, ridge=ridge)
         errors[ridge] = float(squared_error(data, model.cross_predict(data)).mean().nan_to_num(np.inf))
     model.settings = model.dynamics.settings = replace(model.settings, ridge=min(errors, key=errors.__getitem__))

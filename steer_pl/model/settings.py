@@ -33,7 +33,7 @@ class ModelSettings:
         encoder_size: Width of an `mlp` or `gru` plasticity encoder.
         embedding_size: Size of the embedding that they produce.
         law: `polynomial` in the protocol, the paper's `rnn`, or `none`.
-        start: How the fast dynamics are initialised.
+        start: How the fast dynamics are initialised. `ridge_cp` is that baseline.
         span: Steps over which the solver sums the Euler equation. The default model has a filter instead.
         ridge: Penalty on W_0, and on each session in the ridge baseline.
         shrinkage: Strength of the motifs' prior, as a multiple of what the data call for.
@@ -44,6 +44,7 @@ class ModelSettings:
         lambda_prior: Weight of MD-SSM's KL term and its penalty on the weight change.
         staged: Train the fast dynamics first, then the law alone.
         learning_rate: Adam's peak rate; it falls along a cosine.
+        patience: If set, the rate is instead halved after so many epochs without a gain. The fourth time ends the fit.
         fused: Use the fused CPU rollout. False: the plain PyTorch loop.
         observation: What stands between the state and the recording. `auto` chooses, and says why.
         most_units: Beyond so many channels, like ones are pooled into this many units.
@@ -70,7 +71,7 @@ class ModelSettings:
     encoder_size: int = 50
     embedding_size: int = 10
     law: Literal["polynomial", "rnn", "none"] = "polynomial"
-    start: Literal["closed_form", "random"] = "closed_form"
+    start: Literal["closed_form", "random", "ridge_cp"] = "closed_form"
     span: int | None = None
     ridge: float | None = None
     shrinkage: float | None = None
@@ -84,6 +85,7 @@ class ModelSettings:
     fused: bool = True
     observation: Literal["auto", "gaussian", "calcium", "counts", "spikes"] = "auto"
     most_units: int = 96
+    patience: int | None = None
 
     @property
     def generative(self) -> bool:
@@ -92,14 +94,17 @@ class ModelSettings:
         return standard and self.law != "rnn" and not (self.orthogonality or self.hard_orthogonality)
 
     def __post_init__(self) -> None:
-        sizes = ("rank", "hidden_size", "encoder_size", "embedding_size", "span", "most_units")
+        sizes = ("rank", "hidden_size", "encoder_size", "embedding_size", "span", "most_units", "patience")
         for name, value in vars(self).items():
             if isinstance(value, int | float) and not isinstance(value, bool):
                 positive = name in (*sizes, "tau", "saturation", "ridge", "shrinkage", "learning_rate")
                 if not math.isfinite(value) or value < 0 or (positive and value == 0):
                     raise SteerError(f"model.{name} is {value}. Give a number {'>' if positive else '≥'} 0.")
-        closed_form = self.start == "closed_form"
+        closed_form = self.start != "random"
         conflicts = {
+            "model.start ridge_cp needs model.dynamics steer and model.encoder solver.": (
+                self.start == "ridge_cp" and (self.dynamics, self.encoder) != ("steer", "solver")
+            ),
             "model.tau is below one sample, where Euler steps overshoot. Give at least 1.": (self.tau or 1) < 1,
             "A closed-form start needs a known state and weights. With model.state mlp, the PLRNN or MD-SSM, "
             "set model.start to random.": closed_form and (self.state == "mlp" or self.dynamics in ("plrnn", "mdssm")),

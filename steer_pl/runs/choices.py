@@ -8,9 +8,10 @@ from steer_pl.model.steer import Steer
 def choices(given: dict[str, Any], model: Steer) -> str:
     """What the data set, of the settings that a config left open."""
     settings, shape = model.settings, model.blueprint.law_shape
-    if settings.start != "closed_form":
+    if settings.start == "random":
         return ""
-    names = ("form", "ridge") if settings.dynamics == "ridge" else ("rank", "form", "tau")
+    names: tuple[str, ...] = ("form", "ridge") if settings.dynamics == "ridge" else ("rank", "form", "tau")
+    names += ("ridge",) * (settings.start == "ridge_cp")
     chosen = {name: getattr(settings, name) for name in names if given.get(name) is None}
     chosen = {name: value for name, value in chosen.items() if value is not None}
     if settings.law == "polynomial" and shape.memory:

@@ -19,6 +19,7 @@ from steer_pl.runs.directory import LAST_CHECKPOINT, load_tensors
 
 # A closed-form start is only given up for a clear gain: Adam's noise moves W where validation cannot see.
 _GAIN_OVER_START = 0.005
+_HALVINGS = 4
 
 
 class KeepBest(Callback):
@@ -55,6 +56,32 @@ class KeepBest(Callback):
     def _keep(self, module: Any, bar: float, epoch: int) -> None:
         self.bar, self.epoch = bar, epoch
         self.weights = {name: tensor.cpu().clone() for name, tensor in module.model.state_dict().items()}
+
+
+class Patience(Callback):
+    """Halves the learning rate whenever validation has not improved for some epochs, and in the end stops the fit."""
+
+    def __init__(self, epochs: int) -> None:
+        self.epochs, self.state = epochs, {"best": float("inf"), "waited": 0, "halvings": 0}
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        module.halvings = self.state["halvings"]
+        trainer.should_stop |= module.halvings >= _HALVINGS
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        state, loss = self.state, module.scores["val/loss"]
+        if not trainer.sanity_checking:
+            state["waited"] = 0 if loss < state["best"] * (1 - _GAIN_OVER_START) else state["waited"] + 1
+            state["best"] = min(loss, state["best"])
+            if state["waited"] >= self.epochs:
+                state.update(waited=0, halvings=state["halvings"] + 1)
+            self.on_train_start(trainer, module)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.state
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.state = state
 
 
 class SaveLast(Checkpoint):

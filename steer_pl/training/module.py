@@ -45,6 +45,7 @@ class SteerModule(LightningModule):
         self.seed, self.quiet = 0, False
         self.joint_fit: Fit | None = None
         self.head_start = 0.0  # the share of Adam's schedule that a refit skips
+        self.halvings = 0  # of the learning rate, under `patience`
 
     @property
     def batches(self) -> Batches:
@@ -137,6 +138,8 @@ class SteerModule(LightningModule):
         )
 
         def rate(step: int) -> float:
+            if self.settings.patience and not self.head_start:
+                return min(1, (step + 1) / 20) / 2**self.halvings
             done = self._progress_at(step)
             if self.settings.staged:
                 done = done / _FAST_STAGE if done < _FAST_STAGE else (done - _FAST_STAGE) / (1 - _FAST_STAGE)

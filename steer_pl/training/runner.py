@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ from steer_pl.datasets import Recorded
 from steer_pl.errors import SteerError, abridge
 from steer_pl.inference.history import infer, track
 from steer_pl.inference.slow_fit import finish
+from steer_pl.inference.starting import start_model
 from steer_pl.readers.npz import read_npz, write_npz
 from steer_pl.report.overview import change_picture, course_picture
 from steer_pl.runs import directory as run_directory
@@ -36,7 +37,15 @@ from steer_pl.runs.example import rollout_example
 from steer_pl.runs.finishing import finished
 from steer_pl.runs.fitted import Fitted
 from steer_pl.training.batches import Batches
-from steer_pl.training.callbacks import KeepBest, LogResults, Progress, SafeCheckpointIO, SaveLast, save_pictures
+from steer_pl.training.callbacks import (
+    KeepBest,
+    LogResults,
+    Patience,
+    Progress,
+    SafeCheckpointIO,
+    SaveLast,
+    save_pictures,
+)
 from steer_pl.training.config import FitConfig
 from steer_pl.training.machine import alone, checked_accelerator, is_distributed, resumable_when_stopped
 from steer_pl.training.module import SteerModule
@@ -183,6 +192,8 @@ def _build_trainer(cli: FitConfig, callbacks: list[Any], generative: bool, accel
     elif isinstance(strategy, str) and any(word in strategy for word in ("spawn", "fork", "notebook")):
         raise SteerError(f"trainer.strategy {strategy} is not supported. Use ddp.")
     callbacks = [*_listed(given["callbacks"]), *callbacks, *([] if cli.model.quiet else [Progress()])]
+    if cli.model.settings.patience and not generative:
+        callbacks.append(Patience(cli.model.settings.patience))
     plugins = [*_listed(given["plugins"]), SafeCheckpointIO()]
     own: dict[str, Any] = {"accelerator": accelerator}
     if not is_distributed(given):
@@ -223,6 +234,10 @@ def _refitted(
     if first.joint_fit is not None:
         module.joint_fit = first.joint_fit.on(everything, scored.history)
         steps = math.ceil(trainer.global_step * _REFIT_ROUNDS)
+    elif first.settings.start == "ridge_cp":  # with the ridge and the rank that validation chose
+        module.model = start_model(
+            scored.model.settings, data.source, replace(data.split, train=everything), first.seed
+        )
     if steps:
         options: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
         Trainer(

@@ -198,6 +198,13 @@ def test_a_fault_gets_a_clear_error(cli, small_npz, flags, message):
     assert pd.Series([error]).str.contains(message).item(), error
 
 
+def test_with_patience_a_fit_slows_down_and_ends_once_validation_stops_improving(small_npz):
+    still = {"learning_rate": 1e-12, "patience": 2, "batches_per_epoch": 3}  # so validation never improves
+    run = steer_pl.fit(small_npz, config="baselines/mdssm", **QUIET | still)
+    last = torch.load(run.path / "checkpoints/last.ckpt", weights_only=True)
+    assert last["global_step"] == 3 * (1 + 2 * 4) and last["optimizer_states"][0]["param_groups"][0]["lr"] == 1e-12 / 8
+
+
 def test_counts_with_a_silent_channel_gaps_and_no_stimulus(quick_fit):
     network = LinearLaw(units=5)
     rates = np.exp(network.run(blocks(network.rng, 12, 2))[0]["activity"])
