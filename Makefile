@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
+RIVALS ?= ridge_cp
 FIGURES ?= figures
 
 .PHONY: install fit test test-slow test-lowest lint fuzz bench stress calibrate reproduce-figures
@@ -45,7 +46,7 @@ bench: install
 	$(BIN)/python benchmarks/fits.py
 
 stress: install
-	$(BIN)/python benchmarks/stress.py --set report $(if $(filter-out 0,$(QUICK)),--quick)
+	$(BIN)/python benchmarks/stress.py --set report --against $(RIVALS) $(if $(filter-out 0,$(QUICK)),--quick)
 	$(BIN)/python benchmarks/spiking.py --set report $(if $(filter-out 0,$(QUICK)),--quick)
 
 calibrate: install

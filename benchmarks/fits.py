@@ -1,10 +1,15 @@
-"""Wall time and memory of whole fits, each in a new process with no cache of data or compiled code. Linux only."""
+"""Wall time and memory of whole fits, each in a new process. Linux only.
+
+A cold fit has no cache of data or compiled code, and a warm one has both. Release 69e9b1f comes from git's history.
+"""
 
 import argparse
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import zipfile
@@ -12,10 +17,11 @@ from pathlib import Path
 
 import numpy as np
 
+FIRST_RELEASE = "69e9b1f"
 SMALL = ["--config=bcm", "--data.sessions=100"]
 CASES = {
+    "release": {"bcm": ["--config=bcm"], f"bcm, at {FIRST_RELEASE}": ["--config=bcm"]},
     "presets": {
-        "bcm": ["--config=bcm"],
         "lorenz": ["--config=lorenz"],
         "task_learning": ["--config=task_learning"],
     },
@@ -29,6 +35,7 @@ CASES = {
         "2,000 samples": [*SMALL, "--data.steps=2000"],
         "500 channels": [*SMALL, "--data.units=500"],
     },
+    "wide": {"2,000 channels": [*SMALL, "--data.units=2000"]},
     "large": {"a 10 GB recording": ["--data.path=large.npz"]},
 }
 
@@ -47,51 +54,53 @@ def write_large(path: Path, sessions: int = 40, samples: int = 1_000_000, channe
             stream.write(np.tile(part.astype(np.float32), (10, 1)).data)
 
 
-def measure(flags: list[str]) -> str:
-    with tempfile.TemporaryDirectory(dir=".") as name:
-        folder = Path(name).absolute()
-        if "large.npz" in flags[0]:
-            write_large(folder / "large.npz")
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "numba"), "WANDB_MODE": "offline"}
-        command = [
-            sys.executable,
-            "-m",
-            "steer_pl",
-            "fit",
-            "--run_dir=run",
-            "--trainer.enable_progress_bar=false",
-            *flags,
-        ]
-        began, peak = time.perf_counter(), {"VmHWM": 0, "RssAnon": 0}
-        with subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL) as process:
-            while process.poll() is None:
-                status = dict(
-                    line.split(":", 1) for line in Path(f"/proc/{process.pid}/status").read_text().splitlines()
-                )
-                peak = {key: max(value, int(status.get(key, "0").split()[0])) for key, value in peak.items()}
-                time.sleep(0.05)
-        seconds, metrics = time.perf_counter() - began, json.loads((folder / "run/metrics.json").read_text())
-    scores = (
-        f"{key} {metrics[f'test/{key}']:.3f}"
-        for key in ("ev_inferred", "delta_w_correlation")
-        if f"test/{key}" in metrics
-    )
-    memory = f"{peak['VmHWM'] / 1e6:5.2f} GB resident, {peak['RssAnon'] / 1e6:.2f} GB heap"
-    return f"{seconds:5.0f} s, {memory}; {', '.join(scores)}"
+def simulated(flags: list[str], folder: Path, environment: dict[str, str]) -> None:
+    """Into the cache, since a simulator may take more time and memory than the fit."""
+    data = [flag for flag in flags if not flag.startswith("--model")]
+    command = [sys.executable, "-m", "steer_pl", "simulate", "--out=copy.npz", *data]
+    subprocess.run(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, check=True)
+    (folder / "copy.npz").unlink()
+
+
+def measure(flags: list[str], folder: Path, environment: dict[str, str]) -> str:
+    run = Path(tempfile.mkdtemp(dir=folder))
+    command = [sys.executable, "-m", "steer_pl", "fit", f"--run_dir={run}", "--trainer.enable_progress_bar=false"]
+    began, peak = time.perf_counter(), {"VmHWM": 0, "RssAnon": 0}
+    with subprocess.Popen([*command, *flags], cwd=folder, env=environment, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            status = dict(line.split(":", 1) for line in Path(f"/proc/{process.pid}/status").read_text().splitlines())
+            peak = {key: max(value, int(status.get(key, "0").split()[0])) for key, value in peak.items()}
+            time.sleep(0.05)
+    seconds, metrics = time.perf_counter() - began, json.loads((run / "metrics.json").read_text())
+    names = [name for name in ("ev_inferred", "delta_w_correlation") if f"test/{name}" in metrics]
+    scores = ", ".join(f"{name} {metrics[f'test/{name}']:.3f}" for name in names)
+    return f"{seconds:5.0f} s, {peak['VmHWM'] / 1e6:5.2f} GB resident, {peak['RssAnon'] / 1e6:.2f} GB heap; {scores}"
+
+
+def run_case(group: str, name: str, folder: Path) -> None:
+    flags, environment = CASES[group][name], os.environ | {"WANDB_MODE": "offline"}
+    if FIRST_RELEASE in name:  # the working folder comes first among the places that Python imports from
+        command = ["git", "-C", Path(__file__).parents[1], "archive", FIRST_RELEASE, "steer_pl", "conf"]
+        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
+            archive.extractall(folder, filter="data")
+    if group == "release":
+        environment |= {"NUMBA_CACHE_DIR": str(folder / "numba")}
+        print(f"{name + ', cold':42}{measure(flags, folder, environment)}", flush=True)
+    elif group == "large":
+        write_large(folder / "large.npz")
+    else:
+        simulated(flags, folder, environment)
+    print(f"{name:42}{measure(flags, folder, environment)}", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--only",
-        nargs="+",
-        choices=list(CASES),
-        default=["presets", "paper", "scaling"],
-        help="large needs 21 GB of disk",
-    )
+    usual, needs = ["release", "presets", "paper", "scaling"], "wide needs 6 GB of disk, and large 21 GB"
+    parser.add_argument("--only", nargs="+", choices=list(CASES), default=usual, help=needs)
     for group in parser.parse_args().only:
-        for name, flags in CASES[group].items():
-            print(f"{name:42}{measure(flags)}", flush=True)
+        for name in CASES[group]:
+            with tempfile.TemporaryDirectory(dir=".") as folder:
+                run_case(group, name, Path(folder).absolute())
 
 
 if __name__ == "__main__":

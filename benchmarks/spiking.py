@@ -20,6 +20,7 @@ import nest_networks
 import numpy as np
 import pandas as pd
 import torch
+from session_glms import coupling_by_session
 
 import steer_pl
 from steer_pl.metrics.connectivity import pearson
@@ -83,7 +84,8 @@ def score(run: steer_pl.Run, folder: Path) -> dict[str, float]:
     if not np.ptp(truth["weights"], axis=0).max() > 1e-6:
         return scores
     true = truth["pathways"][:, between] if "pathways" in truth else by_pathway(truth["weights"])
-    for name, weights in {"model": inferred, **rivals(folder, groups)}.items():
+    glms = coupling_by_session(steer_pl.read(folder / "manifest.csv"), seen)
+    for name, weights in {"model": inferred, "glm": glms, **rivals(folder, groups)}.items():
         scores[f"pairs_{name}"] = pearson(change(weights), change(truth["weights"]))
         scores[f"pathways_{name}"] = pearson(change(by_pathway(weights)), change(true))
     start = fitted.model.scales(fitted.history.causal[seen[-1:]])

@@ -1,6 +1,7 @@
 """The untouched `recordings` preset on simulated circuits that are short, noisy and indirectly seen.
 
-    python benchmarks/stress.py [--quick] [--fewer] [--set develop|report|reserved] [--out FILE] [--model.KEY VALUE]
+    python benchmarks/stress.py [--quick] [--fewer] [--set develop|report|reserved] [--out FILE]
+                                [--against BASELINE ...] [--model.KEY VALUE]
 
 Results are appended to FILE, and fits that it already holds are skipped. docs/benchmarks.md has the method.
 """
@@ -138,7 +139,10 @@ def score(case: Case, run: steer_pl.Run, data: Simulated) -> dict[str, float]:
     inferred = read(scored, scored.scales)
     change, true_change = inferred[test] - inferred[seen].mean(0), true[test] - true[seen].mean(0)
     recorded = read(final, final.scales)
-    forecast = read(final, torch.tensor(run.forecast(data.protocol).motif_scales.to_numpy(np.float32))) - recorded[-1]
+    forecast = torch.zeros(future.shape)  # a model without a law forecasts no change
+    if final.has_law:
+        scales = run.forecast(data.protocol).motif_scales.to_numpy(np.float32)
+        forecast = read(final, torch.tensor(scales)) - recorded[-1]
     if case.seen_as == "half hidden":  # an effective coupling has a scale of its own, taken from the recorded sessions
         own = (recorded - recorded.mean(0)).numpy()
         forecast *= abs(float((own * true).sum() / max(np.square(own).sum(), 1e-12)))
@@ -161,12 +165,32 @@ def measure(case: Case, settings: dict[str, Any]) -> dict[str, Any]:
     return case._asdict() | score(case, run, data) | chosen | {"seconds": seconds}
 
 
+def medians(wanted: list[Case], settings: dict[str, Any], out: Path, jobs: int) -> pd.DataFrame:
+    """A row per cell, after fitting what `out` lacks."""
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.touch()
+    rows = [row for row in map(json.loads, out.read_text().splitlines()) if row["settings"] == settings]
+    done = {Case(*(row[name] for name in Case._fields)): row for row in rows}
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
+        running = {pool.submit(measure, case, settings): case for case in wanted if case not in done}
+        for finished in as_completed(running):
+            if finished.exception():
+                pool.shutdown(cancel_futures=True)
+            done[running[finished]] = row = finished.result() | {"settings": settings}
+            with out.open("a") as file:
+                print(json.dumps(row), file=file)
+    table = pd.DataFrame([done[case] for case in wanted]).groupby(["seen_as", "sessions"], sort=False)
+    return table[["delta_w", "skill", "rank", "seconds"]].median().assign(fits=table.size())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="a subset of a few minutes")
     parser.add_argument("--fewer", action="store_true", help="six fits in every cell")
     parser.add_argument("--set", choices=SETS, default="develop")
     parser.add_argument("--only", nargs="+", metavar="CELL", help='such as "clean/40"')
+    parser.add_argument("--against", nargs="+", default=[], metavar="BASELINE", help="such as ridge_cp")
     parser.add_argument("--out", type=Path, default=Path("checkpoints/stress.jsonl"))
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options, flags = parser.parse_known_args()
@@ -178,22 +202,14 @@ def main() -> None:
     )
     wanted = cases(cells, *SETS[options.set])
 
-    options.out.parent.mkdir(parents=True, exist_ok=True)
-    options.out.touch()
-    rows = [row for row in map(json.loads, options.out.read_text().splitlines()) if row["settings"] == settings]
-    done = {Case(*(row[name] for name in Case._fields)): row for row in rows}
-    os.environ["OMP_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
-        running = {pool.submit(measure, case, settings): case for case in wanted if case not in done}
-        for finished in as_completed(running):
-            if finished.exception():
-                pool.shutdown(cancel_futures=True)
-            done[running[finished]] = row = finished.result() | {"settings": settings}
-            with options.out.open("a") as file:
-                print(json.dumps(row), file=file)
-    table = pd.DataFrame([done[case] for case in wanted]).groupby(["seen_as", "sessions"], sort=False)
-    print(f"Medians on simulated circuits ({options.set})")
-    print(table[["delta_w", "skill", "rank", "seconds"]].median().assign(fits=table.size()).round(2).to_string())
+    table = medians(wanted, settings, options.out, options.jobs)
+    for name in options.against:
+        rival = medians(wanted, {"config": f"baselines/{name}"}, options.out, options.jobs)
+        table = table.join(rival[["delta_w", "skill"]], rsuffix=f", {name}")
+    print(f"Medians on simulated circuits ({options.set})", table.round(2).to_string(), sep="\n")
+    for score in ("delta_w", "skill") if options.against else ():
+        ahead = table[score].round(2) >= table.filter(like=f"{score}, ").max(axis=1).round(2)
+        print(f"{score}: as good as every baseline in {ahead.sum()} of {len(table)} cells")
 
 
 if __name__ == "__main__":

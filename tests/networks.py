@@ -23,7 +23,7 @@ def blocks(rng, sessions, features):
     return np.repeat(rng.uniform(0.2, 1.4, (sessions, features)), rng.integers(3, 10, sessions), 0)[:sessions]
 
 
-def anti_hebbian(seed, sessions=150, units=24, steps=400):
+def anti_hebbian(seed, sessions=150, units=24, steps=400, rate=0.03):
     """Covariance weakens weights, which relax to where they began. τ is 4 samples, and there are three inputs."""
     rng = np.random.default_rng(seed)
     initial, input_weights = (
@@ -34,7 +34,7 @@ def anti_hebbian(seed, sessions=150, units=24, steps=400):
     stimulus, weights, activity = pulses(rng, protocol, steps), [initial], []
     for session in range(sessions):
         activity.append(record(weights[-1][None], input_weights, stimulus[[session]], 4, 0.04, rng)[0])
-        weights.append(weights[-1] - 0.03 * np.cov(np.tanh(activity[-1]).T) - 0.06 * (weights[-1] - initial))
+        weights.append(weights[-1] - rate * np.cov(np.tanh(activity[-1]).T) - 0.06 * (weights[-1] - initial))
     return {
         "activity": np.array(activity),
         "stimulus": stimulus,

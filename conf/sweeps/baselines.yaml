@@ -5,6 +5,7 @@ overlays:
   - null
   - baselines/static
   - baselines/ridge
+  - baselines/ridge_cp
   - baselines/plrnn
   - baselines/mdssm
   - baselines/mdssm_low_rank

@@ -95,7 +95,8 @@ class Posterior:
             factors = (
                 torch.nn.functional.pad(part[: len(scale)].T.double(), (0, 0, 0, 1)) for part in fitted.model.factors()
             )
-            self.means = tuple(factors)
+            self.means, within = tuple(factors), self.doubts.unresolved
+            self._unresolved = torch.zeros(dynamics.rank + 1) if within is None else torch.cat([within, 0 * within[:1]])
 
     @torch.no_grad()
     def half_width(self, moves: Moves, members: Members | None = None) -> Float[np.ndarray, "changes n n"]:
@@ -144,6 +145,8 @@ class Posterior:
                     (root @ torch.randn(len(root), root.shape[2], 1, generator=generator).double())[..., 0]
                     for root in roots
                 ]
+                if self.doubts.unresolved is not None:
+                    errors[0] += self._unresolved.sqrt()[:, None] * torch.randn(errors[0].shape, generator=generator)
             post, pre = (mean + (-1) ** draw * error for mean, error in zip(self.means, errors, strict=True))
             yield post[:, :, None] * pre[:, None] * self.weights
 
@@ -163,6 +166,7 @@ class Posterior:
         assert self.doubts is not None
         (a, b), lifted = (part[motif] for part in self.means), self.fitted.model.state.onto_channels
         da, db = (lifted(lifted(part[motif].double()).T).T for part in self.doubts[:2])
+        da = da + self._unresolved[motif] * torch.eye(len(da))
         if members is None:
             return (torch.outer(da.diagonal(), b**2 + db.diagonal()) + torch.outer(a**2, db.diagonal())) * weights**2
         together = members @ members.T

@@ -1,4 +1,4 @@
-"""The DataModules. Their names are config values (`data.class_path`); the classes are otherwise private."""
+"""The datasets. Their names are config values (`data.class_path`); the classes are otherwise private."""
 
 from steer_pl.data.dataset import SessionData
 from steer_pl.datasets.mea import Mea

@@ -1,4 +1,4 @@
-"""The DataModule for a user's own files."""
+"""The dataset of a user's own files."""
 
 from functools import cached_property
 from pathlib import Path

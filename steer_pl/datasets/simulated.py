@@ -1,4 +1,4 @@
-"""DataModules of the simulated benchmarks. Each is simulated once per set of arguments, then cached."""
+"""The simulated benchmarks. Each is simulated once per set of arguments, then cached."""
 
 import hashlib
 from typing import Any

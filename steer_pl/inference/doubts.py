@@ -34,6 +34,7 @@ class Doubts(NamedTuple):
     post: Float[Tensor, "rank+1 units units"]
     pre: Float[Tensor, "rank+1 units units"]
     leaks: Float[Tensor, "rank 2"]  # the 90% band of each
+    unresolved: Float[Tensor, "rank"] | None = None  # see `within_pools`
 
 
 def doubts_about(motifs: list[Motif], post_scale: Float[np.ndarray, "units"], sight: Sight) -> Doubts:

@@ -78,9 +78,9 @@ def _regress_pooled(pooled: Steer, source: WindowSource, sessions: Sessions) -> 
 
 
 def _add_to_shared(dynamics: Dynamics, change: Float[Tensor, "units features"]) -> None:
-    dynamics.input_weights += change[:, dynamics.units :]
+    dynamics.input_weights.add_(change[:, dynamics.units :])
     if dynamics.base is not None:
-        dynamics.base += change[:, : dynamics.units]
+        dynamics.base.add_(change[:, : dynamics.units])
 
 
 def _session_changes(pooled: Steer, ridge: float, source: WindowSource, sessions: Sessions) -> Changes:
@@ -93,8 +93,8 @@ def _with_motifs(pooled: Steer, settings: ModelSettings, changes: Changes, sampl
     found = {
         name: getattr(pooled.settings, name) for name in ("form", "tau", "saturation", "stimulus_products", "span")
     }
-    free = {name: getattr(settings, name) is not False for name in ("plastic_inputs", "plastic_bias")}
-    model = Steer(replace(pooled.blueprint, settings=replace(settings, **found, **free)))
+    found |= {name: getattr(settings, name) is not False for name in ("plastic_inputs", "plastic_bias")}
+    model = Steer(replace(pooled.blueprint, settings=replace(settings, **found)))
     model.standardiser, model.state, own = pooled.standardiser, pooled.state, model.dynamics
     assert isinstance(own, LowRankDynamics) and isinstance(model.encoder, Solver) and model.readout is not None
     own.load_state_dict(pooled.dynamics.state_dict(), strict=False)

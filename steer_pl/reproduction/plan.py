@@ -11,7 +11,11 @@ SIMULATED = ("bcm", "bcm_protocols", "lorenz", "task_learning")
 PUBLISHED = ("bcm", "lorenz", "task_learning")
 CULTURES = {"bic": 6, "mix0": 4}
 OURS, PAPER = "STEER, our defaults", "STEER, as published"
-PLAIN_BASELINES = {"static RNN": "baselines/static", "per-session ridge": "baselines/ridge"}
+PLAIN_BASELINES = {
+    "static RNN": "baselines/static",
+    "per-session ridge": "baselines/ridge",
+    "ridge and CP": "baselines/ridge_cp",
+}
 TRAINED_BASELINES = {
     "hierarchical PLRNN": "baselines/plrnn",
     "MD-SSM full-rank": "baselines/mdssm",

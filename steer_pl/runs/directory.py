@@ -190,7 +190,7 @@ def _fitted(header: dict[str, Any], blueprint: dict[str, Any], tensors: dict[str
         History.from_dict(tensors["history"]),
     )
     own = fitted.description
-    described = tuple(map(len, (own.times, own.channel_names, own.stimulus_names, own.protocol_names)))
+    described = len(own.times), len(own.channel_names), len(own.stimulus_names), len(own.protocol_names)
     if described != (len(fitted.history.pooled), sizes.channels, sizes.stimuli, sizes.protocol_features):
         raise ValueError("the model and the description differ in size")
     if not all(np.isin(sessions, np.arange(len(own.times))).all() for sessions in vars(fitted.split).values()):

@@ -1,4 +1,4 @@
-"""The controls and the report of a stored run. Both need its recordings, which only a DataModule can find again."""
+"""The controls and the report of a stored run. Both need its recordings, which only their dataset can find again."""
 
 import warnings
 from pathlib import Path

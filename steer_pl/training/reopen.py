@@ -1,4 +1,4 @@
-"""Finding a finished run's data again. Only this package's DataModules are built from a stored config."""
+"""Finding a finished run's data again. Only this package's datasets are built from a stored config."""
 
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from steer_pl.training.runner import run_fit
 
 
 def data_settings(run: StoredRun, path: str | Path | None = None) -> tuple[str, dict[str, Any]]:
-    """The DataModule's name and arguments. `path` says where the recordings are now, if they have moved."""
+    """The dataset's name and arguments. `path` says where the recordings are now, if they have moved."""
     section = run.config["data"]
     package, _, name = str(section["class_path"]).rpartition(".")
     if not package.startswith("steer_pl.") or name not in DATASETS:
