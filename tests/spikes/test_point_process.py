@@ -14,7 +14,11 @@ from steer_pl.simulators.pairing import pairing_schedule
 from steer_pl.simulators.spiking import simulate_spiking
 from tests.conftest import QUIET
 
-pytestmark = [pytest.mark.xdist_group("spikes"), pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.xdist_group("spikes"),
+    pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -34,6 +34,7 @@ def steer(*arguments, **environment):
     return subprocess.run(command, env=os.environ | environment, capture_output=True, timeout=300)
 
 
+@pytest.mark.slow
 def test_a_task_of_a_scheduler_is_a_fit_of_its_own_and_needs_no_home_or_cache():
     Path("file").touch()  # nobody can make a folder within a file
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"), str(Path("file/home").absolute()))

@@ -60,6 +60,7 @@ def test_compare_refuses_runs_on_different_data(cli, linear, small_npz, quick_fi
     assert "differ in their data" in cli("compare", linear[0].path, quick_fit(small_npz).path, fails=True)
 
 
+@pytest.mark.slow
 def test_slurm_jobs_go_through_submitit(cli, small_npz, monkeypatch):
     """Stand-ins for Slurm's commands run the job here."""
     pytest.importorskip("submitit")
