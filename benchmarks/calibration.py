@@ -26,6 +26,7 @@ import steer_pl
 from steer_pl.analysis.controls import CLAIMS, judge_claims
 from steer_pl.inference.doubts import ONE_SIDED
 from steer_pl.report.drawing import save_figure, styled
+from steer_pl.reproduction.benchmarks import keep_table
 from steer_pl.simulators.circuits import simulate_circuit
 from steer_pl.simulators.experiment import Experiment
 from steer_pl.simulators.nulls import DISTURBANCES, unchanging
@@ -153,6 +154,8 @@ def main() -> None:
                 with path.open("a") as file:
                     print(json.dumps(row), file=file)
         table = summarise(part, pd.DataFrame([done[case] for case in wanted]), options.out)
+        if options.set == "report":
+            keep_table(part, table)
         print(f"\nSimulated circuits: {part}", table.round(2).to_string(), sep="\n", flush=True)
 
 

@@ -24,6 +24,7 @@ from calibration import FIRST_SEEDS, RECURRENT_RULES
 
 import steer_pl
 from steer_pl.analysis.posterior import Posterior
+from steer_pl.reproduction.benchmarks import keep_table
 from steer_pl.simulators.experiment import AMPLITUDES, Experiment
 from steer_pl.training.updating import update_run
 
@@ -139,17 +140,17 @@ def main() -> None:
             f"{arm}_change / suggested_change"
         )
     plans = pd.DataFrame(rows["designs"].sum()).eval("helped = designed > nothing")
-    print(
-        "Medians on simulated circuits",
-        rows[["update_time", "update_correlation", "suggest_seconds"]].assign(**ratios).median().round(3),
-        sep="\n",
-    )
-    print(
-        plans[["designed", "replanned", "replanned_without_refit", "nothing"]].agg(["median", "mean"]).round(3),
-        f"Replanning ends nearer in {(plans['replanned'] > plans['designed']).sum()} of {len(plans)}",
-        plans.groupby("warned")["helped"].agg(["sum", "size"]),
-        sep="\n",
-    )
+    measures = rows[["update_time", "update_correlation", "suggest_seconds"]].assign(**ratios)
+    closed = plans[["designed", "replanned", "replanned_without_refit", "nothing"]].add_prefix("closed, ")
+    gain = plans.eval("replanned > designed").rename("replanning ends nearer")
+    helped = {
+        f"helped, {'with' if warned else 'without'} a warning": own for warned, own in plans.groupby("warned")["helped"]
+    }
+    columns = {**measures, **closed, gain.name: gain, **helped}
+    table = pd.DataFrame({name: one.astype(float).agg(["median", "mean", "size"]) for name, one in columns.items()}).T
+    if options.set == "report":
+        keep_table("loop", table.rename_axis("measure"))
+    print("Simulated circuits", table.round(3).to_string(), sep="\n")
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from session_glms import coupling_by_session
 
 import steer_pl
 from steer_pl.metrics.connectivity import pearson
+from steer_pl.reproduction.benchmarks import keep_table
 
 FIRST_SEEDS, SEEDS = {"develop": 0, "report": 100}, 3
 _EVOKED, _SYNAPTIC = (0, 0.015), (0.002, 0.008)  # seconds after a pulse, and after a spike
@@ -139,6 +140,8 @@ def main() -> None:
     with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
         table = pd.DataFrame(pool.map(partial(measure, options.out), wanted)).set_index(["kind", "wiring", "seed"])
     table["norm"] = table["norm"].to_numpy() / table["norm"]["stdp"][table.index.droplevel("kind")].to_numpy()
+    if options.set == "report" and not (options.quick or options.spikenet):
+        keep_table("spiking", table)
     print(f"Simulated spiking networks ({options.set}). The norm of ΔW is relative to that under STDP.")
     print(table.sort_index(ascending=[False, True, True]).round(2).to_string(na_rep=""))
 

@@ -24,6 +24,7 @@ import yaml
 
 import steer_pl
 from steer_pl.metrics.connectivity import ChangeAgreement
+from steer_pl.reproduction.benchmarks import keep_table
 from steer_pl.simulators import instruments
 from steer_pl.simulators.experiment import Experiment
 
@@ -206,6 +207,8 @@ def main() -> None:
     for name in options.against:
         rival = medians(wanted, {"config": f"baselines/{name}"}, options.out, options.jobs)
         table = table.join(rival[["delta_w", "skill"]], rsuffix=f", {name}")
+    if options.set == "report" and not (options.quick or options.only or settings):
+        keep_table("stress", table)
     print(f"Medians on simulated circuits ({options.set})", table.round(2).to_string(), sep="\n")
     for score in ("delta_w", "skill") if options.against else ():
         ahead = table[score].round(2) >= table.filter(like=f"{score}, ").max(axis=1).round(2)

@@ -31,7 +31,8 @@ def figure_4(results: Results) -> Figure:
             z_scored(norms(sampled_connectivity(run.scored, sessions))[:, 0]) for run in results.runs("bcm", model)
         ]
         draw_mean_and_sd(grid[0], sessions + 1, curves, model, colour)
-    grid[0].plot(sessions + 1, z_scored(norms(torch.tensor(truth.connectivity[sessions]))[:, 0]), "k--", label="truth")
+    true = [z_scored(norms(torch.tensor(weights[sessions]))[:, 0]) for weights in results.true_weights("bcm")]
+    grid[0].plot(sessions + 1, np.mean(true, 0), "k--", label="truth")
     grid[0].set(title="c  ‖W‖₂, z-scored, odd sessions, mean ± sd", xlabel="session")
     grid[0].margins(y=0.25)
     grid[0].legend(fontsize=6.5, ncols=2, loc="upper left")

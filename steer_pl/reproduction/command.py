@@ -16,7 +16,7 @@ from steer_pl.errors import SteerError
 from steer_pl.report.drawing import save_figure, styled
 from steer_pl.report.page import render
 from steer_pl.report.plots import cohort_picture
-from steer_pl.reproduction import bcm, lorenz, ours, tables
+from steer_pl.reproduction import bcm, benchmarks, lorenz, ours, tables
 from steer_pl.reproduction.drawing import numbers_of
 from steer_pl.reproduction.plan import CULTURES, PAPER, PUBLISHED, Fit, Plan
 from steer_pl.reproduction.results import Results
@@ -45,6 +45,7 @@ _TABLES: dict[str, Callable[[Results], pd.DataFrame]] = {
     "table_shuffled_order": partial(tables.against_main, study="shuffled", main="in order"),
     "table_joint_and_staged": partial(tables.against_main, study="staged", main="joint"),
     "table_evaluation_shuffles": tables.evaluation_shuffles,
+    "table_claims": tables.claims,
     "table_models": tables.models,
     "table_floors": tables.floors,
     "table_baseline_tuning": tables.tuning,
@@ -65,19 +66,23 @@ def reproduce(out: Path, runs: Path, quick: bool, cultures: Path | None, rats: P
     plan = Plan(quick, _find_cultures(cultures), rats if (rats / "manifest.csv").is_file() else None)
     fits = plan.first_round()
     _fit_all(fits, runs)
-    fits += plan.second_round(Results(fits, runs, quick).best_rates())
+    fits += plan.second_round(Results(fits, runs, quick).tuned())
     _fit_all(fits, runs)
     results, figures, tabled = Results(fits, runs, quick), dict(_FIGURES), dict(_TABLES)
     skipped = [_NO_CULTURES] * (not plan.cultures) + [_NO_RATS] * (not plan.rats)
     if plan.cultures:
         figures["ours_cultures"], tabled["table_cultures"] = ours.cultures_figure, tables.cultures
-    drawn = []
+    measured, drawn = benchmarks.kept_tables(), []
+    skipped += [f"The table of {name}: run {how}." for name, how in benchmarks.TARGETS.items() if name not in measured]
+    if "stress" in measured:
+        figures["ours_stress"] = lambda _: benchmarks.stress_figure(measured["stress"])
     with torch.no_grad(), styled():
         for name, draw in figures.items():
             drawn.append(_save(out, name, draw(results), quick))
         if plan.rats:
             drawn += _rat_figures(results, out)
         made = {name: make(results) for name, make in tabled.items()}
+    made |= {f"benchmark_{name}": table for name, table in measured.items()}
     for name, table in made.items():
         write_csv(out / f"{name}.csv", table.assign(**{"quick": True} if quick else {}))
     page = {
@@ -105,7 +110,7 @@ def _find_cultures(given: Path | None) -> Path | None:
 
 
 def _fit_all(fits: list[Fit], runs: Path) -> None:
-    """A learning rate that diverges has lost its trial; any other failure would leave a hole in a figure."""
+    """A setting that diverges has lost its trial; any other failure would leave a hole in a figure."""
     table = run_sweep(Sweep("reproduction", list({fit.job.name: fit.job for fit in fits}.values())), runs)
     needed = {fit.job.name for fit in fits if fit.study not in ("tuning", "sweep")}
     for row in table[(table["status"] != "finished") & table["run"].isin(needed)].itertuples():

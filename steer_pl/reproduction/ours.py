@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from steer_pl.report.drawing import BLUE, GREEN, GREY, ORANGE, VERMILION, draw_matrix, panels
 from steer_pl.report.pictures import legend_below, mean_over
-from steer_pl.reproduction.plan import OURS
+from steer_pl.reproduction.plan import FIRST_SEED, OURS
 from steer_pl.reproduction.replay import Replay
 from steer_pl.reproduction.results import Results
 from steer_pl.runs.directory import StoredRun
@@ -27,7 +27,7 @@ def design_rows(results: Results) -> pd.DataFrame:
 
 
 def forecasts_figure(results: Results) -> Figure:
-    rows = forecast_rows(results).query("seed == 0")
+    rows = forecast_rows(results).query(f"seed == {FIRST_SEED}")
     motifs = [name.removesuffix("_true") for name in rows if name.endswith("_true")]
     figure, grid = panels(
         "Forecasts of unseen protocols, against the simulator (simulated data)",
@@ -96,11 +96,6 @@ def designs_figure(results: Results) -> Figure:
     return figure
 
 
-def culture_rows(results: Results) -> pd.DataFrame:
-    rows = results.rows(model=OURS)
-    return rows[~rows["simulated"]].assign(condition=lambda table: table["benchmark"].str.split().str[0])
-
-
 def cultures_figure(results: Results) -> Figure:
     figure, grid = panels("Stimulated cortical cultures (data: Isomura et al. 2023)", 3, size=(4.5, 3.2))
     keys = {
@@ -108,21 +103,22 @@ def cultures_figure(results: Results) -> Figure:
         "test/ev_forecast": ("forecast", GREEN),
         "test/ev_frozen": ("frozen", ORANGE),
     }
-    means = culture_rows(results).groupby("benchmark")[list(keys)].mean()
+    rows = results.rows(study="cultures")
     for (key, (label, colour)), marker in zip(keys.items(), "os_", strict=True):
         grid[0].plot(
-            np.arange(len(means)),
-            means[key],
+            np.arange(len(rows)),
+            rows[key],
             marker,
             color=colour,
             markerfacecolor="none",
             markersize=7,
             label=label,
         )
-    grid[0].set_xticks(range(len(means)), means.index, rotation=45, ha="right")
-    grid[0].set_title("held-out EV, mean of the seeds")
+    names = [f"{row.benchmark} {row.culture:.0f}" for row in rows.itertuples()]
+    grid[0].set_xticks(range(len(rows)), names, rotation=45, ha="right")
+    grid[0].set_title("held-out EV")
     grid[0].legend()
-    fitted = results.run("bic 1", OURS).scored
+    fitted = results.run("bic", OURS, "cultures").scored
     for motif, column in enumerate(fitted.scales.T[:3]):
         grid[1].plot(fitted.description.times, column, linewidth=1, label=f"c{motif + 1}")
     grid[1].set(title="bic 1: the leading motif scales", xlabel="session")

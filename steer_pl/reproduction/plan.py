@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,12 @@ TRAINED_BASELINES = {
     "MD-SSM low-rank": "baselines/mdssm_low_rank",
 }
 MODELS = (OURS, PAPER, *TRAINED_BASELINES, *PLAIN_BASELINES)
-LEARNING_RATES = (0.005, 0.02)
+FIRST_SEED = 100  # every preset was chosen on lower ones
+
+_DATASETS, _DATASETS_OF_CLAIMS = 3, 5
+# As many trials, and as long, as in a sweep of a published architecture.
+_TUNED: dict[str, tuple[float, ...]] = {"model.learning_rate": (0.002, 0.006, 0.02), "model.rank": (2, 4, 8)}
+_TUNING_EPOCHS = 6
 
 # The published architectures are swept at a share of their epochs, or the sweeps alone would take hours.
 _SWEPT_EPOCHS = {"bcm": 6, "lorenz": 10, "task_learning": 6, "pd_dbs": 6}
@@ -73,46 +79,43 @@ class Plan:
     cultures: Path | None
     rats: Path | None
 
-    @property
-    def seeds(self) -> tuple[int, ...]:
-        return (0,) if self.quick else (0, 1, 2)
+    def seeds(self, count: int = _DATASETS) -> range:
+        """Each seed is another dataset, and another start of the model."""
+        return range(FIRST_SEED, FIRST_SEED + (1 if self.quick else count))
 
     @property
     def compared(self) -> list[str]:
         """The benchmarks on which every model is fitted."""
-        real = [f"{condition} 1" for condition in CULTURES] if self.cultures and not self.quick else []
-        return [*(PUBLISHED if self.quick else SIMULATED), *real]
+        return list(PUBLISHED) if self.quick else [*SIMULATED, *(CULTURES if self.cultures else ())]
 
     def first_round(self) -> list[Fit]:
-        """All but the trained baselines' further seeds, which wait for their learning rate."""
+        """All but the trained baselines' full fits, which wait for their settings."""
         return [*self._main(), *self._tuning(), *self._controls(), *self._sweeps(), *self._observation()]
 
-    def second_round(self, rates: dict[tuple[str, str], float]) -> list[Fit]:
-        return [
-            self._fit(benchmark, model, seed, {"model.learning_rate": rate})
-            for (benchmark, model), rate in rates.items()
-            for seed in self.seeds
-        ]
+    def second_round(self, tuned: dict[tuple[str, str], dict[str, Any]]) -> list[Fit]:
+        return [self._fit(*pair, seed, settings) for pair, settings in tuned.items() for seed in self.seeds()]
 
     def _main(self) -> Iterator[Fit]:
-        cultures = [f"{name} {number}" for name, count in CULTURES.items() for number in range(1, count + 1)]
-        for seed in self.seeds:
-            for benchmark in [*SIMULATED, *(cultures[: 1 if self.quick else None] if self.cultures else ())]:
-                yield self._fit(benchmark, OURS, seed)
-            for benchmark in [*PUBLISHED, *["pd_dbs"] * bool(self.rats)]:
-                yield self._fit(benchmark, PAPER, seed)
-            for benchmark in self.compared:
-                yield from (self._fit(benchmark, model, seed) for model in PLAIN_BASELINES)
+        for benchmark in dict.fromkeys([*SIMULATED, *self.compared]):
+            yield from (self._fit(benchmark, OURS, seed) for seed in self.seeds())
+        for benchmark in self.compared:
+            yield from (self._fit(benchmark, model, seed) for model in PLAIN_BASELINES for seed in self.seeds())
+        for benchmark in [*PUBLISHED, *["pd_dbs"] * bool(self.rats)]:
+            yield from (self._fit(benchmark, PAPER, seed) for seed in self.seeds())
+        for benchmark in PUBLISHED:
+            yield from (self._fit(benchmark, PAPER, seed, study="claims") for seed in self.seeds(_DATASETS_OF_CLAIMS))
+        for condition, count in CULTURES.items() if self.cultures else ():
+            yield from (self._fit(condition, OURS, seed, study="cultures") for seed in self.seeds(count))
 
     def _tuning(self) -> Iterator[Fit]:
-        for benchmark in self.compared:
-            for model in TRAINED_BASELINES:
-                for rate in LEARNING_RATES[:1] if self.quick else LEARNING_RATES:
-                    yield self._fit(benchmark, model, 0, {"model.learning_rate": rate}, "tuning", value=rate)
+        grid = [dict(zip(_TUNED, values, strict=True)) for values in product(*_TUNED.values())]
+        for benchmark, model, tried in product(self.compared, TRAINED_BASELINES, grid[: 1 if self.quick else None]):
+            shorter = tried | {"trainer.max_epochs": _TUNING_EPOCHS}
+            yield self._fit(benchmark, model, FIRST_SEED, shorter, "tuning", tried=tried)
 
     def _controls(self) -> Iterator[Fit]:
         for model in (OURS, PAPER):
-            for seed in self.seeds:
+            for seed in self.seeds():
                 yield self._fit("bcm", model, seed, {"data.shuffle_seed": seed}, "shuffled")
                 yield self._fit("bcm", model, seed, {"model.staged": True}, "staged")
 
@@ -121,19 +124,21 @@ class Plan:
             if benchmark == "pd_dbs" and not self.rats:
                 continue
             shorter = {"trainer.max_epochs": _SWEPT_EPOCHS[benchmark]} if model == PAPER and not self.quick else {}
-            yield self._fit(benchmark, model, 0, shorter, "sweep", setting="preset")
+            yield self._fit(benchmark, model, FIRST_SEED, shorter, "sweep", setting="preset")
             for name, values in list(grid.items())[: 1 if self.quick else None]:
                 for value in values[: 1 if self.quick else None]:
                     # The paper ties λ_smooth to λ_slow, except on BCM.
                     tied = {"model.lambda_smooth": value} if name == "lambda_slow" and benchmark != "bcm" else {}
                     yield self._fit(
-                        benchmark, model, 0, shorter | tied | {f"model.{name}": value}, "sweep", setting=name
+                        benchmark, model, FIRST_SEED, shorter | tied | {f"model.{name}": value}, "sweep", setting=name
                     )
 
     def _observation(self) -> Iterator[Fit]:
         for name, values in {"observation_noise": (0.1, 0.3, 1.0), "observed_fraction": (0.5, 0.2)}.items():
             for value in values[: 1 if self.quick else None]:
-                yield self._fit("bcm", OURS, 0, {f"data.{name}": value}, "observation", setting=name, value=value)
+                yield self._fit(
+                    "bcm", OURS, FIRST_SEED, {f"data.{name}": value}, "observation", setting=name, value=value
+                )
 
     def _fit(
         self,
@@ -144,15 +149,12 @@ class Plan:
         study: str = "main",
         **tags: Any,
     ) -> Fit:
-        config, data = f"paper/{benchmark}" if model == PAPER else benchmark, dict[str, Any]()
+        config, data = f"paper/{benchmark}" if model == PAPER else benchmark, dict[str, Any](seed=seed)
         if benchmark == "pd_dbs":
             config, data = benchmark, {"path": str(self.rats)}
-        elif benchmark not in SIMULATED:
-            condition, culture = benchmark.split()
-            config, data = (
-                "mea",
-                {"path": str(self.cultures), "condition": condition, "culture": int(culture)},
-            )
+        elif benchmark in CULTURES:
+            tags["culture"] = culture = seed - FIRST_SEED + 1
+            config, data = "mea", {"path": str(self.cultures), "condition": benchmark, "culture": culture}
         chosen = {f"data.{name}": value for name, value in data.items()} | (settings or {})
         if self.quick:
             chosen |= {f"data.{name}": value for name, value in _QUICK_DATA.get(benchmark, {}).items()}

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from steer_pl._files import read_json, write_csv
 from steer_pl.data.dataset import SessionData
@@ -51,14 +54,19 @@ class Results:
         return load_run(self.rows(benchmark, model, study)["path"].iloc[0])
 
     def data(self, benchmark: str) -> SessionData:
+        """The first seed's."""
         if benchmark not in self._data:
             self._data[benchmark] = reopen_data(self.run(benchmark, OURS))
         return self._data[benchmark]
 
-    def best_rates(self) -> dict[tuple[str, str], float]:
-        """Each trained baseline's learning rate, by validation loss."""
+    def true_weights(self, benchmark: str) -> list[Float[np.ndarray, "sessions units units"]]:
+        """Of each seed's simulation, in the order of `runs`."""
+        return [np.asarray(reopen_data(run).contents[1].connectivity) for run in self.runs(benchmark, OURS)]
+
+    def tuned(self) -> dict[tuple[str, str], dict[str, Any]]:
+        """Each trained baseline's best trial, by validation loss."""
         tuning = self.rows(study="tuning").sort_values("val/loss").drop_duplicates(["benchmark", "model"])
-        return {(row.benchmark, row.model): float(row.value) for row in tuning.itertuples()}
+        return {(row.benchmark, row.model): row.tried for row in tuning.itertuples()}
 
     def kept(self, run: StoredRun, name: str, make: Callable[[], pd.DataFrame]) -> pd.DataFrame:
         """A slow analysis of one run, kept in its folder so that redrawing is quick."""

@@ -1,11 +1,11 @@
-"""The tables: every entry is mean ± sd over seeds, from the runs' metrics.json."""
+"""The tables: every entry is mean ± sd over datasets, from the runs' metrics.json."""
 
 import pandas as pd
 
 from steer_pl.analysis.compare import COMPARED, mean_and_sd
 from steer_pl.metrics.headlines import SHORT_NAMES
 from steer_pl.reproduction.bcm import shuffle_table
-from steer_pl.reproduction.ours import culture_rows, design_rows, forecast_rows
+from steer_pl.reproduction.ours import design_rows, forecast_rows
 from steer_pl.reproduction.plan import OURS, PAPER
 from steer_pl.reproduction.results import Results
 
@@ -65,12 +65,18 @@ def evaluation_shuffles(results: Results) -> pd.DataFrame:
 
 
 def tuning(results: Results) -> pd.DataFrame:
-    rows = [(*pair, rate) for pair, rate in sorted(results.best_rates().items())]
-    return pd.DataFrame(rows, columns=["benchmark", "model", "learning rate"])
+    best = sorted(results.tuned().items())
+    return pd.DataFrame([{"benchmark": benchmark, "model": model} | tried for (benchmark, model), tried in best])
+
+
+def claims(results: Results) -> pd.DataFrame:
+    """The published architectures, on more datasets than the other tables have."""
+    keys = ["ev_inferred", "ev_frozen", "w_norm_alignment", "w_norm_alignment_line", "dsa", "dsa_random_walk"]
+    return _summary(results.rows(study="claims"), ["benchmark"], [f"test/{key}" for key in keys])
 
 
 def observation(results: Results) -> pd.DataFrame:
-    clean = results.rows("bcm", OURS).query("seed == 0").assign(setting="as simulated", value=0.0)
+    clean = results.rows("bcm", OURS).head(1).assign(setting="as simulated", value=0.0)
     keys = ["test/ev_inferred", "test/w_norm_alignment", "test/delta_w_correlation", "test/forecast_skill"]
     return _summary(pd.concat([clean, results.rows(study="observation")]), ["setting", "value"], keys)
 
@@ -100,6 +106,4 @@ def designs(results: Results) -> pd.DataFrame:
 
 def cultures(results: Results) -> pd.DataFrame:
     keys = ["test/ev_inferred", "test/ev_forecast", "test/ev_frozen", "test/ev_persistence"]
-    return _summary(
-        culture_rows(results).groupby(["condition", "seed"])[keys].mean().reset_index(), ["condition"], keys
-    )
+    return _summary(results.rows(study="cultures"), ["benchmark"], keys)

@@ -13,10 +13,8 @@ from steer_pl.reproduction.results import Results
 
 def task_figure(results: Results) -> Figure:
     figure, grid = panels("Task learning through stimulation (simulated data)", 12, size=(4.4, 2.9))
-    truth, rows = (
-        np.asarray(results.data("task_learning").contents[1].connectivity),
-        results.rows("task_learning"),
-    )
+    truths, rows = results.true_weights("task_learning"), results.rows("task_learning")
+    truth = truths[0]
     cycles = np.array([0, len(truth) // 2, len(truth) - 1])
     shown = {"truth": truth[cycles]}
     for model, name in ((OURS, OURS), (PAPER, f"{PAPER} (latent)")):
@@ -32,7 +30,7 @@ def task_figure(results: Results) -> Figure:
     cycles = np.unique(np.linspace(0, len(truth) - 1, 40).astype(int))
     for model, colour in zip((OURS, PAPER, *TRAINED_BASELINES, "per-session ridge"), COLOURS, strict=False):
         inferred = (sampled_connectivity(run.scored, cycles) for run in results.runs("task_learning", model))
-        curves = [[pearson(*pair) for pair in zip(one, truth[cycles], strict=True)] for one in inferred]
+        curves = [list(map(pearson, one, true[cycles])) for one, true in zip(inferred, truths, strict=True)]
         draw_mean_and_sd(grid[10], cycles + 1, curves, model, colour)
     grid[10].set(title="c  correlation of W with the truth, mean ± sd", xlabel="cycle", ylim=(-0.9, 1.05))
     grid[10].legend(fontsize=6.5, ncols=2, loc="lower center")

@@ -1,10 +1,13 @@
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
+from steer_pl.reproduction.benchmarks import keep_table, kept_tables, stress_figure
 from steer_pl.reproduction.drawing import numbers_of
-from steer_pl.reproduction.plan import MODELS, Plan
+from steer_pl.reproduction.plan import CULTURES, MODELS, PAPER, TRAINED_BASELINES, Plan
 from steer_pl.training.config import FitConfig
 
 
@@ -18,6 +21,31 @@ def test_every_planned_fit_has_valid_settings():
 def test_real_data_is_planned_only_where_it_is_present():
     benchmarks = {fit.benchmark for fit in Plan(quick=False, cultures=None, rats=None).first_round()}
     assert benchmarks == {"bcm", "bcm_protocols", "lorenz", "task_learning"}
+
+
+def test_each_seed_is_another_dataset_and_every_model_gets_the_same_ones():
+    plan = Plan(quick=False, cultures=Path("cultures"), rats=None)
+    tuned = {(benchmark, model): {} for benchmark in plan.compared for model in TRAINED_BASELINES}
+    datasets = defaultdict(lambda: defaultdict(set))
+    for fit in plan.first_round() + plan.second_round(tuned):
+        if fit.study == "main":
+            datasets[fit.benchmark][fit.model].add(
+                fit.job.settings.get("data.seed", fit.job.settings.get("data.culture"))
+            )
+    for benchmark, models in datasets.items():
+        assert set(models) >= set(MODELS) - {PAPER}
+        assert all(own == ({1, 2, 3} if benchmark in CULTURES else {100, 101, 102}) for own in models.values())
+
+
+def test_the_stress_figure_draws_the_table_that_the_benchmark_kept():
+    assert not kept_tables()
+    cells = pd.MultiIndex.from_tuples([("clean", 12), ("counts", 40)], names=["seen_as", "sessions"])
+    keep_table("stress", pd.DataFrame({"delta_w": [0.7, 0.4], "skill": [0.1, 0.2], "skill, rival": [-9, 0.3]}, cells))
+    lines = stress_figure(kept_tables()["stress"]).axes[1].lines[:2]
+    assert {line.get_label(): list(line.get_xdata()) for line in lines} == {
+        "our defaults": [0.1, 0.2],
+        "rival": [-1, 0.3],
+    }
 
 
 def test_a_figures_numbers_are_those_that_it_draws():
