@@ -61,9 +61,9 @@ def _temporary_cache() -> TemporaryDirectory:
     return TemporaryDirectory(prefix="steer-pl-", ignore_cleanup_errors=True)
 
 
-def require_new(path: Path, folder: bool = False) -> None:
+def require_new(path: Path, folder: bool = False, flag: str = "--out") -> None:
     if path.exists() and not (folder and path.is_dir() and not any(path.iterdir())):
-        raise SteerError(f"{path} already exists and is never overwritten. Remove it or change --out.")
+        raise SteerError(f"{path} already exists and is never overwritten. Remove it or change {flag}.")
 
 
 def write_text(path: Path, text: str) -> None:

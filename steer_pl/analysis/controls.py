@@ -84,7 +84,7 @@ def _sentence(name: str, claim: Claim) -> str:
     if claim.supported:
         return f"{supported} ({figures})."
     if claim.reason:
-        return f"{unsupported}, since {claim.reason} ({figures})."
+        return f"{unsupported}. The test is of a change in the connections, and {claim.reason}."
     size, meaning = (claim.details[key] for key in ("smallest_detectable", "smallest_detectable_is"))
     return f"{unsupported} ({figures}). These data could have shown about {size:.2g} in {meaning}."
 

@@ -23,6 +23,10 @@ _MOST_TERMS = 7
 _MOST_CANDIDATES = 3000
 _ENOUGH_AGREEMENT = 0.995
 _LEADING = 4
+_CAVEAT = (
+    "These are best guesses at the largest effects. A feature that is not named may still have one, and features that "
+    "varied together can stand in for each other. The time constants below show how unsure the fading is."
+)
 _POWERS = {1: "", 2: "²", 3: "³"}
 
 
@@ -51,8 +55,10 @@ class Explanation:
     sentences: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        lines = [*self.sentences, *[""] * bool(self.sentences)]
-        lines += ["Change per session in the scale c of each motif (R² is the agreement with the full law)"]
+        lines = [*self.sentences, *[_CAVEAT, ""] * bool(self.sentences)]
+        lines += [
+            "Change per session in the scale c of each motif (R² compares it with the full law, not with the data)"
+        ]
         lines += [f"  {equation.text}   [R² {equation.agreement:.3f}]" for equation in self.equations]
         lines += ["", f"Time constants, in sessions: {_spelled(self.time_constants)}"]
         if bands := [" to ".join(_spelled([end]) for end in band) for band in self.time_constant_bands]:

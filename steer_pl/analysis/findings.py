@@ -10,6 +10,7 @@ from steer_pl.analysis.future import never_varied, training_protocol
 from steer_pl.analysis.pathways import BY_SITE, Grouping, grouping
 from steer_pl.errors import SteerError
 from steer_pl.model.dynamics import LowRankDynamics
+from steer_pl.runs.directory import StoredRun
 from steer_pl.runs.fitted import Fitted
 
 _NEGLIGIBLE = 0.005  # the norm of a change in the model's own weights
@@ -39,13 +40,14 @@ def kinds_found(fitted: Fitted) -> list[str]:
 def what_was_found(fitted: Fitted) -> str:
     if not (kinds := kinds_found(fitted)):
         return "The fit found no change in the weights."
-    return f"The fit found a change in {', and in '.join(_KINDS[kind] for kind in kinds)}. It has not yet been tested."
+    return f"Not yet tested: there may be a change in {', and in '.join(_KINDS[kind] for kind in kinds)}."
 
 
-def answer(fitted: Fitted, evidence: dict[str, Any] | None) -> list[str]:
+def answer(run: StoredRun, evidence: dict[str, Any] | None) -> list[str]:
     """What changed, whether the stimulus drove it, and whether to trust a forecast."""
     if evidence is None:
-        return [what_was_found(fitted), "Whether the stimulus drove it is not known.", "Do not rely on a forecast yet."]
+        unknown = "Whether the stimulus drove it is not known."
+        return [what_was_found(run.fitted), unknown, "Do not rely on a forecast yet."]
     changed = [words for kind, words in _KINDS.items() if evidence.get(kind, {}).get("supported")]
     first = (
         f"Over these sessions there was a change in {', and in '.join(changed)}." if changed else "No change was shown."
@@ -62,8 +64,10 @@ def answer(fitted: Fitted, evidence: dict[str, Any] | None) -> list[str]:
         False: "The change was not shown to follow the stimulation protocol.",
         None: "These data cannot tell whether the change follows the stimulation protocol.",
     }
+    coverage = run.metrics.get("test/band_coverage")
+    held = "" if coverage is None else f", and its 90% bands held {coverage:.0%} of their values"
     forecast = {
-        True: "The rule forecast later sessions that it had not seen, so its forecasts can be used within their bands.",
+        True: f"The rule forecast later sessions that it had not seen{held}.",
         False: "The rule did not clearly forecast later sessions that it had not seen, so treat forecasts as guesses.",
         None: "There are too few sessions to test a forecast, so treat forecasts as guesses.",
     }
@@ -102,7 +106,7 @@ def effects_of_features(fitted: Fitted) -> list[str]:
         size = first[to, sender]
         halved = steps[1:][np.array([later[to, sender] for later in changes]) / (size or 1) < 0.5]
         fading = (
-            f"half of that is gone after {halved[0]} session{'s' * int(halved[0] > 1)}"
+            f"half of that is gone after about {halved[0]} session{'s' * int(halved[0] > 1)}"
             if len(halved)
             else "that does not fade"
         )

@@ -39,6 +39,18 @@ def _next(run_dir: Path) -> str:
     return f"Next, to test it and see it: {command_line('report', run_dir)}"
 
 
+def _print_verdict(run_dir: Path) -> None:
+    """What a forecast, a design or a rule is worth rests on the controls."""
+    from steer_pl.analysis.findings import answer
+    from steer_pl.runs.directory import load_run
+
+    run = load_run(run_dir)
+    if evidence := run.evidence():
+        print("The controls of this run:", *answer(run, evidence))
+    else:
+        print(f"Whether to believe this run has not been tested. To test it: {command_line('report', run_dir)}")
+
+
 def update(options: Namespace) -> None:
     from steer_pl.analysis.findings import what_was_found
     from steer_pl.runs.directory import load_run
@@ -96,7 +108,7 @@ def simulate(options: Namespace) -> None:
 
 def inspect(options: Namespace) -> None:
     if options.plot:
-        require_new(options.plot)
+        require_new(options.plot, flag="--plot")
         if options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise SteerError(f"{options.plot} is not the name of a picture. End it in .png, .pdf or .svg.")
     from steer_pl.cli.data_config import configured_data
@@ -142,6 +154,7 @@ def explain(options: Namespace) -> None:
     from steer_pl.api import load
 
     print(load(options.run).explain())
+    _print_verdict(options.run)
 
 
 def pathways(options: Namespace) -> None:
@@ -179,6 +192,7 @@ def forecast(options: Namespace) -> None:
     if by:
         save_pathways(by, result.pathways(by.groups), options.out, result)
     print_forecast(result, run.metrics)
+    _print_verdict(options.run)
     print(f"Wrote {options.out}")
 
 
@@ -193,6 +207,7 @@ def design(options: Namespace) -> None:
     result = run.design(options.target, options.sessions, **{name: getattr(options, name) for name in names})
     save_design(result, options.out)
     print_design(result, run.metrics)
+    _print_verdict(options.run)
     print(f"Wrote {options.out}, and beside it the predicted path, a plot and a summary.")
 
 
@@ -202,7 +217,9 @@ def report(options: Namespace) -> None:
     from steer_pl.runs.directory import load_run
     from steer_pl.training.evidence import write_report
 
-    print(f"Wrote {write_report(load_run(options.run), options.data_path, options.out, options.groups)}")
+    page = write_report(load_run(options.run), options.data_path, options.out, options.groups)
+    _print_verdict(options.run)
+    print(f"Wrote {page}")
 
 
 def cohort(options: Namespace) -> None:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from steer_pl.analysis.design import Design
     from steer_pl.analysis.forecast import Forecast
 
-_SESSIONS_SHOWN, _PATHWAYS_SHOWN = 24, 12
+_SESSIONS_SHOWN, _PATHWAYS_SHOWN, _FEATURES_SHOWN = 24, 12, 4
 
 
 def print_scores(metrics: dict[str, Any], everything: bool = False) -> None:
@@ -49,10 +49,18 @@ def print_summary(summary: dict[str, Any]) -> None:
             print("  ...")
         else:
             name = " ".join(filter(None, (row["subject"], row["group"] and f"[{row['group']}]", row["session"])))
-            protocol = abridge((f"{value:.3g}" for value in row["protocol"]), 4)
-            sizes = f"{row['samples']:>8} samples in {row['stretches']:<3}"
+            protocol = _spelled_protocol(summary["protocol_names"], row["protocol"])
+            sizes = f"{row['samples']:>8} samples in {row['stretches']:>3} stretch{'es' * (row['stretches'] > 1):2}"
             print(f"  {name:28} time {row['time']:<8.6g}{sizes}" + f" protocol {protocol}" * bool(protocol))
     print(*(f"\nwarning: {warning}" for warning in summary["warnings"]), sep="")
+
+
+def _spelled_protocol(names: list[str], values: list[float]) -> str:
+    """Of many features, such as kinds of pairs, a session uses few."""
+    if len(values) <= _FEATURES_SHOWN:
+        return ", ".join(f"{value:.3g}" for value in values)
+    used = [f"{name} {value:.3g}" for name, value in zip(names, values, strict=True) if value]
+    return abridge(used, _FEATURES_SHOWN + 2) or "all 0"
 
 
 def print_shuffles(evidence: dict[str, Any], metrics: dict[str, Any]) -> None:
@@ -92,6 +100,8 @@ def print_design(design: "Design", metrics: dict[str, Any]) -> None:
             f"{row.dose:.4g}"
         )
     print(f"The design ends nearer to the target than no stimulation with a probability of {design.probability:.0%}.")
+    if design.comparison["closed_lower"].iloc[0] < 0:
+        print("Its band reaches below 0%, so the circuit may still end further from the target than it is now.")
 
 
 def print_update(record: dict[str, Any], metrics: dict[str, Any]) -> None:

@@ -84,12 +84,20 @@ def name_ticks(axis: Any, names: list[str], most: int = 7, **style: Any) -> None
 
 
 def draw_matrix(
-    axes: Axes, matrix: Any, title: str, rows: list[str] | None = None, columns: list[str] | None = None
+    axes: Axes,
+    matrix: Any,
+    title: str,
+    rows: list[str] | None = None,
+    columns: list[str] | None = None,
+    certain: Any = None,
 ) -> None:
+    """Entries that are not `certain` are drawn pale."""
     matrix = np.asarray(matrix)
     limit = float(np.quantile(np.abs(np.nan_to_num(matrix)), 0.995)) or 1.0
     image = axes.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
     axes.figure.colorbar(image, ax=axes, shrink=0.85)
+    if certain is not None:
+        image.set_alpha(np.where(certain, 1, 0.2))
     axes.set(title=title, xlabel="from", ylabel="to")
     if rows:
         name_ticks(axes.yaxis, rows)

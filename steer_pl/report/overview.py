@@ -33,7 +33,6 @@ from steer_pl.report.recordings import draw_raster, draw_traces, first_rows
 from steer_pl.runs.fitted import Fitted
 
 _TRACES, _SAMPLES, _BINS, _MOTIFS, _FEATURES = 6, 200, 100, 4, 10
-_MUTED = 0.2
 
 
 class Shown(NamedTuple):
@@ -149,8 +148,7 @@ def change_picture(fitted: Fitted) -> Shown:
     with_inputs, certain = "input_change" in kinds_found(fitted), (lower > 0) | (upper < 0)
     span = f"Change from session {short(known.session_names[start])} to {short(known.session_names[end])}"
     figure, grid = panels(titled(span, known, fitted.model.latent), 2 + with_inputs, 3, (4.3, 3.7))
-    draw_matrix(grid[0], estimate, f"ΔW: {certain.mean():.0%} of the bands exclude zero", names)
-    grid[0].images[0].set_alpha(np.where(certain, 1, _MUTED))
+    draw_matrix(grid[0], estimate, f"ΔW: {certain.mean():.0%} of the bands exclude zero", names, certain=certain)
     grid[1].figure.colorbar(
         grid[1].imshow((upper - lower) / 2, cmap="Greys", vmin=0, aspect="auto"), ax=grid[1], shrink=0.85
     )

@@ -54,7 +54,7 @@ def report_page(
         banded=fitted.calibration.doubts is not None,
         changed=evidence and evidence["change"]["supported"],
         driven=evidence and evidence["stimulus_driven"]["supported"],
-        answer=answer(fitted, evidence),
+        answer=answer(run, evidence),
         claims=evidence
         and [
             (plots.VERDICTS[evidence[name]["supported"]], evidence[name]["sentence"])

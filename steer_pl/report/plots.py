@@ -71,7 +71,9 @@ def forecast_picture(forecast: Forecast, title: str = "Forecast", target: pd.Ser
     if len(forecast.protocol.columns):
         grid[-2].legend()
     start, end = fitted.model.connectivity(torch.stack([forecast._future.start_scales, forecast._scales[-1]]))
-    draw_matrix(grid[-1], end - start, "ΔW by the last future session", fitted.unit_names)
+    lower, upper = forecast.connectivity_band([-1])[:, 0] - start.numpy(force=True)
+    heading = "ΔW by the end; pale if its band includes 0"
+    draw_matrix(grid[-1], end - start, heading, fitted.unit_names, certain=(lower > 0) | (upper < 0))
     legend_below(figure, grid[0])
     return figure
 

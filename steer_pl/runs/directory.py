@@ -53,6 +53,10 @@ class StoredRun:
     example: dict[str, Tensor]  # one held-out session's rollouts, so that pictures need no data
     estimate: dict[str, Any] | None = None  # the generative fit's last state, from which it can go on
 
+    def evidence(self) -> dict[str, Any] | None:
+        """The controls' verdicts, if they have been run."""
+        return read_json(self.path / EVIDENCE) if (self.path / EVIDENCE).exists() else None
+
 
 def new_directory(name: str, parent: Path = Path("checkpoints")) -> Path:
     parent.mkdir(parents=True, exist_ok=True)

@@ -29,7 +29,7 @@ def write_evidence(run: StoredRun, data: SessionData, retrain: bool = False) -> 
 
 def write_report(run: StoredRun, data_path: str | Path | None, out: Path | None, groups: Any) -> Path:
     """The controls are run first, unless they have been."""
-    evidence, source = read_json(run.path / EVIDENCE) if (run.path / EVIDENCE).exists() else None, None
+    evidence, source = run.evidence(), None
     try:
         source = (data := reopen_data(run, data_path)).source
         evidence = evidence or write_evidence(run, data)

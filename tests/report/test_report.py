@@ -5,6 +5,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 from steer_pl import Recordings
+from steer_pl.analysis.findings import answer
 from tests.networks import LinearLaw, blocks
 
 NAMES = ["<script>alert(1)</script>", r"$\nope{$", "=1+1", "@x", '"><img src=x>', "$5 and $6"]
@@ -42,8 +43,9 @@ def test_names_stay_text_and_the_page_needs_nothing_else(cli, quick_fit, tmp_pat
         assert not any(cell.startswith(("=", "@")) for row in rows for cell in row)
     assert str(tmp_path) not in page.text
 
-    cli("design", run.path, "--back_to=10", "--sessions=4", "--out=plan.csv")
-    cli("forecast", run.path, "--protocol=plan.csv", "--out=forecast")
+    verdict = " ".join(answer(run._stored, run._stored.evidence()))
+    assert verdict in cli("design", run.path, "--back_to=10", "--sessions=4", "--out=plan.csv")
+    assert verdict in cli("forecast", run.path, "--protocol=plan.csv", "--out=forecast")
     for path in ("plan.csv", "forecast/final_connectivity.csv"):
         with open(path) as stream:
             assert not any(cell.startswith(("=", "@")) for row in csv.reader(stream) for cell in row)
@@ -53,5 +55,13 @@ def test_without_the_recordings_the_page_says_that_it_has_no_verdict(cli, linear
     run, *_ = linear
     (run.path / "recordings.npz").unlink()
     assert "no verdict" in cli("report", run.path, "--out=page.html")
+    assert "has not been tested" in cli("explain", run.path)
     assert "No verdict" in Page("page.html").text
     assert "never overwritten" in cli("report", run.path, "--out=page.html", fails=True)
+
+
+def test_a_rule_that_forecasts_is_reported_with_how_often_its_bands_held(linear):
+    stored = linear[0]._stored
+    stored.metrics["test/band_coverage"] = 0.72
+    evidence = {name: {"supported": True} for name in ("change", "stimulus_driven", "predictable")}
+    assert "90% bands held 72%" in answer(stored, evidence)[-1]
