@@ -7,8 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from jaxtyping import Float
-from torch import Tensor, nn
+from torch import nn
 
 from steer_pl.data.split import Sessions, Split, within
 from steer_pl.data.windows import Windows, WindowSource
@@ -21,7 +20,7 @@ from steer_pl.inference.slow_fit import fit_law
 from steer_pl.inference.spike_fit import SpikeFit
 from steer_pl.inference.spike_trains import Sources, usual_sources
 from steer_pl.model.baselines import SessionRidge
-from steer_pl.model.dynamics import Dynamics, LowRankDynamics
+from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.encoders import LearnedEncoder, Solver
 from steer_pl.model.point_process import Columns, PointProcess
 from steer_pl.model.settings import Blueprint, ModelSettings
@@ -203,7 +202,7 @@ def _random(settings: ModelSettings, source: WindowSource, sample: Windows, seed
         nn.init.xavier_uniform_(dynamics.input_weights)
         _start_as_assemblies(model)
         if settings.decoder == "identity":
-            _start_in_recorded_units(dynamics, data.activity)
+            dynamics.input_weights.zero_()  # no decoder can undo a random response to a stimulus that training lacks
     elif settings.dynamics != "plrnn":
         if settings.centre == "zero" and not model.latent:
             dynamics.origin.copy_(-model.standardiser.mean / model.standardiser.scale)
@@ -274,15 +273,6 @@ def _channels_differ(source: WindowSource, split: Split) -> bool:
     series = within(source.description.series, split.train)
     present = np.array([(~source.tiles(one[:3], 16).activity.isnan()).flatten(0, 2).any(0) for one in series])
     return bool((present != present[0]).any())
-
-
-def _start_in_recorded_units(dynamics: Dynamics, activity: Float[Tensor, "sessions windows time channels"]) -> None:
-    """With no decoder, nothing can rescale the state, or undo a random response to a stimulus that training lacks."""
-    dynamics.input_weights.zero_()
-    if dynamics.rate_form:
-        low, high = activity.flatten(0, -2).aminmax(dim=0)
-        dynamics.centre.copy_((low + high) / 2)
-        dynamics.log_gain.copy_(-((high - low) / 2).clamp(min=1e-3).log())
 
 
 def _start_as_assemblies(model: Steer) -> None:

@@ -46,6 +46,7 @@ _TABLES: dict[str, Callable[[Results], pd.DataFrame]] = {
     "table_joint_and_staged": partial(tables.against_main, study="staged", main="joint"),
     "table_evaluation_shuffles": tables.evaluation_shuffles,
     "table_claims": tables.claims,
+    "table_misses": tables.misses,
     "table_models": tables.models,
     "table_floors": tables.floors,
     "table_baseline_tuning": tables.tuning,

@@ -5,9 +5,11 @@ import pandas as pd
 from steer_pl.analysis.compare import COMPARED, mean_and_sd
 from steer_pl.metrics.headlines import SHORT_NAMES
 from steer_pl.reproduction.bcm import shuffle_table
+from steer_pl.reproduction.misses import EXPERIMENTS
 from steer_pl.reproduction.ours import design_rows, forecast_rows
 from steer_pl.reproduction.plan import OURS, PAPER
 from steer_pl.reproduction.results import Results
+from steer_pl.training.reopen import reopen_data
 
 _FURTHER = (
     "ev_frozen",
@@ -73,6 +75,16 @@ def claims(results: Results) -> pd.DataFrame:
     """The published architectures, on more datasets than the other tables have."""
     keys = ["ev_inferred", "ev_frozen", "w_norm_alignment", "w_norm_alignment_line", "dsa", "dsa_random_walk"]
     return _summary(results.rows(study="claims"), ["benchmark"], [f"test/{key}" for key in keys])
+
+
+def misses(results: Results) -> pd.DataFrame:
+    rows = [
+        {"benchmark": benchmark, "experiment": name, "result": value}
+        for benchmark, experiment in EXPERIMENTS.items()
+        for run in results.runs(benchmark, PAPER, "claims")
+        for name, value in experiment(run.scored, reopen_data(run)).items()
+    ]
+    return _summary(pd.DataFrame(rows), ["benchmark", "experiment"], ["result"])
 
 
 def observation(results: Results) -> pd.DataFrame:

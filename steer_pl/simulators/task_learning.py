@@ -62,7 +62,7 @@ def simulate_task_learning(sessions: int = 200, seed: int = 0) -> Simulation:
 _TARGET = ring_target()
 
 
-def _transfer(current: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
+def transfer(current: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     return torch.sigmoid(4 * (current - 0.5))
 
 
@@ -82,7 +82,7 @@ def _optimal_control(weights: Weights, generator: torch.Generator) -> Float[Tens
         control.requires_grad_()
         rates = torch.full_like(control, 0.5)
         for _ in range(SETTLING_STEPS):
-            rates = torch.lerp(rates, _transfer(rates @ weights.T + control), 0.5)
+            rates = torch.lerp(rates, transfer(rates @ weights.T + control), 0.5)
         (slope,) = torch.autograd.grad(task_loss(_after_cycle(weights, rates)), control)
         control = (control.detach() - DESCENT_RATE * slope / slope.square().mean().sqrt()).clamp(-0.5, 1.5)
     return control
@@ -91,5 +91,5 @@ def _optimal_control(weights: Weights, generator: torch.Generator) -> Float[Tens
 def _record(weights: Weights, current: Float[Tensor, "time units"]) -> Float[Tensor, "time units"]:
     rates = [torch.full_like(current[0], 0.5)]
     for drive in current[:-1]:
-        rates.append(torch.lerp(rates[-1], _transfer(torch.addmv(drive, weights, rates[-1])), 1 / TAU))
+        rates.append(torch.lerp(rates[-1], transfer(torch.addmv(drive, weights, rates[-1])), 1 / TAU))
     return torch.stack(rates)

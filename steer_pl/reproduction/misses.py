@@ -1,0 +1,76 @@
+"""Experiments that show why a published architecture misses a figure of the paper."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from sklearn.linear_model import Ridge
+from torch import Tensor
+
+from steer_pl.data.dataset import SessionData
+from steer_pl.data.split import Sessions
+from steer_pl.metrics.connectivity import norms, pearson
+from steer_pl.metrics.dsa import SHORTEST, dsa
+from steer_pl.metrics.explained_variance import ExplainedVariance
+from steer_pl.runs.fitted import Fitted
+from steer_pl.simulators.task_learning import transfer
+
+Steps = Float[Tensor, "windows time channels"]
+
+
+def norm_or_change(fitted: Fitted, data: SessionData) -> dict[str, float]:
+    """The true ‖W‖₂ is at first that of weights which do not change, and the published model has no such part."""
+    true = torch.tensor(np.asarray(data.contents[1].connectivity))
+    fit, whole, change = (norms(one)[:, 0] for one in (fitted.model.connectivity(fitted.scales), true, true - true[0]))
+    return {
+        "alignment with the norm of the true change": pearson(fit, change),
+        "alignment of that norm with the true ‖W‖₂": pearson(change, whole),
+    }
+
+
+def settling(fitted: Fitted, data: SessionData) -> dict[str, float]:
+    """The last Lorenz systems settle on a fixed point, which no training system does, and the encoder jumps there."""
+    ((anchor, later),), truth = fitted.held_out(), np.asarray(data.contents[1].parameters)
+    ends = torch.cat([part.activity[:, -4:].flatten(1, 2).std(1).mean(1) for _, part in data.source.chunks(later)])
+    chaotic = later[(ends > 0.1 * ends[0]).cumprod(0).bool().numpy()]
+    free_run = fitted.free_run(anchor, later).double().numpy()
+    return {
+        "held-out systems before one settles": len(chaotic),
+        "r of the first scale and β on those": abs(pearson(fitted.scales[chaotic, 0], truth[chaotic, 0])),
+        "the same on all held-out systems": abs(pearson(fitted.scales[later, 0], truth[later, 0])),
+        "DSA of the free run, which reads no held-out system": dsa(free_run, truth[later])
+        if len(later) >= SHORTEST
+        else np.nan,
+    }
+
+
+def linear_in_the_stimulus(fitted: Fitted, data: SessionData) -> dict[str, float]:
+    """With no decoder, the published model's response is linear in the stimulus. The circuit's is a sigmoid of it."""
+    seen, test = fitted.split.seen, fitted.split.test
+    return {
+        "EV of a linear regression": _regression_ev(data, seen, test, torch.clone),
+        "the same on the circuit's sigmoid of the stimulus": _regression_ev(data, seen, test, transfer),
+        "the linear one, fitted to the held-out sessions": _regression_ev(data, test, test, torch.clone),
+    }
+
+
+def _regression_ev(data: SessionData, read: Sessions, scored: Sessions, bend: Callable[[Steps], Steps]) -> float:
+    """Each sample is regressed on the one before and on the stimulus, and that is rolled out."""
+
+    def windows(sessions: Sessions) -> tuple[Steps, Steps]:
+        parts = [part for _, part in data.source.chunks(sessions)]
+        activity = torch.cat([part.activity.flatten(0, 1) for part in parts])
+        return activity, bend(torch.cat([part.stimulus.flatten(0, 1) for part in parts]))
+
+    activity, stimulus = windows(read)
+    regression = Ridge().fit(torch.cat([activity[:, :-1], stimulus], 2).flatten(0, 1), activity[:, 1:].flatten(0, 1))
+    activity, stimulus = windows(scored)
+    states, score = [activity[:, 0]], ExplainedVariance(activity.shape[2])
+    for step in stimulus.unbind(1):
+        states.append(torch.from_numpy(regression.predict(torch.cat([states[-1], step], 1))))
+    score.update(torch.stack(states[1:], 1), activity[:, 1:])
+    return float(score.compute())
+
+
+EXPERIMENTS = {"bcm": norm_or_change, "lorenz": settling, "task_learning": linear_in_the_stimulus}
