@@ -78,9 +78,16 @@ def _check_extent(text: str) -> None:
 
 
 class _UniqueKeyLoader(yaml.SafeLoader):
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except (ValueError, LookupError, AttributeError, OverflowError) as error:  # such as a thirteenth month
+            kind, line = node.tag.rpartition(":")[2], node.start_mark.line + 1
+            raise SteerError(f"line {line} holds no valid {kind}. Correct it, or quote it if it is text.") from error
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
-        for key, _ in node.value:
+        for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
             if str(key.value) in seen:
                 raise SteerError(f"{key.value!r} is given again on line {key.start_mark.line + 1}. Keep one.")
             seen.add(str(key.value))

@@ -104,7 +104,14 @@ def test_a_wrong_protocol_is_refused(text, message):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("a: " + "[" * 5000, "nesting"), ("a: 1\na: 2", "given again"), ("a: !!python/object:os.system {}", "YAML")],
+    [
+        ("a: " + "[" * 5000, "nesting"),
+        ("a: 1\na: 2", "given again"),
+        ("a: !!python/object:os.system {}", "YAML"),
+        ("a: 1\nb: [2026-00-05]", "line 2 holds no valid timestamp"),
+        ("a: !!bool maybe", "no valid bool"),
+        ("a: !!map text", "expected a mapping"),
+    ],
 )
 def test_hostile_yaml_is_refused(text, message):
     with pytest.raises(SteerError, match=message):
