@@ -7,7 +7,7 @@ from typing import Any
 from steer_pl.errors import SteerError, suggest
 from steer_pl.readers.text import read_yaml
 
-_SECTIONS = ("data", "model", "trainer", "tracking")
+SECTIONS = ("data", "model", "trainer", "tracking")
 _PACKAGE = Path(__file__).parent
 # A wheel holds conf/ inside the package; a checkout holds it alongside.
 PRESETS = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -41,7 +41,7 @@ def inline_configs(arguments: list[str]) -> tuple[list[str], list[Path]]:
             flags.append(word)
     files = files or [find_config("recordings")]
     contents = [  # a section whose lines were all deleted says nothing
-        {key: value for key, value in read_yaml(file).items() if value is not None or key not in _SECTIONS}
+        {key: value for key, value in read_yaml(file).items() if value is not None or key not in SECTIONS}
         for file in files
     ]
     if not any({"data", "data.class_path"} & flattened(content).keys() for content in contents):

@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from jsonargparse import ArgumentParser, Namespace
 from lightning import seed_everything
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from steer_pl.data.dataset import SessionData
 from steer_pl.datasets import DATASETS
 from steer_pl.errors import SteerError, suggest
-from steer_pl.presets import flattened, inline_configs
+from steer_pl.presets import SECTIONS, flattened, inline_configs
 from steer_pl.readers.settings import Reading, names_a_table
 from steer_pl.training.module import SteerModule
 from steer_pl.training.tracking import Tracking
@@ -75,17 +76,25 @@ class FitConfig(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         try:
             super().parse_arguments(parser, args)
-        except (ArgumentError, TypeError) as error:
+        except (ArgumentError, AttributeError, TypeError) as error:
             raise SteerError(self._explained(str(error))) from error
+        for section in (*SECTIONS, "data.init_args.read"):
+            if section in self.config and not isinstance(self.config[section], Namespace):
+                raise SteerError(self._explained(f"{section.replace('.init_args', '')} must hold 'name: value' lines."))
         seed = self.config["seed_everything"]
-        if seed is False or not 0 <= seed < 2**32:
+        if seed is False or seed is None or not 0 <= seed < 2**32:
             raise SteerError(f"seed_everything is {seed}. Give a whole number from 0 to {2**32 - 1}.")
 
     def _set_seed(self) -> None:
         seed_everything(self.config["seed_everything"], verbose=False)
 
     def instantiate_classes(self) -> None:
-        self.config_init = self.parser.instantiate(self.config)
+        try:
+            self.config_init = self.parser.instantiate(self.config)
+        except SteerError:
+            raise
+        except ValueError as error:  # a class's further arguments are checked only now
+            raise SteerError(self._explained(str(error))) from error
         self.datamodule, self.model = self.config_init["data"], self.config_init["model"]
         self.tracking: Tracking = self.config_init["tracking"]
 
@@ -142,8 +151,6 @@ def as_flags(settings: dict[str, Any]) -> list[str]:
 
 
 def data_settings() -> set[str]:
-    from jsonargparse import ArgumentParser
-
     names: set[str] = set()
     for dataset in DATASETS.values():
         names.update(ArgumentParser().add_class_arguments(dataset))

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.io import savemat
 
 import steer_pl
+from steer_pl.errors import SteerError
 from steer_pl.readers import rehearsal
 from steer_pl.training.config import FitConfig
 
@@ -80,3 +81,10 @@ def test_a_session_that_starts_after_the_last_spike_is_refused():
 def test_an_empty_section_of_a_config_keeps_the_defaults(section):
     Path("a.yaml").write_text(f"{section}:\n")
     assert FitConfig(["--config=a.yaml"]).resolved() == FitConfig([]).resolved()
+
+
+@pytest.mark.parametrize("text", ["model: 0", "trainer: [1]", "tracking: text", "data: {read: 0}", "config: 0"])
+def test_a_section_of_a_config_that_holds_no_settings_is_refused(text):
+    Path("a.yaml").write_text(text)
+    with pytest.raises(SteerError, match=r"a\.yaml"):
+        FitConfig(["--config=a.yaml"])
