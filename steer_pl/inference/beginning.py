@@ -1,14 +1,17 @@
 """Where a fit begins. Short trial fits to a few sessions choose the observation model and the form."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from steer_pl.data.stretches import Stretches
+from steer_pl.errors import SteerError
 from steer_pl.inference.course import Course
-from steer_pl.inference.estimate import Estimate, Problem
+from steer_pl.inference.estimate import BREAKDOWNS, DIVERGED, Estimate, Problem
 from steer_pl.inference.joint import improve
 from steer_pl.inference.knobs import Layout, usual_knobs
 from steer_pl.kernels.filtering import MOST_AXES
@@ -23,7 +26,7 @@ _USUAL_TAU, _USUAL_SATURATION = 5.0, 0.5
 
 
 class Trial(NamedTuple):
-    estimate: Estimate
+    estimate: Estimate | None  # None if it diverged
     cost: float  # minus the log evidence
 
 
@@ -32,20 +35,26 @@ def begin(model: Steer, problem: Problem, observations: list[str]) -> tuple[Esti
     """The start, and minus the log evidence for each of the `observations`. `model` gives the scaling."""
     few = problem.sample(_TRIAL_SAMPLES)
 
+    @cache
     def trial(form: str, observation: str) -> Trial:
-        return _trial(replace(few), _layout(model, few.data, form == "rate", observation))
+        with suppress(*BREAKDOWNS):
+            if np.isfinite((found := _trial(replace(few), _layout(model, few.data, form == "rate", observation))).cost):
+                return found
+        return Trial(None, np.inf)
 
-    # An indicator's bend can imitate the other form, so it competes with the better form.
+    # An indicator's bend can imitate the other form, so it competes in the better form in which it can be fitted.
     forms = [problem.settings.form] if problem.settings.form else ["voltage", "rate"][: 2 - problem.latent]
-    plain = {form: trial(form, observations[0]) for form in forms}
-    best, *others = sorted(forms, key=lambda form: _cost(plain[form]))
-    trials = {observations[0]: plain[best]} | {name: trial(best, name) for name in observations[1:]}
+    forms.sort(key=lambda form: trial(form, observations[0]).cost)
+    trials = {
+        name: trial(next((one for one in forms if trial(one, name).estimate), forms[0]), name) for name in observations
+    }
     doubt = _UNCONVERGED * float(few.data.scored_by_unit.sum())
-    costs = {name: _cost(one) + doubt * (name != observations[0]) for name, one in trials.items()}
+    costs = {name: one.cost + doubt * (name != observations[0]) for name, one in trials.items()}
     observation = min(costs, key=costs.__getitem__)
     if observation != observations[0]:
-        trials[observation] = min([trials[observation], *(trial(form, observation) for form in others)], key=_cost)
-    estimate = trials[observation].estimate
+        trials[observation] = min((trial(form, observation) for form in forms), key=lambda one: one.cost)
+    if (estimate := trials[observation].estimate) is None:
+        raise SteerError(DIVERGED)
 
     timeline, sessions = problem.timeline(0), problem.data.sessions
     sampled = problem.data.spread_sessions(_TRIAL_SAMPLES)
@@ -58,10 +67,6 @@ def begin(model: Steer, problem: Problem, observations: list[str]) -> tuple[Esti
     estimate.meet(problem)
     estimate.measure_noise(problem)
     return estimate, costs
-
-
-def _cost(trial: Trial) -> float:
-    return float(np.nan_to_num(trial.cost, nan=np.inf))
 
 
 def _layout(model: Steer, data: Stretches, rate_form: bool, observation: str) -> Layout:

@@ -29,6 +29,9 @@ from steer_pl.model.settings import ModelSettings
 
 Walk = tuple[Float[np.ndarray, "courses"], Float[np.ndarray, "sessions courses"]]  # variances, and courses
 
+BREAKDOWNS = (np.linalg.LinAlgError, torch.linalg.LinAlgError)  # what a matrix that is no longer finite gives
+DIVERGED = "The fit diverged. Look for artefacts with steer-pl inspect --plot, or set --model.observation."
+
 _NEW_MOTIFS, MOST_MOTIFS = 2, 16
 _DRIFT_COURSES = 48
 _DAMPINGS, _SHARES = (1, 4, 16, 256), (1, 0.3, 0.1, 0)

@@ -12,7 +12,7 @@ import torch
 
 from steer_pl.inference.estimate import Estimate
 from steer_pl.inference.joint import improve
-from steer_pl.inference.joint_fit import JointFit, small_matrices
+from steer_pl.inference.joint_fit import JointFit, linear_algebra
 from steer_pl.inference.motif_posterior import Fixed
 from steer_pl.inference.quadratic import Quadratic, quadratic
 
@@ -69,7 +69,7 @@ class Hypotheses:
     def _round(self, estimate: Estimate, kind: Fixed, with_motifs: bool = True) -> float:
         """Minus the log evidence afterwards."""
         problem = replace(self.problem, fixed=kind)
-        with small_matrices():
+        with linear_algebra():
             return improve(problem, estimate, _EVALUATIONS, with_motifs) + estimate.deviance(problem)
 
 

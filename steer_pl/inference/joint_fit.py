@@ -1,5 +1,7 @@
 """A fit of the generative model to some of the sessions: its start, its rounds, and its state for a checkpoint."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +13,7 @@ from steer_pl.data.windows import WindowSource
 from steer_pl.errors import SteerError
 from steer_pl.inference.beginning import begin
 from steer_pl.inference.course import Course
-from steer_pl.inference.estimate import Estimate, Problem, slow_walk
+from steer_pl.inference.estimate import BREAKDOWNS, DIVERGED, Estimate, Problem, slow_walk
 from steer_pl.inference.export import Exported, export
 from steer_pl.inference.history import History
 from steer_pl.inference.joint import improve
@@ -28,9 +30,14 @@ _ABSURD = 10  # an objective per value. Predicting nothing at all gives about 1
 CONVERGED = 0.1  # how far a round moves the change of the weights, relative to its size
 
 
-def small_matrices() -> threadpool_limits:
+@contextmanager
+def linear_algebra() -> Iterator[None]:
     """NumPy's threads would wait for work on the cores that PyTorch needs, and its matrices here are small."""
-    return threadpool_limits(1, "blas")
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
+    except BREAKDOWNS as error:
+        raise SteerError(DIVERGED) from error
 
 
 class JointFit:
@@ -50,7 +57,7 @@ class JointFit:
 
     def start(self, observations: list[str]) -> dict[str, float]:
         """Minus the log evidence for each of the `observations`."""
-        with small_matrices():
+        with linear_algebra():
             self.estimate, costs = begin(self.scaffold, self.problem, observations)
         self.estimate.put_in_order()
         return costs
@@ -60,22 +67,20 @@ class JointFit:
         estimate, problem = self.estimate, self.problem
         if not estimate.converged:
             before, self._exported = estimate.weights().whole(), None
-            with small_matrices():
+            with linear_algebra():
                 complexity = improve(problem, estimate, _EVALUATIONS, problem.plastic)
             estimate.put_in_order()
             values = float(problem.data.scored_by_unit.sum())
             estimate.objective = (estimate.deviance(problem) + complexity) / max(values, 1)
             if not (values and estimate.objective < _ABSURD):
-                raise SteerError(
-                    "The fit diverged. Look for artefacts with steer-pl inspect --plot, or set --model.observation."
-                )
+                raise SteerError(DIVERGED)
             old, new = (weights - weights.mean(0) * problem.plastic for weights in (before, estimate.weights().whole()))
             estimate.converged = bool(torch.dist(old, new) < CONVERGED * new.norm())
         return estimate.objective
 
     def export(self) -> Exported:
         if self._exported is None:
-            with small_matrices():
+            with linear_algebra():
                 known = self.source.description
                 self._exported = export(self.scaffold, self.problem, self.estimate, known, self.order, self.seed)
         return self._exported
@@ -92,7 +97,7 @@ class JointFit:
         if len(drift) and history.drift is not None:
             drift = torch.tensordot(torch.from_numpy(problem.walk[1].T).float(), history.drift.pooled[other.order], 1)
         other.estimate = replace(old, motifs=motifs, drift=drift, law=law)
-        with small_matrices():
+        with linear_algebra():
             other.estimate.meet(problem)
         other.estimate.put_in_order()
         return other

@@ -19,7 +19,7 @@ from steer_pl.inference.estimate import grown_motifs, slow_walk
 from steer_pl.inference.export import Exported, assign_motifs, blank_model
 from steer_pl.inference.fitted_law import likeliest_law
 from steer_pl.inference.history import History
-from steer_pl.inference.joint_fit import CONVERGED, small_matrices
+from steer_pl.inference.joint_fit import CONVERGED, linear_algebra
 from steer_pl.inference.motif_posterior import Motif
 from steer_pl.inference.plain_state import from_plain, motifs_from, motifs_to, to_plain
 from steer_pl.inference.relevance import Matrix
@@ -94,7 +94,7 @@ class SpikeFit:
         drift = np.array([self.reader.first_drift(one) for one in self.trains])
         self.estimate = SpikeEstimate(theta, _USUAL_PROFILE, np.zeros((columns.units, columns.units)), drift)
         count = min(len(drift), 2 + len(drift) * _START_SPIKES // (spikes + 1))
-        with small_matrices():
+        with linear_algebra():
             for _ in range(_START_STEPS):
                 self._step(np.linspace(0, len(drift) - 1, count).round().astype(int), with_motifs=False)
             self._step(np.arange(len(drift)), with_motifs=False)
@@ -105,7 +105,7 @@ class SpikeFit:
         estimate = self.estimate
         if not estimate.converged:
             before = estimate.changes()
-            with small_matrices():
+            with linear_algebra():
                 self._step(np.arange(len(self.trains)), self.scaffold.settings.encoder != "none")
             old, new = (changes - changes.mean(0) for changes in (before, estimate.changes()))
             estimate.converged = bool(np.linalg.norm(old - new) <= CONVERGED * np.linalg.norm(new))

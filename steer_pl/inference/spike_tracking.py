@@ -10,7 +10,7 @@ from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions, within
 from steer_pl.data.windows import WindowSource
 from steer_pl.inference.history import Calibration, Drifts, History
-from steer_pl.inference.joint_fit import small_matrices
+from steer_pl.inference.joint_fit import linear_algebra
 from steer_pl.inference.kalman import follow
 from steer_pl.inference.spike_sessions import DriftPrior, OwnDrift, SessionReader, in_threads
 from steer_pl.inference.spike_trains import read_trains
@@ -86,7 +86,7 @@ def track_spike_sessions(
             return reader.read_afresh(trains)
         return reader.read(trains, known[0][session].double().numpy(), known[1][session].T.double().numpy())
 
-    with small_matrices():
+    with linear_algebra():
         readings = list(in_threads(read, range(skipped, count)))
     precision, information, _, drift = (torch.tensor(np.array(part)) for part in zip(*readings, strict=True))
     evidence, drift = Evidence(precision, information), drift.mT.float()

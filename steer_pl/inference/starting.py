@@ -128,7 +128,8 @@ def start_joint_fit(settings: ModelSettings, source: WindowSource, sessions: Ses
     if len(costs) > 1:
         margin = costs["gaussian"] - costs["calcium"]
         likelier = f"{'more' if margin > 0 else 'less'} likely, by {abs(margin):.0f} in log evidence"
-        reason = f"{reason}, and a slow indicator makes them {likelier}"
+        compared = f"a slow indicator makes them {likelier}" if np.isfinite(margin) else "the other model diverged"
+        reason = f"{reason}, and {compared}"
     scaffold.blueprint = replace(scaffold.blueprint, observation_reason=reason)
     return fit
 

@@ -15,7 +15,7 @@ from steer_pl.analysis.verdicts.claims import ALPHA, Claim
 from steer_pl.analysis.verdicts.comparisons import alike
 from steer_pl.data.description import Description, varied
 from steer_pl.inference.course import Course, CoursePrior, Timeline
-from steer_pl.inference.joint_fit import small_matrices
+from steer_pl.inference.joint_fit import linear_algebra
 from steer_pl.inference.timelines import candidate, in_order, lawless
 from steer_pl.model.settings import LawShape
 from steer_pl.runs.fitted import Fitted
@@ -39,7 +39,7 @@ def judge_driven(fitted: Fitted) -> Claim:
         return Claim(None, reason="the protocol has too few blocks, or merely repeats, so it has too few other orders")
     everything, shape = np.arange(len(description.times)), LawShape(degree=1)
     timelines = [candidate(replace(description, protocol=one), everything, shape).timeline for one in protocols]
-    with small_matrices():
+    with linear_algebra():
         courses = _courses(fitted, lawless(timelines[0]))
         evidence = np.array([sum(_evidence(course, timeline) for course in courses) for timeline in timelines])
     ahead = evidence[0] - evidence[1:]

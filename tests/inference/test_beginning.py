@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+import steer_pl
+from steer_pl.inference import beginning
+from tests.conftest import QUIET
+
+
+def fit_with_broken_trials(monkeypatch, data, breaks):
+    """Returns the run, and the trials in the order in which they were begun."""
+    real, tried = beginning._trial, []
+
+    def trial(problem, layout):
+        tried.append((layout.observation, layout.rate_form))
+        if breaks(tried):
+            np.linalg.svd(np.full((3, 3), np.nan))
+        return real(problem, layout)
+
+    monkeypatch.setattr(beginning, "_trial", trial)
+    return steer_pl.fit(data, max_epochs=0, **QUIET), tried
+
+
+def test_an_indicator_whose_trial_diverges_is_tried_in_the_other_form(monkeypatch, small_npz):
+    run, tried = fit_with_broken_trials(monkeypatch, small_npz, lambda tried: len(tried) == 3)
+    assert sorted(tried[2:]) == [("calcium", False), ("calcium", True)]
+    assert np.isfinite(run.connectivity()).all()
+
+
+def test_a_fit_whose_trials_all_diverge_says_so(monkeypatch, small_npz):
+    with pytest.raises(steer_pl.SteerError, match="diverged"):
+        fit_with_broken_trials(monkeypatch, small_npz, lambda tried: True)
