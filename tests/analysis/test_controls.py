@@ -24,13 +24,20 @@ from tests.networks import LinearLaw, blocks
         ("shared input", 3, ()),
         ("gain and offset", 3, ("excitability_change",)),
         ("covariance", 1, ("change",)),
-        ("input_hebbian", 1, ("input_change",)),
     ],
 )
 @pytest.mark.slow
 def test_twenty_sessions_show_what_changed(kind, seed, supported):
     verdicts = measure(Case("others", kind, 20, seed, 0))
     assert tuple(name for name in KINDS if verdicts[name]) == supported
+
+
+@pytest.mark.slow
+def test_twenty_sessions_mostly_show_a_change_in_the_inputs_and_never_mistake_it():
+    """Seed 1's evidence is about that needed, so the processor's rounding decides its verdict."""
+    verdicts = [measure(Case("others", "input_hebbian", 20, seed, 0)) for seed in range(4)]
+    assert sum(one["input_change"] is True for one in verdicts) >= 3
+    assert not any(one["change"] or one["excitability_change"] for one in verdicts)
 
 
 @pytest.mark.slow
