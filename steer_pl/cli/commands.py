@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from steer_pl._files import require_new, to_json, write_csv
 from steer_pl.cli.printing import (
@@ -16,6 +17,9 @@ from steer_pl.cli.printing import (
     print_update,
 )
 from steer_pl.errors import SteerError, SteerWarning, command_line
+
+if TYPE_CHECKING:
+    from steer_pl.runs.directory import StoredRun
 
 
 def fit(options: Namespace) -> None:
@@ -39,16 +43,14 @@ def _next(run_dir: Path) -> str:
     return f"Next, to test it and see it: {command_line('report', run_dir)}"
 
 
-def _print_verdict(run_dir: Path) -> None:
+def _print_verdict(run: "StoredRun") -> None:
     """What a forecast, a design or a rule is worth rests on the controls."""
     from steer_pl.analysis.findings import answer
-    from steer_pl.runs.directory import load_run
 
-    run = load_run(run_dir)
     if evidence := run.evidence():
         print("The controls of this run:", *answer(run, evidence))
     else:
-        print(f"Whether to believe this run has not been tested. To test it: {command_line('report', run_dir)}")
+        print(f"Whether to believe this run has not been tested. To test it: {command_line('report', run.path)}")
 
 
 def update(options: Namespace) -> None:
@@ -153,8 +155,9 @@ def controls(options: Namespace) -> None:
 def explain(options: Namespace) -> None:
     from steer_pl.api import load
 
-    print(load(options.run).explain())
-    _print_verdict(options.run)
+    run = load(options.run)
+    print(run.explain())
+    _print_verdict(run._stored)
 
 
 def pathways(options: Namespace) -> None:
@@ -192,7 +195,7 @@ def forecast(options: Namespace) -> None:
     if by:
         save_pathways(by, result.pathways(by.groups), options.out, result)
     print_forecast(result, run.metrics)
-    _print_verdict(options.run)
+    _print_verdict(run._stored)
     print(f"Wrote {options.out}")
 
 
@@ -207,7 +210,7 @@ def design(options: Namespace) -> None:
     result = run.design(options.target, options.sessions, **{name: getattr(options, name) for name in names})
     save_design(result, options.out)
     print_design(result, run.metrics)
-    _print_verdict(options.run)
+    _print_verdict(run._stored)
     print(f"Wrote {options.out}, and beside it the predicted path, a plot and a summary.")
 
 
@@ -217,8 +220,9 @@ def report(options: Namespace) -> None:
     from steer_pl.runs.directory import load_run
     from steer_pl.training.evidence import write_report
 
-    page = write_report(load_run(options.run), options.data_path, options.out, options.groups)
-    _print_verdict(options.run)
+    run = load_run(options.run)
+    page = write_report(run, options.data_path, options.out, options.groups)
+    _print_verdict(run)
     print(f"Wrote {page}")
 
 
