@@ -47,10 +47,10 @@ def settling(fitted: Fitted, data: SessionData) -> dict[str, float]:
 
 def linear_in_the_stimulus(fitted: Fitted, data: SessionData) -> dict[str, float]:
     """With no decoder, the published model's response is linear in the stimulus. The circuit's is a sigmoid of it."""
-    seen, test = fitted.split.seen, fitted.split.test
+    train, test = fitted.split.train, fitted.split.test
     return {
-        "EV of a linear regression": _regression_ev(data, seen, test, torch.clone),
-        "the same on the circuit's sigmoid of the stimulus": _regression_ev(data, seen, test, transfer),
+        "EV of a linear regression on the same training sessions": _regression_ev(data, train, test, torch.clone),
+        "the same on the circuit's sigmoid of the stimulus": _regression_ev(data, train, test, transfer),
         "the linear one, fitted to the held-out sessions": _regression_ev(data, test, test, torch.clone),
     }
 
