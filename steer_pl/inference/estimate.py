@@ -175,15 +175,16 @@ class Estimate:
             self.measure_noise(problem)
         self.sweep(problem, problem.plastic)
 
-    def probes(self, problem: Problem) -> Samples:
-        """A sample of what the nonlinearity acts on, measured from the origin."""
+    def probes(self, problem: Problem) -> tuple[Samples, Float[Tensor, "samples inputs"]]:
+        """A sample of what the nonlinearity acts on, measured from the origin, and the inputs to the step after."""
         sessions, network = problem.data.spread_sessions(_PROBES * 10), self.network
         data, weights = problem.data.of_sessions(sessions), self.weights().of_sessions(sessions)
         rows = slice(None, None, 1 + len(data.activity) // _PROBES)
         states = network.filter(weights, problem.drift(self.drift)[sessions], data).record(data)[1]
+        inputs = data.inputs.roll(-1, 0)[rows]
         if not network.rate_form:
-            return states[rows] / network.gain + network.centre - network.origin
-        return (network.features(states, data)[rows] @ weights.mean()[0].T - network.resting) / network.step
+            return states[rows] / network.gain + network.centre - network.origin, inputs
+        return (network.features(states, data)[rows] @ weights.mean()[0].T - network.resting) / network.step, inputs
 
     def deviance(self, problem: Problem) -> float:
         """Minus the log likelihood, up to a constant."""

@@ -12,6 +12,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from steer_pl.inference.compensation import Compensation
 from steer_pl.inference.course import Course
 from steer_pl.inference.descent import descend
 from steer_pl.inference.estimate import Estimate, Problem, step_weights
@@ -58,7 +59,8 @@ class Objective:
         self.bases = [torch.from_numpy(one.basis) for one in posteriors]
         courses, centred = estimate.factors()[2].double().numpy().T, problem.settings.shared_weights
         self.courses = [CourseBlock.of(motif.course, courses, centred) for motif in motifs]
-        self.nuisance = Nuisance(problem, estimate, sweep.drift_curvature)
+        self.compensation = Compensation(problem, estimate, sweep)
+        self.nuisance = Nuisance(problem, estimate, self.compensation, sweep.drift_curvature)
         factors = [
             Block(torch.from_numpy(one.coordinates), torch.from_numpy(one.variances).sqrt()) for one in posteriors
         ]
@@ -85,6 +87,7 @@ class Objective:
         weights = step_weights(shared.float(), network.resting, post.float(), pre.float(), courses.float())
         total = self.estimate.noise.loss(network.filter(weights, problem.drift(drift), problem.data), problem.data)
         total = total + sum(block.penalty(own) for block, own in zip(self.blocks, moves, strict=True))
+        total = total + self.compensation.doubt(network)
         if not len(post):
             return total
         # What the factors' uncertainty adds to the expected loss. It keeps a weak motif from fitting noise.
@@ -113,7 +116,8 @@ class Objective:
         """How far the posteriors are from the priors. With the deviance, it is minus the log evidence."""
         pairs = zip(self.blocks, self._split(move), strict=True)
         blocks = sum(block.divergence(own) for block, own in pairs if not isinstance(block, CourseBlock))
-        return blocks + sum(motif.course.divergence for motif in self.estimate.motifs)
+        courses = sum(motif.course.divergence for motif in self.estimate.motifs)
+        return blocks + courses + float(self.compensation.doubt(self.estimate.network))
 
     def _split(self, move: Float[Tensor, "size"]) -> list[Tensor]:
         parts = move.split([shape.numel() for shape in self.shapes])
@@ -126,7 +130,7 @@ class Objective:
         rank, sizes = len(self.courses), (*shared.shape, len(self.grams))
         parts = factors[:rank], factors[rank:], [course[None] for course in rest[len(self.bases) :]]
         post, pre, courses = (torch.cat([shared.new_zeros(0, n), *own]) for own, n in zip(parts, sizes, strict=True))
-        rows, columns = self.nuisance.compensation(self.estimate.layout.network(knobs, feedback))
+        rows, columns = self.compensation.factors(self.estimate.layout.network(knobs, feedback))
         return knobs, feedback, drift, self.axes @ shared * rows[:, None] * columns, post * rows, pre * columns, courses
 
 

@@ -24,7 +24,6 @@ from steer_pl.inference.plain_state import from_plain, motifs_from, motifs_to, t
 from steer_pl.inference.timelines import candidates, in_order
 from steer_pl.model.steer import Steer
 
-_MOST_SAMPLES = 200_000
 _EVALUATIONS = 15
 _ABSURD = 10  # an objective per value. Predicting nothing at all gives about 1
 CONVERGED = 0.1  # how far a round moves the change of the weights, relative to its size
@@ -49,7 +48,8 @@ class JointFit:
     def __init__(self, scaffold: Steer, source: WindowSource, sessions: Sessions, seed: int) -> None:
         self.scaffold, self.source, self.seed = scaffold, source, seed
         self.order, stimuli = in_order(source.description, sessions), scaffold.blueprint.stimuli
-        data = read_stretches(scaffold, source, self.order, _MOST_SAMPLES // len(sessions)).with_all_channels()
+        samples_each = scaffold.settings.most_samples // len(sessions)
+        data = read_stretches(scaffold, source, self.order, samples_each).with_all_channels()
         laws = candidates(source.description, sessions)
         at_rest = stimuli and not scaffold.settings.centre and not scaffold.latent
         silence = scaffold.standardiser.read_stimulus(torch.zeros(stimuli)) if at_rest else None

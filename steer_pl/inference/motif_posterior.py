@@ -210,7 +210,10 @@ class Sweep:
 
     def proposed(self, timeline: Timeline, smoother: Float[np.ndarray, "courses sessions"]) -> Motif:
         """The strongest rank-one pattern in the pulls, among the courses that `smoother` favours."""
-        rows, columns = _damped_root(self.metric), _damped_root(self.gram)
+        # Only among the features that a motif may reach, or a null hypothesis would look for what it rules out.
+        reach = self.priors.pre.any((0, 1))
+        rows, columns = _damped_root(self.metric), np.zeros((len(reach), reach.sum()))
+        columns[reach] = _damped_root(self.gram[np.ix_(reach, reach)])
         smoothed = (np.float32(smoother) @ self.pulls.reshape(len(self.pulls), -1)).reshape(-1, *self.pulls.shape[1:])
         whitened = np.float32(rows.T) @ smoothed @ np.float32(columns)
         flat = whitened.reshape(-1, whitened.shape[-1])
@@ -219,13 +222,11 @@ class Sweep:
             courses, _, posts = np.linalg.svd(whitened @ pre, full_matrices=False)
             pre = np.outer(courses[:, 0], posts[0]).ravel() @ flat
             pre /= np.linalg.norm(pre) + 1e-30
-        post, pre = rows @ posts[0], columns @ pre * self.priors.pre.any((0, 1))
+        post, pre = rows @ posts[0], columns @ pre
         course = courses[:, 0] @ smoother
         course = course / (course.std() + 1e-30)
         curvature = (post @ self.metric @ post) * (course**2 @ (self.grams @ pre @ pre))
-        pre = pre * (course @ (self.pulls @ np.float32(pre)) @ post) / (curvature + 1e-30) + 1e-9 * self.priors.pre.any(
-            (0, 1)
-        )
+        pre = pre * (course @ (self.pulls @ np.float32(pre)) @ post) / (curvature + 1e-30) + 1e-9 * reach
         factors = (
             Factor(mean, np.zeros(2 * mean.shape), _wide(shapes, metric) * (mean @ metric @ mean) / 1e4 / len(shapes))
             for mean, shapes, metric in ((post, self.priors.post, self.metric), (pre, self.priors.pre, self.gram))

@@ -8,12 +8,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from steer_pl.inference.compensation import Compensation
 from steer_pl.inference.estimate import Estimate, Problem, step_weights
 from steer_pl.inference.knobs import COMMON_SPREAD, NAMES, OWN_SPREAD, Knobs
-from steer_pl.inference.likelihood import NUDGE, Network
+from steer_pl.inference.likelihood import NUDGE
 from steer_pl.inference.relevance import Matrix, Posterior, Shapes, on_block, posterior
 from steer_pl.kernels.filtering import Samples
-from steer_pl.model.observation import PerUnit
 
 _PROBE_SAMPLES = 8_000
 _FEEDBACK_SPREAD = 0.2  # a filter that feeds back much more of an error than this soon rings
@@ -61,9 +61,8 @@ class KnobBlock(NamedTuple):
 class Nuisance:
     """Making one also moves the variances of the estimate's priors a step up the evidence."""
 
-    def __init__(self, problem: Problem, estimate: Estimate, in_drift: Matrix) -> None:
-        self.problem, self.estimate, self.probes = problem, estimate, estimate.probes(problem)
-        self.curve = estimate.network.curve(self.probes)
+    def __init__(self, problem: Problem, estimate: Estimate, compensation: Compensation, in_drift: Matrix) -> None:
+        self.problem, self.estimate, self.compensation = problem, estimate, compensation
         in_knobs, in_feedback = self._curvatures()
         self.knob_scale = self._knob_scale(in_knobs.diagonal(0, 1, 2).T)
         scale, free = self.knob_scale.T.double(), estimate.layout.free.T
@@ -85,15 +84,6 @@ class Nuisance:
             feedback.float() * _FEEDBACK_SPREAD,
             drift.float().unflatten(1, (2, -1)),
         )
-
-    def compensation(self, network: Network) -> tuple[PerUnit, Float[Tensor, "features"]]:
-        """Factors for the weights' rows and columns that make up for a change in the nonlinearity's slope.
-
-        They leave the knobs free to find its shape.
-        """
-        overlap = (network.curve(self.probes) * self.curve).sum(0)
-        ratio, ones = (self.curve.square().sum(0) + 1e-9) / (overlap + 1e-9), torch.ones(self.estimate.shared.shape[1])
-        return (ratio, ones) if network.rate_form else (ones[: len(ratio)], torch.cat([ratio, ones[len(ratio) :]]))
 
     def _knob_scale(self, curvature: Knobs) -> Knobs:
         estimate, own = self.estimate, self.estimate.knobs[:, 1:]
@@ -143,7 +133,7 @@ class Nuisance:
 
         def errors(knobs: Knobs, feedback: Tensor) -> Samples:
             network = estimate.layout.network(knobs, feedback)
-            rows, columns = self.compensation(network)
+            rows, columns = self.compensation.factors(network)
             own = weights.matrices * rows[:, None] * columns
             own[0, :, -1] += network.resting
             return network.filter(weights._replace(matrices=own), drift, data).record(data)[0].mul_(per_nudge)

@@ -31,7 +31,7 @@ def settle(problem: Problem, estimate: Estimate) -> None:
 def _leak_into_time_constants(problem: Problem, estimate: Estimate) -> Estimate:
     """A unit's own part of its self-connection is shared out as the two priors prefer."""
     network, shared, index = estimate.network, estimate.shared, NAMES.index("step")
-    step, probes, knobs = network.step, estimate.probes(problem), estimate.knobs.clone()
+    step, probes, knobs = network.step, estimate.probes(problem)[0], estimate.knobs.clone()
     slope = (network.curve(probes) * probes).sum(0) / probes.square().sum(0).clamp(min=1e-12)
     leak = step - torch.tensor(shared.diagonal(), dtype=torch.float32) * slope
     variance = estimate.own_variance[index] * (step * (1 - step)).mean() ** 2

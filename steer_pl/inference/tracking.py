@@ -26,7 +26,7 @@ from steer_pl.model.standardise import Standardised
 from steer_pl.model.steer import Prediction, Steer
 
 _LINEARISATIONS = 4
-_MOST_SAMPLES = 4_000  # of one session
+_FEWEST_SAMPLES = 4_000  # of a long session, however many share `most_samples`
 _VALUES_PER_CHUNK = 1 << 20
 
 
@@ -124,12 +124,12 @@ def track_sessions(
     )
     evidence = Evidence(torch.zeros(count, size, size).double(), torch.zeros(count, size).double())
     drift_evidence, observation = torch.zeros(2, count, 2 * units), model.observation
-    plastic = calibration.noise is not None
+    plastic, each = calibration.noise is not None, max(_FEWEST_SAMPLES, model.settings.most_samples // count)
 
     def readers(sessions: Sessions) -> list[tuple[Sessions, Reader]]:
-        samples = sum(map(len, source.stretches(sessions[0] - skipped, _MOST_SAMPLES)))
+        samples = sum(map(len, source.stretches(sessions[0] - skipped, each)))
         chunks = np.array_split(sessions, min(len(sessions), 1 + len(sessions) * samples * units // _VALUES_PER_CHUNK))
-        return [(part, Reader(model, read_stretches(model, source, part - skipped, _MOST_SAMPLES))) for part in chunks]
+        return [(part, Reader(model, read_stretches(model, source, part - skipped, each))) for part in chunks]
 
     def drift_states() -> DriftStates:
         return follow_drift(observation.drift_noise, drift_evidence[0], drift_evidence[1], series, drive[:, -1])

@@ -48,6 +48,7 @@ class ModelSettings:
         fused: Use the fused CPU rollout. False: the plain PyTorch loop.
         observation: What stands between the state and the recording. `auto` chooses, and says why.
         most_units: Beyond so many channels, like ones are pooled into this many units.
+        most_samples: The samples that the default model reads, spread over the sessions. It bounds time and memory.
     """
 
     rank: int | None = None
@@ -86,6 +87,7 @@ class ModelSettings:
     observation: Literal["auto", "gaussian", "calcium", "counts", "spikes"] = "auto"
     most_units: int = 96
     patience: int | None = None
+    most_samples: int = 1_000_000
 
     @property
     def generative(self) -> bool:
@@ -94,10 +96,11 @@ class ModelSettings:
         return standard and self.law != "rnn" and not (self.orthogonality or self.hard_orthogonality)
 
     def __post_init__(self) -> None:
-        sizes = ("rank", "hidden_size", "encoder_size", "embedding_size", "span", "most_units", "patience")
+        sizes = ("rank", "hidden_size", "encoder_size", "embedding_size", "span", "patience")
+        limits = ("most_units", "most_samples")
         for name, value in vars(self).items():
             if isinstance(value, int | float) and not isinstance(value, bool):
-                positive = name in (*sizes, "tau", "saturation", "ridge", "shrinkage", "learning_rate")
+                positive = name in (*sizes, *limits, "tau", "saturation", "ridge", "shrinkage", "learning_rate")
                 if not math.isfinite(value) or value < 0 or (positive and value == 0):
                     raise SteerError(f"model.{name} is {value}. Give a number {'>' if positive else '≥'} 0.")
         closed_form = self.start != "random"
