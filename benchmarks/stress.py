@@ -206,7 +206,7 @@ def main() -> None:
     table = medians(wanted, settings, options.out, options.jobs)
     for name in options.against:
         rival = medians(wanted, {"config": f"baselines/{name}"}, options.out, options.jobs)
-        table = table.join(rival[["delta_w", "skill"]], rsuffix=f", {name}")
+        table = table.join(rival[["delta_w", "skill"]].add_suffix(f", {name}"))
     if options.set == "report" and not (options.quick or options.only or settings):
         keep_table("stress", table)
     print(f"Medians on simulated circuits ({options.set})", table.round(2).to_string(), sep="\n")

@@ -22,7 +22,7 @@ from steer_pl.reproduction.plan import CULTURES, PAPER, PUBLISHED, Fit, Plan
 from steer_pl.reproduction.results import Results
 from steer_pl.reproduction.sweeps import sweep_figure
 from steer_pl.reproduction.task_learning import task_figure
-from steer_pl.runs.directory import load_run
+from steer_pl.runs.directory import is_finished, load_run
 from steer_pl.training.reopen import reopen_data
 from steer_pl.training.sweep import Sweep, run_sweep
 
@@ -65,10 +65,8 @@ _NO_RATS = "The PD-DBS figure and its sweep: run steer-pl download pd-dbs, and g
 def reproduce(out: Path, runs: Path, quick: bool, cultures: Path | None, rats: Path) -> None:
     began = time.perf_counter()
     plan = Plan(quick, _find_cultures(cultures), rats if (rats / "manifest.csv").is_file() else None)
-    fits = plan.first_round()
-    _fit_all(fits, runs)
-    fits += plan.second_round(Results(fits, runs, quick).tuned())
-    _fit_all(fits, runs)
+    fits = _fit_all(plan.first_round(), runs)
+    fits += _fit_all(plan.second_round(Results(fits, runs, quick).tuned()), runs)
     results, figures, tabled = Results(fits, runs, quick), dict(_FIGURES), dict(_TABLES)
     skipped = [_NO_CULTURES] * (not plan.cultures) + [_NO_RATS] * (not plan.rats)
     if plan.cultures:
@@ -110,12 +108,17 @@ def _find_cultures(given: Path | None) -> Path | None:
     return None
 
 
-def _fit_all(fits: list[Fit], runs: Path) -> None:
-    """A setting that diverges has lost its trial; any other failure would leave a hole in a figure."""
+def _fit_all(fits: list[Fit], runs: Path) -> list[Fit]:
+    """The fits as they were made. A setting that diverges has lost its trial, and a tuned baseline that does gets a
+    lower learning rate. Any other failure would leave a hole in a figure."""
     table = run_sweep(Sweep("reproduction", list({fit.job.name: fit.job for fit in fits}.values())), runs)
+    again = [fit if is_finished(runs / fit.job.name) else fit.gentler() for fit in fits]
+    if again != fits:
+        return _fit_all(again, runs)
     needed = {fit.job.name for fit in fits if fit.study not in ("tuning", "sweep")}
     for row in table[(table["status"] != "finished") & table["run"].isin(needed)].itertuples():
         raise SteerError(f"{row.run} failed: {row.error} Finished runs are kept; run this again once that is mended.")
+    return fits
 
 
 def _save(out: Path, name: str, figure: Figure, quick: bool, numbers: pd.DataFrame | None = None) -> str:

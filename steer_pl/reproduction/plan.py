@@ -1,7 +1,7 @@
 """Which fits the figures need. Each is a sweep's job, with tags that say where it belongs."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -26,8 +26,9 @@ MODELS = (OURS, PAPER, *TRAINED_BASELINES, *PLAIN_BASELINES)
 FIRST_SEED = 100  # every preset was chosen on lower ones
 
 _DATASETS, _DATASETS_OF_CLAIMS = 3, 5
+_RATE = "model.learning_rate"
 # As many trials, and as long, as in a sweep of a published architecture.
-_TUNED: dict[str, tuple[float, ...]] = {"model.learning_rate": (0.002, 0.006, 0.02), "model.rank": (2, 4, 8)}
+_TUNED: dict[str, tuple[float, ...]] = {_RATE: (0.002, 0.006, 0.02), "model.rank": (2, 4, 8)}
 _TUNING_EPOCHS = 6
 
 # The published architectures are swept at a share of their epochs, or the sweeps alone would take hours.
@@ -48,12 +49,7 @@ _SWEEPS: dict[tuple[str, str], dict[str, tuple[Any, ...]]] = {
     ("task_learning", PAPER): {"rank": (3, 12), "lambda_slow": (0.001, 0.1), "learning_rate": (0.001, 0.02)},
     ("pd_dbs", PAPER): {"rank": (8, 48), "hidden_size": (50, 100), "lambda_slow": (0.0001, 0.01)},
     ("lorenz", OURS): {"rank": (1, 2, 5), "hidden_size": (16, 32)},
-    ("bcm", OURS): {
-        "rank": (1, 4),
-        "lambda_slow": (0.1,),
-        "learning_rate": (0.003,),
-        "forecast_sessions": (1,),
-    },
+    ("bcm", OURS): {"rank": (1, 4)},
     ("task_learning", OURS): {"rank": (3, 7)},
 }
 _QUICK_DATA: dict[str, dict[str, int]] = {
@@ -71,6 +67,14 @@ class Fit:
     model: str
     study: str = "main"
     tags: dict[str, Any] = field(default_factory=dict)
+
+    def gentler(self) -> "Fit":
+        """With the next lower of the tuned learning rates, if there is one."""
+        rate = self.job.settings.get(_RATE, 0)
+        lower = [one for one in _TUNED[_RATE] if one < rate]
+        if self.study != "main" or not lower:
+            return self
+        return replace(self, job=replace(self.job, settings=self.job.settings | {_RATE: max(lower)}))
 
 
 @dataclass(frozen=True)

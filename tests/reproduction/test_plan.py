@@ -3,8 +3,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from matplotlib.figure import Figure
 
+from steer_pl import SteerError
+from steer_pl.reproduction import command
 from steer_pl.reproduction.benchmarks import keep_table, kept_tables, stress_figure
 from steer_pl.reproduction.drawing import numbers_of
 from steer_pl.reproduction.plan import CULTURES, MODELS, PAPER, TRAINED_BASELINES, Plan
@@ -35,6 +38,22 @@ def test_each_seed_is_another_dataset_and_every_model_gets_the_same_ones():
     for benchmark, models in datasets.items():
         assert set(models) >= set(MODELS) - {PAPER}
         assert all(own == ({1, 2, 3} if benchmark in CULTURES else {100, 101, 102}) for own in models.values())
+
+
+def test_a_tuned_baseline_that_diverges_is_fitted_again_at_lower_rates_until_none_is_left(monkeypatch):
+    def sweep(sweep, out):
+        finished.update(out / job.name for job in sweep.jobs if job.settings["model.learning_rate"] < stable_below)
+        status = ["finished" if out / job.name in finished else "failed" for job in sweep.jobs]
+        return pd.DataFrame({"run": [job.name for job in sweep.jobs], "status": status, "error": "It diverged."})
+
+    finished, stable_below = set(), 0.005
+    monkeypatch.setattr(command, "run_sweep", sweep)
+    monkeypatch.setattr(command, "is_finished", finished.__contains__)
+    fits = Plan(True, None, None).second_round({("bcm", "hierarchical PLRNN"): {"model.learning_rate": 0.02}})
+    assert [fit.job.settings["model.learning_rate"] for fit in command._fit_all(fits, Path("runs"))] == [0.002]
+    stable_below = 0
+    with pytest.raises(SteerError, match="diverged"):
+        command._fit_all(fits, Path("other"))
 
 
 def test_the_stress_figure_draws_the_table_that_the_benchmark_kept():
