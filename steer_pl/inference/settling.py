@@ -34,9 +34,13 @@ def _leak_into_time_constants(problem: Problem, estimate: Estimate) -> Estimate:
     step, probes, knobs = network.step, estimate.probes(problem)[0], estimate.knobs.clone()
     slope = (network.curve(probes) * probes).sum(0) / probes.square().sum(0).clamp(min=1e-12)
     leak = step - torch.tensor(shared.diagonal(), dtype=torch.float32) * slope
-    variance = estimate.own_variance[index] * (step * (1 - step)).mean() ** 2
+    # The prior is on the step's logit. Linearised at each unit's own step, it stiffens towards zero, as it must: a
+    # unit's weights are divided by its step.
+    stretch = step * (1 - step)
+    usual = step + stretch * (leak.mean().logit(1e-4) - step.logit(1e-4))
+    variance = estimate.own_variance[index] * stretch**2
     share = variance / (variance + float(np.square(shared[:, : len(step)]).mean()) + 1e-30) * estimate.layout.per_unit
-    wanted = torch.lerp(leak.mean(), leak, share).clamp(step / 2, (1 + step) / 2)
+    wanted = torch.lerp(usual, leak, share).clamp(step / 2, (1 + step) / 2)
     moved = wanted.logit(1e-4) - step.logit(1e-4)
     knobs[index] += torch.cat([moved.mean()[None], moved - moved.mean()])
     change = np.eye(*shared.shape) * ((wanted - step) / slope.clamp(min=0.1)).numpy()[:, None]
