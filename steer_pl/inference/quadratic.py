@@ -17,6 +17,7 @@ _LEAST_SHARE = 0.05
 _INEXACT = 0.01  # of a first-order curvature: changes that cancel in it do not quite cancel in the likelihood
 _LEAST_SLOPE = 0.3  # of the link. Where it is flatter, a Newton step would leap over its knee
 _SLOPE_SAMPLES = 4000
+_ROUNDING = 1e-6  # more than single precision can take from a curvature
 
 
 class Quadratic(NamedTuple):
@@ -137,7 +138,7 @@ def quadratic(network: Network, weights: StepWeights, drift: Drift, data: Stretc
 
     features *= (slopes.leaving.by_sample * noise.trust.sqrt()[data.session_of_sample])[:, None]
     features[data.edges[:-1]] = 0
-    grams = torch.stack([part.T @ part for part in features.split(np.diff(data.session_edges).tolist())])
+    grams = torch.stack([_gram(part) for part in features.split(np.diff(data.session_edges).tolist())])
     # A steady filter that takes a share K of each error leaves K (1 - K) times their variance in the state.
     taken = min(1.0, share * (1 - kept))
     error_variance = float((1 / (slopes.leaving.by_unit * (1 - kept)) ** 2 / noise.precision.diagonal()).median())
@@ -147,6 +148,14 @@ def quadratic(network: Network, weights: StepWeights, drift: Drift, data: Stretc
     in_drift = (1 - direct) * _drift_as_weights(network, mean.double(), slopes, metric, grams.mean(0).double())
     in_drift += direct**3 * _drift_unfiltered(errors, data, noise)
     return Quadratic(loss.item(), gradient.neg_().contiguous().numpy(), metric.numpy(), grams.numpy(), blur, in_drift)
+
+
+def _gram(features: Float[Tensor, "samples features"]) -> Float[Tensor, "features features"]:
+    """Along a direction that the features never take, a curvature that was rounded below zero would repel the weights,
+    and the harder the longer the session."""
+    gram = (exact := features.double()).T @ exact
+    gram.diagonal().mul_(1 + _ROUNDING)
+    return gram.float()
 
 
 def _drift_as_weights(

@@ -6,6 +6,7 @@ import torch
 
 import steer_pl
 from steer_pl.data.windows import WindowSource
+from steer_pl.inference.quadratic import quadratic
 from steer_pl.inference.starting import start_joint_fit
 from steer_pl.model.settings import ModelSettings
 from steer_pl.simulators.bcm import BcmNetwork, alternating_protocol
@@ -37,3 +38,15 @@ def test_more_rounds_on_long_sessions_leave_the_curve_and_the_change_as_they_tru
 def test_a_fit_reads_all_of_long_sessions_unless_it_is_told_not_to(settings, read):
     fit, _ = started(sessions=8, steps=30_000, units=5, **settings)
     assert len(fit.problem.data.activity) == pytest.approx(read, rel=0.05)
+
+
+@torch.no_grad()
+def test_the_curvature_of_a_long_session_stays_positive_where_the_inputs_are_collinear():
+    """Two levels of a stimulus make its products redundant, and 30,000 samples give rounding time to add up."""
+    fit, _ = started(sessions=2, steps=30_000, units=5)
+    estimate, problem = fit.estimate, fit.problem
+    drift = problem.drift(estimate.drift)
+    grams = quadratic(estimate.network, estimate.weights().whole(), drift, problem.data, estimate.noise).grams
+    sizes = np.sqrt(grams.diagonal(0, 1, 2), dtype=float)
+    least = np.linalg.eigvalsh(grams / sizes[:, None] / sizes[..., None])[:, 0]
+    assert (least > 0).all() and (least < 1e-5).all()
