@@ -11,9 +11,7 @@ import os
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from itertools import product
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +19,7 @@ import numpy as np
 import pandas as pd
 import stress
 from matplotlib.figure import Figure
+from workers import workers
 
 import steer_pl
 from steer_pl.analysis.controls import CLAIMS, judge_claims
@@ -144,11 +143,10 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     (path := options.out / "results.jsonl").touch()
     done = {Case(*map(row.get, Case._fields)): row for row in map(json.loads, path.read_text().splitlines())}
-    os.environ["OMP_NUM_THREADS"] = "1"
     for part in options.part:
         wanted = [case for case in cases(FIRST_SEEDS[options.set]) if case.part == part]
         missing = [case for case in wanted if case not in done]
-        with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
+        with workers(options.jobs) as pool:
             for case, row in zip(missing, pool.map(measure, missing), strict=True):
                 done[case] = row
                 with path.open("a") as file:

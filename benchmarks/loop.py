@@ -12,15 +12,14 @@ import os
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from itertools import product
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from calibration import FIRST_SEEDS, RECURRENT_RULES
+from workers import workers
 
 import steer_pl
 from steer_pl.analysis.posterior import Posterior
@@ -126,8 +125,7 @@ def main() -> None:
     options.out.touch()
     done = {(row["seed"], row["rule"]): row for row in map(json.loads, options.out.read_text().splitlines())}
     wanted = list(product(FIRST_SEEDS[options.set] + np.arange(2, dtype=object), RECURRENT_RULES))
-    os.environ["OMP_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
+    with workers(options.jobs) as pool:
         for row in pool.map(measure, [case for case in wanted if case not in done]):
             done[row["seed"], row["rule"]] = row
             with options.out.open("a") as file:

@@ -10,9 +10,7 @@ import json
 import os
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +19,7 @@ import numpy as np
 import pandas as pd
 import torch
 from session_glms import coupling_by_session
+from workers import workers
 
 import steer_pl
 from steer_pl.metrics.connectivity import pearson
@@ -132,12 +131,11 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--spikenet", type=Path, metavar="FILE", help="score its conditioning.npz instead")
     options = parser.parse_args()
-    os.environ["OMP_NUM_THREADS"] = "1"
     wanted = networks(FIRST_SEEDS[options.set])[: 2 if options.quick else None]
     if options.spikenet:
         wanted = [("stdp", "spikenet", 0)]
         save_spikenet(options.spikenet, options.out / "stdp-spikenet-0")
-    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
+    with workers(options.jobs) as pool:
         table = pd.DataFrame(pool.map(partial(measure, options.out), wanted)).set_index(["kind", "wiring", "seed"])
     table["norm"] = table["norm"].to_numpy() / table["norm"]["stdp"][table.index.droplevel("kind")].to_numpy()
     if options.set == "report" and not (options.quick or options.spikenet):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from steer_pl._files import require_new, to_json, write_csv
+from steer_pl._process import importing
 from steer_pl.cli.printing import (
     print_comparison,
     print_design,
@@ -23,11 +24,12 @@ if TYPE_CHECKING:
 
 
 def fit(options: Namespace) -> None:
-    from steer_pl.analysis.findings import what_was_found
-    from steer_pl.runs.choices import choices
-    from steer_pl.runs.directory import load_run
-    from steer_pl.training.config import FitConfig
-    from steer_pl.training.runner import run_fit
+    with importing():
+        from steer_pl.analysis.findings import what_was_found
+        from steer_pl.runs.choices import choices
+        from steer_pl.runs.directory import load_run
+        from steer_pl.training.config import FitConfig
+        from steer_pl.training.runner import run_fit
 
     notes: list[str] = []
     run_dir = run_fit(FitConfig(options.settings), notes)
@@ -54,9 +56,10 @@ def _print_verdict(run: "StoredRun") -> None:
 
 
 def update(options: Namespace) -> None:
-    from steer_pl.analysis.findings import what_was_found
-    from steer_pl.runs.directory import load_run
-    from steer_pl.training.updating import update_run
+    with importing():
+        from steer_pl.analysis.findings import what_was_found
+        from steer_pl.runs.directory import load_run
+        from steer_pl.training.updating import update_run
 
     notes: list[str] = []
     record = update_run(load_run(options.run), options.data_path, options.run_dir, options.settings, notes)

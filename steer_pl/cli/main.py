@@ -7,6 +7,7 @@ import warnings
 from importlib import import_module
 from typing import Any
 
+from steer_pl._process import tune_process
 from steer_pl.cli.parser import PASS_THROUGH, build_parser
 from steer_pl.cli.terminal import spell_what_cannot_be_shown
 from steer_pl.errors import SteerError, SteerWarning
@@ -23,6 +24,7 @@ def main(arguments: list[str] | None = None) -> None:
     else:
         options, rest = parser.parse_args(arguments), []
     options.settings = rest
+    tune_process()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
