@@ -122,6 +122,9 @@ class Plan:
             for seed in self.seeds():
                 yield self._fit("bcm", model, seed, {"data.shuffle_seed": seed}, "shuffled")
                 yield self._fit("bcm", model, seed, {"model.staged": True}, "staged")
+        yield from (
+            self._fit("task_learning", PAPER, seed, {"data.shuffle_seed": seed}, "shuffled") for seed in self.seeds()
+        )
 
     def _sweeps(self) -> Iterator[Fit]:
         for (benchmark, model), grid in _SWEEPS.items():

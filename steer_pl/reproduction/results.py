@@ -61,7 +61,8 @@ class Results:
 
     def true_weights(self, benchmark: str) -> list[Float[np.ndarray, "sessions units units"]]:
         """Of each seed's simulation, in the order of `runs`."""
-        return [np.asarray(reopen_data(run).contents[1].connectivity) for run in self.runs(benchmark, OURS)]
+        later = map(reopen_data, self.runs(benchmark, OURS)[1:])
+        return [np.asarray(one.contents[1].connectivity) for one in (self.data(benchmark), *later)]
 
     def tuned(self) -> dict[tuple[str, str], dict[str, Any]]:
         """Each trained baseline's best trial, by validation loss."""

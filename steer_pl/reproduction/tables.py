@@ -84,6 +84,10 @@ def misses(results: Results) -> pd.DataFrame:
         for run in results.runs(benchmark, PAPER, "claims")
         for name, value in experiment(run.scored, reopen_data(run)).items()
     ]
+    rows += [
+        {"benchmark": "task_learning", "experiment": "EV with the held-out sessions drawn at random", "result": value}
+        for value in results.rows("task_learning", PAPER, "shuffled")["test/ev_inferred"]
+    ]
     return _summary(pd.DataFrame(rows), ["benchmark", "experiment"], ["result"])
 
 
