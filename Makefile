@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
-RIVALS ?= ridge_cp
+RIVALS ?= ridge_cp $(if $(filter-out 0,$(QUICK)),,ridge plrnn mdssm mdssm_low_rank)
 FIGURES ?= figures
 
 .PHONY: install fit test test-slow test-lowest lint fuzz bench stress calibrate reproduce-figures

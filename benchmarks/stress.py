@@ -12,8 +12,7 @@ import os
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from multiprocessing import get_context
+from concurrent.futures import as_completed
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ import numpy as np
 import pandas as pd
 import torch
 import yaml
+from workers import workers
 
 import steer_pl
 from steer_pl.metrics.connectivity import ChangeAgreement
@@ -33,6 +33,7 @@ RULES = ("bcm", "oja", "covariance", "scaling", "inhibitory", "input_hebbian")
 RESERVED_RULES = ("timing", "heterosynaptic")
 SETS = {"develop": (RULES, 0), "report": (RULES, 100), "reserved": (RESERVED_RULES, 100)}
 SEEDS, FUTURE_SESSIONS = 3, 20
+SCORES = ["delta_w", "skill"]
 
 
 class Cell(NamedTuple):
@@ -172,8 +173,7 @@ def medians(wanted: list[Case], settings: dict[str, Any], out: Path, jobs: int) 
     out.touch()
     rows = [row for row in map(json.loads, out.read_text().splitlines()) if row["settings"] == settings]
     done = {Case(*(row[name] for name in Case._fields)): row for row in rows}
-    os.environ["OMP_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
+    with workers(jobs) as pool:
         running = {pool.submit(measure, case, settings): case for case in wanted if case not in done}
         for finished in as_completed(running):
             if finished.exception():
@@ -182,7 +182,12 @@ def medians(wanted: list[Case], settings: dict[str, Any], out: Path, jobs: int) 
             with out.open("a") as file:
                 print(json.dumps(row), file=file)
     table = pd.DataFrame([done[case] for case in wanted]).groupby(["seen_as", "sessions"], sort=False)
-    return table[["delta_w", "skill", "rank", "seconds"]].median().assign(fits=table.size())
+    return table[[*SCORES, "rank", "seconds"]].median().assign(fits=table.size())
+
+
+def best_rival(table: pd.DataFrame, score: str) -> pd.Series:
+    """The static baseline needs no fit: it says "no change", which scores 0."""
+    return table.filter(like=f"{score}, ").max(axis=1).clip(lower=0)
 
 
 def main() -> None:
@@ -196,23 +201,33 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options, flags = parser.parse_known_args()
     settings = {key.lstrip("-"): yaml.safe_load(value) for key, value in zip(flags[::2], flags[1::2], strict=True)}
-    cells = tuple(
-        cell._replace(full=cell.full and not options.fewer)
+    chosen = [
+        cell
         for cell in (QUICK if options.quick else CELLS)
         if not options.only or f"{cell.seen_as}/{cell.sessions}" in options.only
+    ]
+    every, six = (
+        cases(tuple(cell._replace(full=cell.full and full) for cell in chosen), *SETS[options.set])
+        for full in (not options.fewer, False)
     )
-    wanted = cases(cells, *SETS[options.set])
+    kept = options.set == "report" and not (options.quick or options.only or settings)
 
-    table = medians(wanted, settings, options.out, options.jobs)
-    for name in options.against:
-        rival = medians(wanted, {"config": f"baselines/{name}"}, options.out, options.jobs)
-        table = table.join(rival[["delta_w", "skill"]].add_suffix(f", {name}"))
-    if options.set == "report" and not (options.quick or options.only or settings):
+    table = medians(every, settings, options.out, options.jobs)
+    print(f"Medians on simulated circuits ({options.set})", table.round(2).to_string(), sep="\n", flush=True)
+    if kept:
         keep_table("stress", table)
-    print(f"Medians on simulated circuits ({options.set})", table.round(2).to_string(), sep="\n")
-    for score in ("delta_w", "skill") if options.against else ():
-        ahead = table[score].round(2) >= table.filter(like=f"{score}, ").max(axis=1).round(2)
-        print(f"{score}: as good as every baseline in {ahead.sum()} of {len(table)} cells")
+    if not options.against:
+        return
+    table = medians(six, settings, options.out, options.jobs)[SCORES]
+    for name in options.against:
+        rival = medians(six, {"config": f"baselines/{name}"}, options.out, options.jobs)
+        table = table.join(rival[SCORES].add_suffix(f", {name}"))
+    print("\nAgainst the baselines, on the same six circuits of each cell", table.round(2).to_string(), sep="\n")
+    if kept:
+        keep_table("rivals", table)
+    ahead = pd.DataFrame({name: table[name].round(2) >= best_rival(table, name).round(2) for name in SCORES})
+    for name, count in ahead.assign(both=ahead.all(axis=1)).sum().items():
+        print(f"{name}: as good as every baseline in {count} of {len(table)} cells")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from steer_pl.report.drawing import COLOURS, panels
 
 FOLDER = Path("checkpoints/benchmarks")
 TARGETS = {
-    **dict.fromkeys(("stress", "spiking"), "make stress"),
+    **dict.fromkeys(("stress", "rivals", "spiking"), "make stress"),
     **dict.fromkeys(("nulls", "others", "power", "bands", "loop"), "make calibrate"),
 }
 
@@ -25,7 +25,9 @@ def kept_tables() -> dict[str, pd.DataFrame]:
 
 
 def stress_figure(table: pd.DataFrame) -> Figure:
-    figure, grid = panels("The stress benchmark: the median of each cell (simulated data)", 2, size=(5.2, 5))
+    figure, grid = panels(
+        "The stress benchmark: the median of six circuits in each cell (simulated data)", 2, size=(5.2, 5)
+    )
     cells = [f"{row.seen_as}, {row.sessions} sessions" for row in table.itertuples()]
     for axes, score, title in zip(grid, ("delta_w", "skill"), ("ΔW correlation", "forecast skill"), strict=True):
         for column, marker, colour in zip(table.filter(like=score), "osxv^+d", COLOURS, strict=False):

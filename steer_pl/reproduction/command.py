@@ -73,8 +73,8 @@ def reproduce(out: Path, runs: Path, quick: bool, cultures: Path | None, rats: P
         figures["ours_cultures"], tabled["table_cultures"] = ours.cultures_figure, tables.cultures
     measured, drawn = benchmarks.kept_tables(), []
     skipped += [f"The table of {name}: run {how}." for name, how in benchmarks.TARGETS.items() if name not in measured]
-    if "stress" in measured:
-        figures["ours_stress"] = lambda _: benchmarks.stress_figure(measured["stress"])
+    if "rivals" in measured:
+        figures["ours_stress"] = lambda _: benchmarks.stress_figure(measured["rivals"])
     with torch.no_grad(), styled():
         for name, draw in figures.items():
             drawn.append(_save(out, name, draw(results), quick))

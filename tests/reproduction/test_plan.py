@@ -59,8 +59,8 @@ def test_a_tuned_baseline_that_diverges_is_fitted_again_at_lower_rates_until_non
 def test_the_stress_figure_draws_the_table_that_the_benchmark_kept():
     assert not kept_tables()
     cells = pd.MultiIndex.from_tuples([("clean", 12), ("counts", 40)], names=["seen_as", "sessions"])
-    keep_table("stress", pd.DataFrame({"delta_w": [0.7, 0.4], "skill": [0.1, 0.2], "skill, rival": [-9, 0.3]}, cells))
-    lines = stress_figure(kept_tables()["stress"]).axes[1].lines[:2]
+    keep_table("rivals", pd.DataFrame({"delta_w": [0.7, 0.4], "skill": [0.1, 0.2], "skill, rival": [-9, 0.3]}, cells))
+    lines = stress_figure(kept_tables()["rivals"]).axes[1].lines[:2]
     assert {line.get_label(): list(line.get_xdata()) for line in lines} == {
         "our defaults": [0.1, 0.2],
         "rival": [-1, 0.3],
