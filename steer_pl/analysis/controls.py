@@ -85,6 +85,8 @@ def _sentence(name: str, claim: Claim) -> str:
         return f"{supported} ({figures})."
     if claim.reason:
         return f"{unsupported}. The test is of a change in the connections, and {claim.reason}."
+    if claim.details.get("self_connections_suffice"):
+        return f"{unsupported} ({figures}). Something changed, but it may be only how each unit's own activity decays."
     size, meaning = (claim.details[key] for key in ("smallest_detectable", "smallest_detectable_is"))
     return f"{unsupported} ({figures}). These data could have shown about {size:.2g} in {meaning}."
 

@@ -135,7 +135,12 @@ class Estimate:
         return post, pre, courses
 
     def weights(self) -> Factored:
-        return step_weights(torch.from_numpy(self.shared).float(), self.network.resting, *self.factors())
+        shared = torch.from_numpy(self.shared).float()
+        return self.completed(step_weights(shared, self.network.resting, *self.factors()))
+
+    def completed(self, weights: Factored) -> Factored:
+        """With whatever changes beside the motifs. Only a null hypothesis has anything to add."""
+        return weights
 
     def filter(self, problem: Problem) -> Filter:
         return self.network.filter(self.weights(), problem.drift(self.drift), problem.data)

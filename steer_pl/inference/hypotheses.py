@@ -15,6 +15,7 @@ from steer_pl.inference.joint import improve
 from steer_pl.inference.joint_fit import JointFit, linear_algebra
 from steer_pl.inference.motif_posterior import Fixed
 from steer_pl.inference.quadratic import Quadratic, quadratic
+from steer_pl.inference.self_connections import SelfConnections
 
 _EVALUATIONS, _MOST_ROUNDS = 12, 5
 # Two fits of one hypothesis end this far apart in log evidence, in all and for each recorded value.
@@ -47,6 +48,10 @@ class Hypotheses:
             evidence = min(evidence, self._null(fresh, kind))
         return evidence
 
+    def beyond_self_connections(self) -> float:
+        """The evidence for the fit's recurrent motifs, against a null in which each unit's own decay may change too."""
+        return self._null(SelfConnections.instead_of_recurrent_motifs(_copy(self.full)), "recurrent")
+
     @cached_property
     def local(self) -> Quadratic:
         full, problem = self.full, self.problem
@@ -70,7 +75,8 @@ class Hypotheses:
         """Minus the log evidence afterwards."""
         problem = replace(self.problem, fixed=kind)
         with linear_algebra():
-            return improve(problem, estimate, _EVALUATIONS, with_motifs) + estimate.deviance(problem)
+            own = estimate.update_amounts(problem) if isinstance(estimate, SelfConnections) else 0
+            return own + improve(problem, estimate, _EVALUATIONS, with_motifs) + estimate.deviance(problem)
 
 
 def _copy(estimate: Estimate) -> Estimate:

@@ -85,6 +85,7 @@ class Objective:
         knobs, feedback, drift, shared, post, pre, courses = self._values(moves)
         network = self.estimate.layout.network(knobs, feedback)
         weights = step_weights(shared.float(), network.resting, post.float(), pre.float(), courses.float())
+        weights = self.estimate.completed(weights)
         total = self.estimate.noise.loss(network.filter(weights, problem.drift(drift), problem.data), problem.data)
         total = total + sum(block.penalty(own) for block, own in zip(self.blocks, moves, strict=True))
         total = total + self.compensation.doubt(network)

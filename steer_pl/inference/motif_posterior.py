@@ -211,7 +211,7 @@ class Sweep:
     def proposed(self, timeline: Timeline, smoother: Float[np.ndarray, "courses sessions"]) -> Motif:
         """The strongest rank-one pattern in the pulls, among the courses that `smoother` favours."""
         # Only among the features that a motif may reach, or a null hypothesis would look for what it rules out.
-        reach = self.priors.pre.any((0, 1))
+        reach = np.asarray(self.priors.pre.any((0, 1)))
         rows, columns = _damped_root(self.metric), np.zeros((len(reach), reach.sum()))
         columns[reach] = _damped_root(self.gram[np.ix_(reach, reach)])
         smoothed = (np.float32(smoother) @ self.pulls.reshape(len(self.pulls), -1)).reshape(-1, *self.pulls.shape[1:])

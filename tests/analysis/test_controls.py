@@ -7,13 +7,14 @@ import pandas as pd
 import pytest
 
 from benchmarks.calibration import Case, measure
-from steer_pl import Recordings
+from steer_pl import Recordings, fit
 from steer_pl.analysis.alignment import principal_path, procrustes, step_cosines
 from steer_pl.analysis.cohort import judge_alignment
 from steer_pl.analysis.controls import CLAIMS
 from steer_pl.analysis.group_tests import MEASURES, group_tests, same_step
 from steer_pl.analysis.verdicts.change import KINDS
 from steer_pl.analysis.verdicts.comparisons import Comparisons
+from tests.conftest import QUIET
 from tests.networks import LinearLaw, blocks
 
 
@@ -38,6 +39,19 @@ def test_twenty_sessions_mostly_show_a_change_in_the_inputs_and_never_mistake_it
     verdicts = [measure(Case("others", "input_hebbian", 20, seed, 0)) for seed in range(4)]
     assert sum(one["input_change"] is True for one in verdicts) >= 3
     assert not any(one["change"] or one["excitability_change"] for one in verdicts)
+
+
+@pytest.mark.slow
+def test_units_that_hear_none_of_the_others_are_not_said_to_when_their_own_decays_change():
+    rng, sessions, samples, units = np.random.default_rng(2), 20, 300, 8
+    stimulus = np.repeat(rng.random((sessions, samples // 15, 1)) < 0.4, 15, 1).astype(float)
+    decays = 0.8 + np.linspace(-0.07, 0.07, sessions)[:, None] * rng.uniform(-1, 1, units)
+    activity, inputs = 0.03 * rng.standard_normal((sessions, samples, units)), rng.uniform(0.15, 0.3, units)
+    for time in range(1, samples):
+        activity[:, time] += decays * activity[:, time - 1] + inputs * stimulus[:, time - 1]
+    recordings = Recordings(activity + 0.03 * rng.standard_normal(activity.shape), stimulus, simulated=True)
+    change = fit(recordings, **QUIET).controls()["change"]
+    assert change["supported"] is False and "own activity decays" in change["sentence"]
 
 
 @pytest.mark.slow

@@ -66,9 +66,12 @@ def _of_traces(fit: JointFit) -> list[Claim]:
     def claim(kind: str) -> Claim:
         return Claim.of_evidence(hypotheses.evidence(kind), hypotheses.doubt, hypotheses.values)  # type: ignore[arg-type]
 
-    recurrent, inputs = np.arange(units), units + np.arange(stimuli)
+    recurrent, inputs, change = np.arange(units), units + np.arange(stimuli), claim("recurrent")
+    if change.supported and (evidence := hypotheses.beyond_self_connections()) < change.details["log_evidence"]:
+        change = Claim.of_evidence(evidence, hypotheses.doubt, hypotheses.values)
+        change.details["self_connections_suffice"] = not change.supported
     # A norm of 1 is that of weights which alone would keep a pattern of activity going.
-    claims = [claim("recurrent").detecting(smallest(recurrent, np.append(inputs, -1), scale), _NORM, 1), _NO_STIMULUS]
+    claims = [change.detecting(smallest(recurrent, np.append(inputs, -1), scale), _NORM, 1), _NO_STIMULUS]
     if stimuli:
         spreads = scaling.stimulus_scale.double().numpy()
         usual = np.linalg.norm(hypotheses.full.shared[:, inputs] * (scale / step)[:, None] / spreads) + 1e-30
