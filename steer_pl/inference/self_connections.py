@@ -25,15 +25,19 @@ class SelfConnections(Estimate):
     """Along each of the given courses, every unit's self-connection and bias move by an amount of their own."""
 
     own_courses: Float[np.ndarray, "courses sessions"] = field(kw_only=True)
+    course_costs: list[float] = field(kw_only=True)  # in log evidence, as the motifs paid for them
     amounts: Float[np.ndarray, "courses 2 units"] = field(kw_only=True)
 
     @classmethod
     def instead_of_recurrent_motifs(cls, full: Estimate) -> "SelfConnections":
         units = len(full.shared)
         others = [motif for motif in full.motifs if not motif.pre.mean[:units].any()]
-        courses = np.array([motif.course.mean for motif in full.motifs if motif.pre.mean[:units].any()])
+        courses = [motif.course for motif in full.motifs if motif.pre.mean[:units].any()]
         return cls(
-            **vars(replace(full, motifs=others)), own_courses=courses, amounts=np.zeros((len(courses), 2, units))
+            **vars(replace(full, motifs=others)),
+            own_courses=np.array([course.mean for course in courses]),
+            course_costs=[course.divergence for course in courses],
+            amounts=np.zeros((len(courses), 2, units)),
         )
 
     def completed(self, weights: Factored) -> Factored:
@@ -47,7 +51,7 @@ class SelfConnections(Estimate):
         patterns, units, cost = self._patterns, len(self.shared), 0.0
         shapes = np.array([on_block(2 * units, slice(units)), on_block(2 * units, slice(units, None))])
         flat, pulls, self.amounts = patterns.reshape(2 * units, -1), local.pulls, self.amounts.copy()
-        for course, amounts in zip(self.own_courses, self.amounts, strict=True):
+        for course, own_cost, amounts in zip(self.own_courses, self.course_costs, self.amounts, strict=True):
             precision = np.tile(local.metric, (2, 2)) * (flat @ np.tensordot(course**2, local.grams, 1) @ flat.T)
             information = (np.tensordot(course, pulls, 1) * patterns).sum(2).ravel() + precision @ amounts.ravel()
             wide = _WIDE * units / ((shapes * precision).sum((1, 2)) + 1e-30)
@@ -58,6 +62,7 @@ class SelfConnections(Estimate):
             )
             amounts += moved
             cost += float((found.coordinates**2 - np.log(found.variances)).sum() / 2)
+            cost += min(own_cost, max(found.log_evidence, 0))  # a course that does not pay for itself could be dropped
         return cost
 
     @property
