@@ -181,8 +181,9 @@ def medians(wanted: list[Case], settings: dict[str, Any], out: Path, jobs: int) 
             done[running[finished]] = row = finished.result() | {"settings": settings}
             with out.open("a") as file:
                 print(json.dumps(row), file=file)
-    table = pd.DataFrame([done[case] for case in wanted]).groupby(["seen_as", "sessions"], sort=False)
-    return table[[*SCORES, "rank", "seconds"]].median().assign(fits=table.size())
+    table = pd.DataFrame([done[case] for case in wanted]).filter([*Case._fields[:2], *SCORES, "rank", "seconds"])
+    cells = table.groupby(["seen_as", "sessions"], sort=False)
+    return cells.median().assign(fits=cells.size())
 
 
 def best_rival(table: pd.DataFrame, score: str) -> pd.Series:

@@ -45,14 +45,28 @@ def settling(fitted: Fitted, data: SessionData) -> dict[str, float]:
     }
 
 
-def linear_in_the_stimulus(fitted: Fitted, data: SessionData) -> dict[str, float]:
-    """With no decoder, the published model's response is linear in the stimulus. The circuit's is a sigmoid of it."""
+def new_stimuli(fitted: Fitted, data: SessionData) -> dict[str, float]:
+    """The held-out stimuli differ from the earlier ones. With no decoder, the published model's response is linear in
+    them, where the circuit's is a sigmoid, and its encoder has never read the activity that they evoke."""
     train, test = fitted.split.train, fitted.split.test
     return {
         "EV of a linear regression on the same training sessions": _regression_ev(data, train, test, torch.clone),
         "the same on the circuit's sigmoid of the stimulus": _regression_ev(data, train, test, transfer),
         "the linear one, fitted to the held-out sessions": _regression_ev(data, test, test, torch.clone),
+        "EV of the encoded state itself, in the validation sessions": _encoder_ev(
+            fitted, data, fitted.split.validation
+        ),
+        "the same in the held-out sessions": _encoder_ev(fitted, data, test),
     }
+
+
+def _encoder_ev(fitted: Fitted, data: SessionData, sessions: Sessions) -> float:
+    """Of each sample by its own encoding, from which a rollout would start."""
+    model, score = fitted.model, ExplainedVariance(data.source.recordings.channels)
+    for _, windows in data.source.chunks(sessions):
+        states = model.state.encode(model.standardiser(windows).activity, windows.subject)
+        score.update(model.standardiser.restore(model.state.decode(states, windows.subject)), windows.activity)
+    return float(score.compute())
 
 
 def _regression_ev(data: SessionData, read: Sessions, scored: Sessions, bend: Callable[[Steps], Steps]) -> float:
@@ -73,4 +87,4 @@ def _regression_ev(data: SessionData, read: Sessions, scored: Sessions, bend: Ca
     return float(score.compute())
 
 
-EXPERIMENTS = {"bcm": norm_or_change, "lorenz": settling, "task_learning": linear_in_the_stimulus}
+EXPERIMENTS = {"bcm": norm_or_change, "lorenz": settling, "task_learning": new_stimuli}
