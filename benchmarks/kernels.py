@@ -1,15 +1,10 @@
 """Value and gradient of each fused kernel, against its plain PyTorch twin and the machine's matrix-multiply rate."""
 
-# ruff: noqa: E402
 import argparse
 import json
 import statistics
 import time
 from collections.abc import Callable
-
-from steer_pl._process import tune_process
-
-tune_process()  # as the command does, before PyTorch is imported
 
 import numpy as np
 import torch
