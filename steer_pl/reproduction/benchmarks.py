@@ -39,5 +39,5 @@ def stress_figure(table: pd.DataFrame) -> Figure:
         axes.set(title=title, xlabel="values below -1 are drawn at -1")
         axes.set_yticks(table.index, cells)
         axes.invert_yaxis()
-    grid[0].legend()
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure
