@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # of glibc's mallopt
 _SETTINGS = {
-    # glibc gives each large array back to the system, and a fit would spend a fifth of its time on page faults.
+    # glibc gives each large array back to the system, and a fit would spend seconds on page faults.
     "MALLOC_MMAP_THRESHOLD_": 128 << 20,
     "MALLOC_TRIM_THRESHOLD_": 512 << 20,
     "THP_MEM_ALLOC_ENABLE": 1,  # PyTorch then asks for huge pages, as NumPy does

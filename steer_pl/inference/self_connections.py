@@ -13,8 +13,9 @@ from torch import Tensor
 
 from steer_pl.inference.estimate import Estimate, Problem
 from steer_pl.inference.likelihood import Factored
+from steer_pl.inference.nuisance import drift_shapes
 from steer_pl.inference.quadratic import quadratic
-from steer_pl.inference.relevance import on_block, posterior
+from steer_pl.inference.relevance import posterior
 
 _UPDATES = 4
 _WIDE = 1e3  # the priors start this much wider than the noise, and the evidence takes them down
@@ -49,7 +50,7 @@ class SelfConnections(Estimate):
         """A Newton step to their posterior, one course at a time. Returns what they cost in log evidence."""
         local = quadratic(self.network, self.weights().whole(), problem.drift(self.drift), problem.data, self.noise)
         patterns, units, cost = self._patterns, len(self.shared), 0.0
-        shapes = np.array([on_block(2 * units, slice(units)), on_block(2 * units, slice(units, None))])
+        shapes = drift_shapes(units)  # one variance for the self-connections, and one for the biases
         flat, pulls, self.amounts = patterns.reshape(2 * units, -1), local.pulls, self.amounts.copy()
         for course, own_cost, amounts in zip(self.own_courses, self.course_costs, self.amounts, strict=True):
             precision = np.tile(local.metric, (2, 2)) * (flat @ np.tensordot(course**2, local.grams, 1) @ flat.T)
