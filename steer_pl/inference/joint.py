@@ -54,7 +54,8 @@ class Objective:
     def __init__(self, problem: Problem, estimate: Estimate, sweep: Sweep) -> None:
         self.problem, self.estimate, motifs = problem, estimate, estimate.motifs
         self.axes, self.metric, self.grams = map(torch.from_numpy, (sweep.axes, sweep.metric, sweep.grams))
-        base = sweep.base._replace(coordinates=sweep.base.locate(sweep.axes.T @ estimate.shared))
+        shared = sweep.axes.T @ estimate.shared
+        base = sweep.base._replace(coordinates=sweep.base.locate(shared))
         posteriors = [base, *(motif.posteriors[side] for side in (0, 1) for motif in motifs)]
         self.bases = [torch.from_numpy(one.basis) for one in posteriors]
         courses, centred = estimate.factors()[2].double().numpy().T, problem.settings.shared_weights
@@ -69,6 +70,9 @@ class Objective:
             block.slope.shape if isinstance(block, CourseBlock) else block.start.shape for block in self.blocks
         ]
         self.size = sum(shape.numel() for shape in self.shapes)
+        self.way_back = torch.zeros(self.size, dtype=torch.float64)  # the move that restores what `locate` dropped
+        dropped = (sweep.base.locate(shared, np.inf) - base.coordinates) / np.sqrt(base.variances)
+        self._split(self.way_back)[len(self.nuisance.blocks)].copy_(torch.from_numpy(dropped))
         flat = sweep.hazy_grams.reshape(len(sweep.grams), -1)
         self.haze = torch.from_numpy(sweep.haze).double()
         self.doubts = [
@@ -140,7 +144,11 @@ def improve(problem: Problem, estimate: Estimate, evaluations: int, with_motifs:
     """One round. Returns the model's complexity."""
     settle(problem, estimate)
     objective = Objective(problem, estimate, estimate.sweep(problem, with_motifs))
-    objective.accept(move := descend(objective, objective.size, evaluations))
+    move = descend(objective, objective.size, evaluations)
+    # The descent began near Θ₀'s posterior mean. If the sweep had refused to go there, it may never have recovered.
+    if objective.way_back.any():
+        move = min(move, objective.way_back, key=lambda one: float(objective(one).nan_to_num(np.inf)))
+    objective.accept(move)
     if not problem.noise_is_known:
         estimate.measure_noise(problem, with_motifs)
     return objective.complexity(move)
