@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from jaxtyping import Float
+from numpy.polynomial import polynomial
 from sklearn.linear_model import Ridge
 from torch import Tensor
 
@@ -30,18 +31,28 @@ def norm_or_change(fitted: Fitted, data: SessionData) -> dict[str, float]:
 
 
 def settling(fitted: Fitted, data: SessionData) -> dict[str, float]:
-    """The last Lorenz systems settle on a fixed point, which no training system does, and the encoder jumps there."""
+    """The last Lorenz systems settle on a fixed point, which no training system does, and the encoder jumps there.
+
+    DSA gives three components of a course equal weight, and the third is so faint that the encoder's jitter fills it.
+    """
     ((anchor, later),), truth = fitted.held_out(), np.asarray(data.contents[1].parameters)
     ends = torch.cat([part.activity[:, -4:].flatten(1, 2).std(1).mean(1) for _, part in data.source.chunks(later)])
     chaotic = later[(ends > 0.1 * ends[0]).cumprod(0).bool().numpy()]
+    inferred = fitted.scales[later].double().numpy()
+    smooth = polynomial.polyval(later, polynomial.polyfit(later, inferred, 3)).T
     free_run = fitted.free_run(anchor, later).double().numpy()
+
+    def against_truth(scales: Float[np.ndarray, "sessions rank"]) -> float:
+        return dsa(scales, truth[later[: len(scales)]]) if len(scales) >= SHORTEST else np.nan
+
     return {
         "held-out systems before one settles": len(chaotic),
         "r of the first scale and β on those": abs(pearson(fitted.scales[chaotic, 0], truth[chaotic, 0])),
         "the same on all held-out systems": abs(pearson(fitted.scales[later, 0], truth[later, 0])),
-        "DSA of the free run, which reads no held-out system": dsa(free_run, truth[later])
-        if len(later) >= SHORTEST
-        else np.nan,
+        "DSA of the inferred scales": against_truth(inferred),
+        "the same before one settles": against_truth(inferred[: len(chaotic)]),
+        "the same on all, smoothed by a cubic": against_truth(smooth),
+        "DSA of the free run, which reads no held-out system": against_truth(free_run),
     }
 
 
