@@ -37,7 +37,7 @@ def begin(model: Steer, problem: Problem, observations: list[str]) -> tuple[Esti
 
     @cache
     def trial(form: str, observation: str) -> Trial:
-        with suppress(*BREAKDOWNS):
+        with suppress(*BREAKDOWNS), np.errstate(all="ignore"):  # a trial that runs away just loses
             if np.isfinite((found := _trial(replace(few), _layout(model, few.data, form == "rate", observation))).cost):
                 return found
         return Trial(None, np.inf)

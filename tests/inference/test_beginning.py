@@ -29,3 +29,8 @@ def test_an_indicator_whose_trial_diverges_is_tried_in_the_other_form(monkeypatc
 def test_a_fit_whose_trials_all_diverge_says_so(monkeypatch, small_npz):
     with pytest.raises(steer_pl.SteerError, match="diverged"):
         fit_with_broken_trials(monkeypatch, small_npz, lambda tried: True)
+
+
+def test_a_trial_that_overflows_warns_of_nothing(monkeypatch, small_npz, recwarn):
+    fit_with_broken_trials(monkeypatch, small_npz, lambda tried: len(tried) == 3 and np.isinf(np.float32(1e30) ** 2))
+    assert not [warning for warning in recwarn if warning.category is RuntimeWarning]
