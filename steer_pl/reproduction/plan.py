@@ -167,4 +167,5 @@ class Plan:
             chosen |= {f"data.{name}": value for name, value in _QUICK_DATA.get(benchmark, {}).items()}
             chosen |= {"trainer.max_epochs": 0 if "ridge" in model else 1}
         overlay = (PLAIN_BASELINES | TRAINED_BASELINES).get(model)
-        return Fit(Job(config, seed, chosen, overlay), benchmark, model, study, tags)
+        scores_only = model != OURS and benchmark != "pd_dbs"  # no figure reads the refit of any other
+        return Fit(Job(config, seed, chosen, overlay, scores_only), benchmark, model, study, tags)

@@ -123,6 +123,7 @@ def save_run(run: StoredRun) -> None:
         "steer_pl_version": __version__,
         "fingerprint": run.fingerprint,
         "scored_blueprint": run.scored.model.blueprint.to_dict(),
+        "refitted": fitted is not run.scored,
     }
     write_json(run.path / "run.json", header | _header(fitted))
     write_json(run.path / "metrics.json", run.metrics)
@@ -138,7 +139,7 @@ def load_run(path: Path) -> StoredRun:
         scored = fitted = _fitted(header, header["blueprint"], tensors)
         if header["format_version"] > 1:  # format 1 has one model, the scored one
             scored = _fitted(header, header["scored_blueprint"], tensors["scored"])
-            fitted.refitted_on = len(fitted.description.times)
+            fitted.refitted_on = len(fitted.description.times) if header.get("refitted", True) else 0
         config, metrics = read_config(path), read_json(path / "metrics.json")
         extras = tensors["example"], tensors.get("estimate")
         return StoredRun(path, fitted, scored, config, metrics, header["fingerprint"], *extras)

@@ -14,7 +14,6 @@ from tqdm import tqdm
 
 from steer_pl._files import atomic
 from steer_pl.report.drawing import save_figure
-from steer_pl.report.pictures import run_pictures
 from steer_pl.runs.directory import LAST_CHECKPOINT, load_tensors
 
 # A closed-form start is only given up for a clear gain: Adam's noise moves W where validation cannot see.
@@ -137,11 +136,11 @@ class Progress(ProgressBar):
 class LogResults(Callback):
     """Sends the held-out scores to every logger, and the pictures to the run directory and W&B."""
 
-    def __init__(self, run_dir: Path, example: dict[str, Tensor], step: int) -> None:
-        self.run_dir, self.example, self.step = run_dir, example, step
+    def __init__(self, run_dir: Path, pictures: dict[str, Figure], step: int) -> None:
+        self.run_dir, self.pictures, self.step = run_dir, pictures, step
 
     def on_test_end(self, trainer: Trainer, module: Any) -> None:
-        save_pictures(run_pictures(module.fitted, self.example), self.run_dir, trainer.loggers)
+        save_pictures(self.pictures, self.run_dir, trainer.loggers)
         for logger in trainer.loggers:
             logger.log_metrics(module.scores, self.step)
             if isinstance(logger, WandbLogger):

@@ -31,6 +31,7 @@ from steer_pl.inference.slow_fit import finish
 from steer_pl.inference.starting import start_model
 from steer_pl.readers.npz import read_npz, write_npz
 from steer_pl.report.overview import change_picture, course_picture
+from steer_pl.report.pictures import run_pictures
 from steer_pl.runs import directory as run_directory
 from steer_pl.runs.directory import StoredRun
 from steer_pl.runs.example import rollout_example
@@ -56,10 +57,13 @@ _RUN_DIR_VARIABLE = "STEER_PL_DDP_RUN_DIR"
 _REFIT_ROUNDS, _REFIT_SHARE = 1 / 2, 1 / 3  # of the steps that the generative model had, and that Adam had
 
 
-def run_fit(cli: FitConfig, notes: list[str], records: dict[str, Any] | None = None) -> Path | None:
+def run_fit(
+    cli: FitConfig, notes: list[str], records: dict[str, Any] | None = None, scores_only: bool = False
+) -> Path | None:
     """The finished run directory, or None in all but the first of several processes.
 
     `notes` gains lines to show. `records` are further JSON files for the directory, by name.
+    With `scores_only`, nothing is drawn, and the model that was scored is also the final one.
     """
     began, module, data, config = time.perf_counter(), cli.model, cli.datamodule, cli.resolved()
     if not is_distributed(config["trainer"]):  # Lightning took a rank from the scheduler's variables
@@ -116,20 +120,12 @@ def run_fit(cli: FitConfig, notes: list[str], records: dict[str, Any] | None = N
         fitted = _finished(module, data, data.split.seen)
         example = rollout_example(fitted, data.source)
         metrics: dict[str, Any] = evaluate(fitted, data, "validate")
-        metrics |= evaluate(
-            fitted,
-            data,
-            "test",
-            logger=trainer.loggers,
-            callbacks=[LogResults(run_dir, example, trainer.global_step)],
-        )
-        final, estimate = _refitted(module, data, fitted, trainer)
-        if final.model.settings.dynamics == "steer":
-            save_pictures(
-                {"course": course_picture(final).figure, "change": change_picture(final).figure},
-                run_dir,
-                trainer.loggers,
-            )
+        logging_results = LogResults(run_dir, {} if scores_only else run_pictures(fitted, example), trainer.global_step)
+        metrics |= evaluate(fitted, data, "test", logger=trainer.loggers, callbacks=[logging_results])
+        final, estimate = (fitted, None) if scores_only else _refitted(module, data, fitted, trainer)
+        if final.model.settings.dynamics == "steer" and not scores_only:
+            pictures = {"course": course_picture(final).figure, "change": change_picture(final).figure}
+            save_pictures(pictures, run_dir, trainer.loggers)
         metrics |= {
             "fit/best_epoch": best.epoch,
             "fit/parameters": _parameter_count(fitted),

@@ -39,6 +39,7 @@ class Job:
     seed: int
     settings: dict[str, Any] = field(default_factory=dict)
     overlay: str | None = None  # a second config, such as a baseline, laid over the first
+    scores_only: bool = False  # no refit and no pictures
 
     @property
     def configs(self) -> list[str]:
@@ -198,7 +199,8 @@ def _fit(job: Job, out: Path, group: str) -> None:
     notes: list[str] = []
     log.unlink(missing_ok=True)
     try:
-        run_fit(FitConfig([*defaults, *job.arguments(), f"--run_dir={run_dir}"]), notes)
+        config = FitConfig([*defaults, *job.arguments(), f"--run_dir={run_dir}"])
+        run_fit(config, notes, scores_only=job.scores_only)
     except SteerError as error:
         notes.append(str(error))
     except Exception:  # whatever ends one fit must not end the others

@@ -3,6 +3,7 @@ import os
 import stat
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -10,8 +11,9 @@ import pytest
 import yaml
 
 from steer_pl.presets import PRESETS, preset_names
+from steer_pl.runs.directory import load_run
 from steer_pl.training.config import FitConfig
-from steer_pl.training.sweep import read_sweep
+from steer_pl.training.sweep import _fit, read_sweep
 from tests.conftest import SETTLED
 from tests.training.test_fit import STEER_PL, wait_for
 
@@ -54,6 +56,17 @@ def test_a_lone_run_gets_every_core_and_finishes(small_npz, monkeypatch):
     write_sweep(small_npz)
     subprocess.run([*STEER_PL, "sweep", "grid.yaml", "--out=out"], check=True, timeout=240)
     assert pd.read_csv("out/results.csv")["status"].tolist() == ["finished"]
+
+
+def test_a_job_for_scores_alone_has_the_same_scores_and_claims_no_refit(small_npz):
+    write_sweep(small_npz)
+    (job,) = read_sweep(Path("grid.yaml")).jobs
+    _fit(job, Path("whole"), "grid")
+    _fit(replace(job, scores_only=True), Path("short"), "grid")
+    whole, short = (load_run(Path(folder, job.name)) for folder in ("whole", "short"))
+    assert short.metrics == whole.metrics | {"fit/seconds": short.metrics["fit/seconds"]}
+    assert (whole.fitted.refitted_on, short.fitted.refitted_on) == (40, 0)
+    assert (whole.path / "figures").exists() and not (short.path / "figures").exists()
 
 
 def test_compare_refuses_runs_on_different_data(cli, linear, small_npz, quick_fit):
