@@ -136,9 +136,8 @@ class Plan:
                 for value in values[: 1 if self.quick else None]:
                     # The paper ties λ_smooth to λ_slow, except on BCM.
                     tied = {"model.lambda_smooth": value} if name == "lambda_slow" and benchmark != "bcm" else {}
-                    yield self._fit(
-                        benchmark, model, FIRST_SEED, shorter | tied | {f"model.{name}": value}, "sweep", setting=name
-                    )
+                    settings = shorter | tied | {f"model.{name}": value}
+                    yield self._fit(benchmark, model, FIRST_SEED, settings, "sweep", setting=name, value=value)
 
     def _observation(self) -> Iterator[Fit]:
         for name, values in {"observation_noise": (0.1, 0.3, 1.0), "observed_fraction": (0.5, 0.2)}.items():

@@ -24,9 +24,10 @@ def draw_sweep(axes: Axes, results: Results, benchmark: str, setting: str, key: 
         rows = results.rows(benchmark, model, "sweep")
         rows = rows[rows["setting"].isin([setting, "preset"])]
         if len(rows) > 1:
-            rows = rows.assign(
-                x=[getattr(load_run(path).scored.model.settings, setting) for path in rows["path"]]
-            ).sort_values("x")
+            # A preset may leave a setting to the fit, so only its run knows the value.
+            presets = rows.loc[rows["setting"] == "preset", "path"]
+            own = presets.map(lambda path: getattr(load_run(path).scored.model.settings, setting))
+            rows = rows.assign(x=rows["value"].fillna(own)).sort_values("x")
             axes.plot(
                 rows["x"],
                 rows[key],
