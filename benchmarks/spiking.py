@@ -18,6 +18,7 @@ import nest_networks
 import numpy as np
 import pandas as pd
 import torch
+from calibration import verdicts
 from session_glms import coupling_by_session
 from workers import workers
 
@@ -26,6 +27,7 @@ from steer_pl.metrics.connectivity import pearson
 from steer_pl.reproduction.benchmarks import keep_table
 
 FIRST_SEEDS, SEEDS = {"develop": 0, "report": 100}, 3
+CLAIMS = ("change", "stimulus_driven", "excitability_change")
 _EVOKED, _SYNAPTIC = (0, 0.015), (0.002, 0.008)  # seconds after a pulse, and after a spike
 
 
@@ -116,7 +118,8 @@ def measure(out: Path, network: tuple[str, str, int]) -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as scratch:
             quiet, began = {"tracking.mode": "disabled", "enable_progress_bar": False}, time.perf_counter()
             run = steer_pl.fit(folder / "manifest.csv", run_dir=Path(scratch) / "run", **quiet)
-        scores = {"seconds": time.perf_counter() - began} | score(run, folder)
+            seconds, found = time.perf_counter() - began, verdicts(run)
+        scores = {"seconds": seconds} | score(run, folder) | {claim: found[claim] for claim in CLAIMS}
         (folder / "scores.json").write_text(json.dumps(scores))
     return dict(zip(("kind", "wiring", "seed"), network, strict=True)) | json.loads(
         (folder / "scores.json").read_text()
