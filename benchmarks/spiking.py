@@ -23,11 +23,11 @@ from session_glms import coupling_by_session
 from workers import workers
 
 import steer_pl
+from steer_pl.analysis.controls import CLAIMS
 from steer_pl.metrics.connectivity import pearson
 from steer_pl.reproduction.benchmarks import keep_table
 
 FIRST_SEEDS, SEEDS = {"develop": 0, "report": 100}, 3
-CLAIMS = ("change", "stimulus_driven", "excitability_change")
 _EVOKED, _SYNAPTIC = (0, 0.015), (0.002, 0.008)  # seconds after a pulse, and after a spike
 
 
