@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -35,25 +34,18 @@ def begin(model: Steer, problem: Problem, observations: list[str]) -> tuple[Esti
     """The start, and minus the log evidence for each of the `observations`. `model` gives the scaling."""
     few = problem.sample(_TRIAL_SAMPLES)
 
-    @cache
     def trial(form: str, observation: str) -> Trial:
         with suppress(*BREAKDOWNS), np.errstate(all="ignore"):  # a trial that runs away just loses
             if np.isfinite((found := _trial(replace(few), _layout(model, few.data, form == "rate", observation))).cost):
                 return found
         return Trial(None, np.inf)
 
-    # An indicator's bend can imitate the other form, so it competes in the better form in which it can be fitted.
+    # Each is tried in both forms. The wrong observation model cannot tell which is better, and a trial may run away.
     forms = [problem.settings.form] if problem.settings.form else ["voltage", "rate"][: 2 - problem.latent]
-    forms.sort(key=lambda form: trial(form, observations[0]).cost)
-    trials = {
-        name: trial(next((one for one in forms if trial(one, name).estimate), forms[0]), name) for name in observations
-    }
+    trials = {name: min((trial(form, name) for form in forms), key=lambda one: one.cost) for name in observations}
     doubt = _UNCONVERGED * float(few.data.scored_by_unit.sum())
     costs = {name: one.cost + doubt * (name != observations[0]) for name, one in trials.items()}
-    observation = min(costs, key=costs.__getitem__)
-    if observation != observations[0]:
-        trials[observation] = min((trial(form, observation) for form in forms), key=lambda one: one.cost)
-    if (estimate := trials[observation].estimate) is None:
+    if (estimate := trials[min(costs, key=costs.__getitem__)].estimate) is None:
         raise SteerError(DIVERGED)
 
     timeline, sessions = problem.timeline(0), problem.data.sessions

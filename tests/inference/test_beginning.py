@@ -3,6 +3,8 @@ import pytest
 
 import steer_pl
 from steer_pl.inference import beginning
+from steer_pl.simulators import instruments
+from steer_pl.simulators.experiment import Experiment
 from tests.conftest import QUIET
 
 
@@ -24,6 +26,22 @@ def test_an_indicator_whose_trial_diverges_is_tried_in_the_other_form(monkeypatc
     run, tried = fit_with_broken_trials(monkeypatch, small_npz, lambda tried: len(tried) == 3)
     assert sorted(tried[2:]) == [("calcium", False), ("calcium", True)]
     assert np.isfinite(run.connectivity()).all()
+
+
+@pytest.mark.parametrize("spoilt_rate_form", [False, True])
+def test_an_indicator_is_found_though_its_trial_ends_badly_in_one_form(monkeypatch, spoilt_rate_form):
+    experiment, rng, real = Experiment("voltage", "bcm", 0), np.random.default_rng(0), beginning._trial
+    simulation = experiment.run(experiment.blocks(8))[0]
+    traces = instruments.with_noise(instruments.through_indicator(simulation.activity, rng), rng, 0.25)
+
+    def trial(problem, layout):
+        if (layout.observation, layout.rate_form) == ("calcium", spoilt_rate_form):
+            return beginning.Trial(beginning.Estimate.blank(problem, layout), 1e9)
+        return real(problem, layout)
+
+    monkeypatch.setattr(beginning, "_trial", trial)
+    run = steer_pl.fit(steer_pl.Recordings(traces, simulation.stimulus), max_epochs=0, **QUIET)
+    assert run._stored.fitted.model.settings.observation == "calcium"
 
 
 def test_a_fit_whose_trials_all_diverge_says_so(monkeypatch, small_npz):
