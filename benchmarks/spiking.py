@@ -143,7 +143,8 @@ def main() -> None:
     table["norm"] = table["norm"].to_numpy() / table["norm"]["stdp"][table.index.droplevel("kind")].to_numpy()
     if options.set == "report" and not (options.quick or options.spikenet):
         keep_table("spiking", table)
-    print(f"Simulated spiking networks ({options.set}). The norm of ΔW is relative to that under STDP.")
+    source = "Shupe and Fetz" if options.spikenet else options.set
+    print(f"Simulated spiking networks ({source}). The norm of ΔW is relative to that under STDP.")
     print(table.sort_index(ascending=[False, True, True]).round(2).to_string(na_rep=""))
 
 
