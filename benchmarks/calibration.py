@@ -23,13 +23,13 @@ from workers import workers
 
 import steer_pl
 from steer_pl.analysis.controls import CLAIMS, judge_claims
-from steer_pl.inference.doubts import ONE_SIDED
+from steer_pl.inference.uncertainty import ONE_SIDED
 from steer_pl.report.drawing import save_figure, styled
 from steer_pl.reproduction.benchmarks import keep_table
 from steer_pl.simulators.circuits import simulate_circuit
 from steer_pl.simulators.experiment import Experiment
 from steer_pl.simulators.nulls import DISTURBANCES, unchanging
-from steer_pl.training.reopen import reopen_data
+from steer_pl.workflows.reopen import reopen_data
 
 FIRST_SEEDS = {"develop": 0, "report": 100}
 RECURRENT_RULES, NULLS = stress.RULES[:5], DISTURBANCES[:5]

@@ -10,7 +10,7 @@ from steer_pl.analysis.cohort import analyse_cohort
 from steer_pl.datasets.pd_dbs_download import download
 from steer_pl.runs.directory import load_run
 from steer_pl.training.config import FitConfig
-from steer_pl.training.runner import run_fit
+from steer_pl.workflows.runner import run_fit
 from tests.datasets.mock_gin import MockGin, cohort_files, simulated_cohort
 
 DRAWS = 20

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from steer_pl.data.stretches import Stretches
-from steer_pl.inference.spike_trains import read_trains, usual_sources
 from steer_pl.kernels.filtering import MOST_AXES, Filter
 from steer_pl.kernels.rollout import rollout
 from steer_pl.kernels.spike_scan import PROFILE, Shapes, plain_log_likelihood, scan
+from steer_pl.model.observations.spike_trains import read_trains, usual_sources
 from steer_pl.model.point_process import Columns, summed_basis
 from steer_pl.simulators.spiking import simulate_spiking
 

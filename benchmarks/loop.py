@@ -25,7 +25,7 @@ import steer_pl
 from steer_pl.analysis.posterior import Posterior
 from steer_pl.reproduction.benchmarks import keep_table
 from steer_pl.simulators.experiment import AMPLITUDES, Experiment
-from steer_pl.training.updating import update_run
+from steer_pl.workflows.updating import update_run
 
 FIRST, FURTHER, TARGETS = 16, 20, 3
 BOUNDS = dict(zip(("min", "max"), AMPLITUDES, strict=True))

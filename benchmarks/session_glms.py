@@ -6,8 +6,8 @@ Each is shrunk towards the GLM of all seen sessions, by the ridge with which a s
 import numpy as np
 
 from steer_pl import Recordings
-from steer_pl.inference.spike_trains import read_trains, usual_sources
 from steer_pl.kernels.spike_scan import LAGS, Shapes, Trains, scan
+from steer_pl.model.observations.spike_trains import read_trains, usual_sources
 from steer_pl.model.point_process import Columns, summed_basis
 
 _SYNAPTIC_TICKS = range(2, 8)

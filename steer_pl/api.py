@@ -2,8 +2,8 @@
 
 import json
 import warnings
-from collections.abc import Sequence
-from dataclasses import fields, replace
+from collections.abc import Callable, Sequence
+from dataclasses import fields
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -23,14 +23,17 @@ from steer_pl.analysis.posterior import Change, Moves, warn_if_partial
 from steer_pl.analysis.response import respond
 from steer_pl.analysis.suggest import Suggestion, suggest
 from steer_pl.analysis.targets import make_target
-from steer_pl.analysis.update import with_new_sessions
+from steer_pl.analysis.update import extended
 from steer_pl.data.recordings import Recordings
+from steer_pl.data.split import ONE_SESSION
 from steer_pl.errors import SteerError, SteerWarning
 from steer_pl.metrics.headlines import headlines
 from steer_pl.model.point_process import BASELINE, SITE_GAINS
 from steer_pl.model.settings import ModelSettings
 from steer_pl.readers.protocols import as_protocol
-from steer_pl.runs.directory import StoredRun, from_bytes, load_run, to_bytes
+from steer_pl.runs.directory import from_bytes, load_run, to_bytes
+from steer_pl.runs.fitted import Fitted
+from steer_pl.runs.stored import StoredRun
 
 _TRAINER_SETTINGS = ("max_epochs", "max_steps", "accelerator", "enable_progress_bar")
 
@@ -54,7 +57,7 @@ def fit(
     """
     from steer_pl.datasets import Recorded
     from steer_pl.training.config import FitConfig, as_flags
-    from steer_pl.training.runner import run_fit
+    from steer_pl.workflows.runner import run_fit
 
     if not isinstance(recordings, Recordings | str | Path):
         raise SteerError("fit takes Recordings or a path. Wrap arrays as steer_pl.Recordings(activity).")
@@ -81,22 +84,27 @@ def load(run_dir: str | Path) -> "Run":
 
 
 class Run:
-    """A fitted model. Make one with `fit` or `load`."""
+    """A fitted model. Make one with `fit` or `load`.
+
+    Each subject has cells of its own. So where there are several, ask `run.subject(name)` about cells.
+    """
 
     def __init__(self, stored: StoredRun) -> None:
         self._stored = stored
 
     def __repr__(self) -> str:
         labels = "".join(f", {label}" for label in ("simulated", "latent") if self.metrics[label])
-        sessions, rank = self._stored.fitted.scales.shape
-        return f"Run({str(self.path)!r}, {sessions} sessions, rank {rank}{labels})"
+        scales, view = [circuit.fitted.scales for circuit in self._stored.circuits], self._stored.view
+        size = f"rank {scales[0].shape[1]}" if len(scales) == 1 else f"{len(scales)} subjects"
+        subject = f", subject {view!r}" if view is not None else ""
+        return f"Run({str(self.path)!r}{subject}, {sum(map(len, scales))} sessions, {size}{labels})"
 
     def _repr_html_(self) -> str:
         rows = "".join(
             f"<tr><td>{escape(row.meaning)}</td><td>{row.value}</td><td>{escape(row.floors)}</td></tr>"
             for row in headlines(self.metrics)
         )
-        found = what_was_found(self._stored.fitted)
+        found = what_was_found(self._stored)
         return f"<p><b>{escape(repr(self))}</b></p><p>{escape(found)}</p><table>{rows}</table>"
 
     def __getstate__(self) -> bytes:
@@ -119,29 +127,45 @@ class Run:
         return json.loads(json.dumps(self._stored.config))
 
     @property
+    def subjects(self) -> list[str]:
+        """Their names. Recordings that name none have one, whose name is empty."""
+        return self._stored.subjects
+
+    def subject(self, name: Any) -> "Run":
+        """That subject's part of the run: its own cells and scores, and its own sessions, counted from 0."""
+        return Run(self._stored.of_subject(str(name)))
+
+    @property
     def unit_names(self) -> list[str]:
         """The names along each axis of `connectivity`: channels, or latent units."""
-        return list(self._stored.fitted.unit_names)
+        return list(self._fitted.unit_names)
 
     @property
     def motif_scales(self) -> pd.DataFrame:
-        """A row per recorded session, indexed by its name and, if there are several, its subject."""
-        scales = self._stored.fitted.scales
-        return pd.DataFrame(scales.double().numpy(), self._sessions, motif_names(scales.shape[1]))
+        """A row per recorded session, indexed by its name and, if there are several, its subject.
+
+        Each subject has motifs of its own, and NaN in the columns beyond them.
+        """
+        return self._by_session(
+            lambda own: pd.DataFrame(own.scales.double().numpy(), columns=motif_names(own.scales.shape[1]))
+        )
 
     @property
     def protocol(self) -> pd.DataFrame:
         """What each recorded session's protocol was, with the columns that `forecast` takes."""
-        description = self._stored.fitted.description
-        return pd.DataFrame(description.protocol.copy(), self._sessions, description.protocol_names)
+        return self._by_session(
+            lambda own: pd.DataFrame(own.description.protocol, columns=own.description.protocol_names)
+        )
 
     def connectivity(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units units"]:
         """[post, pre], in recorded units unless `metrics["latent"]`. `sessions` indexes from 0."""
-        return self._read(self._stored.fitted.model.connectivity, sessions)
+        return self._read(self._fitted.model.connectivity, sessions)
 
     def change(self, start: int = 0, end: int = -1, *, groups: Any = None) -> Change:
         """W[end] - W[start], with a 90% band: each (N, N), or by pathway with `groups`. Sessions index from 0."""
-        fitted, count = self._stored.fitted, len(self._stored.fitted.scales)
+        fitted, count = self._fitted, len(self._fitted.scales)
+        if count < 2:
+            raise SteerError(ONE_SESSION)
         if not all(isinstance(index, int | np.integer) and -count <= index < count for index in (start, end)):
             raise SteerError(
                 f"start is {start!r} and end is {end!r}. Give indexes from 0 to {count - 1}, or from -1 back."
@@ -152,14 +176,14 @@ class Run:
         return Change(found.estimate[0], found.lower[0], found.upper[0], found.names)
 
     def input_weights(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units stimuli"]:
-        fitted = self._stored.fitted
+        fitted = self._fitted
         weights = self._read(fitted.model.input_weights, sessions)
         if fitted.model.spiking and fitted.history.drift:
             return weights * (1 + fitted.history.drift.pooled[:, SITE_GAINS:].mT.numpy()[sessions])
         return weights
 
     def excitability(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units"]:
-        fitted = self._stored.fitted
+        fitted = self._fitted
         drive = self._read(fitted.model.excitability, sessions)
         if fitted.model.spiking and fitted.history.drift:
             return drive + fitted.history.drift.pooled[:, BASELINE].numpy()[sessions]
@@ -172,7 +196,7 @@ class Run:
         `groups` is "site", which groups channels by the site that drives them most, a table or CSV file of channel
         and group, a mapping, or a group for each channel in order. A channel without a group is left out.
         """
-        return recorded_pathways(grouping(self._stored.fitted, groups), self._sessions)
+        return recorded_pathways(grouping(self._fitted, groups), self.protocol.index)
 
     def response(self, stimulus: Any) -> Float[np.ndarray, "sessions time channels"]:
         """Each recorded session's mean response to one (time, stimulus channels) stimulus, from rest.
@@ -180,7 +204,7 @@ class Run:
         It is in recorded units, with that session's gains and baselines, and without noise. Row t is the first
         sample that row t of the stimulus affects.
         """
-        fitted = self._stored.fitted
+        fitted = self._fitted
         drift = fitted.history.drift and fitted.history.drift.pooled
         return respond(fitted, stimulus, fitted.scales, fitted.description.subject_index, drift=drift).numpy()
 
@@ -194,7 +218,7 @@ class Run:
         return Forecast(future, as_protocol(protocol, future.fitted.description.protocol_names))
 
     def explain(self) -> Explanation:
-        return explain(self._stored.fitted)
+        return explain(self._fitted)
 
     def design(
         self,
@@ -248,17 +272,18 @@ class Run:
 
         It needs the recordings that were fitted, which are at `path` if they have moved.
         """
-        from steer_pl.training.evidence import write_evidence
-        from steer_pl.training.reopen import reopen_data
+        from steer_pl.workflows.evidence import write_evidence
+        from steer_pl.workflows.reopen import reopen_data
 
         stored = load_run(self.path)
-        return write_evidence(stored, reopen_data(stored, path))
+        evidence = write_evidence(stored, reopen_data(stored, path))
+        return evidence.get("subjects", {}).get(self._stored.view, evidence)
 
     def report(self, *, path: str | Path | None = None, groups: Any = None) -> Path:
         """Write the stored run's report.html, with the controls, and return its path."""
-        from steer_pl.training.evidence import write_report
+        from steer_pl.workflows.evidence import write_report
 
-        return write_report(load_run(self.path), path, None, groups)
+        return write_report(load_run(self.path), path, None, groups, self._stored.view)
 
     def update(self, recordings: Recordings) -> "Run":
         """Append new sessions and infer their state, without retraining. Returns this run.
@@ -272,26 +297,37 @@ class Run:
         if filters := [name for name in ("band", "notch", "resample") if data.get("read", {}).get(name)]:
             doubt = f"The run read its files with {' and '.join(filters)}. Prepare the new sessions likewise."
             warnings.warn(doubt, SteerWarning, stacklevel=2)
-        horizon, lag = stored.metrics["test/horizon"], data["stimulus_lag"]
-        self._stored = replace(stored, fitted=with_new_sessions(stored.fitted, recordings, horizon, lag))
+        self._stored = extended(stored, recordings)
         return self
 
     @property
-    def _sessions(self) -> pd.Index:
-        description = self._stored.fitted.description
-        index = pd.Index(description.session_names, name="session")
-        if len(description.series) > 1:
-            return pd.MultiIndex.from_arrays([description.subjects, index], names=["subject", "session"])
-        return index
+    def _fitted(self) -> Fitted:
+        """For a question about cells. Runs of formats 1 and 2 took all their subjects to have the same ones."""
+        if len(self.subjects) > 1 and self._stored.format_version > 2:
+            raise self._stored.which_subject()
+        return self._stored.fitted
+
+    def _by_session(self, table_of: Callable[[Fitted], pd.DataFrame]) -> pd.DataFrame:
+        """In the order of the recordings, and then those that `update` added."""
+        tables, places = [], []
+        for circuit in self._stored.circuits:
+            known, own = circuit.fitted.description, circuit.places(self._stored.description)
+            tables.append(table_of(circuit.fitted).set_index([pd.Index(known.subjects), pd.Index(known.session_names)]))
+            places += [*own, *[np.inf] * (len(known.times) - len(own))]
+        table = pd.concat(tables).iloc[np.argsort(places, kind="stable")].rename_axis(["subject", "session"])
+        return table if len(self.subjects) > 1 else table.droplevel("subject")
 
     def _future(self, subject: str | None) -> Future:
-        fitted = self._stored.fitted
+        stored = self._stored
+        fitted = (
+            stored.of_subject(str(subject)) if subject is not None and len(stored.circuits) > 1 else stored
+        ).fitted
         require_law(fitted)
         return Future(fitted, subject_sessions(fitted, subject))
 
     @torch.no_grad()
     def _read(self, read: Any, sessions: Any) -> np.ndarray:
-        scales = self._stored.fitted.scales
+        scales = self._fitted.scales
         chosen = np.arange(len(scales))[sessions]
         values = read(scales[np.atleast_1d(chosen)]).numpy()
         return values if np.ndim(chosen) else values[0]

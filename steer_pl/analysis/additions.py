@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import torch
 
-from steer_pl.analysis.update import continued
+from steer_pl.analysis.update import continued, with_unrecorded_features
 from steer_pl.data.description import Description
-from steer_pl.data.joining import joined, of_sessions
+from steer_pl.data.joining import joined
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
 from steer_pl.errors import SteerError, abridge
 from steer_pl.readers.clips import channel_key, numbered
-from steer_pl.runs.directory import StoredRun
 from steer_pl.runs.fitted import Fitted
 from steer_pl.runs.scoring import explained_variances
+from steer_pl.runs.stored import StoredRun
 
 
 def named_alike(given: Recordings, old: Description) -> Recordings:
@@ -30,38 +30,45 @@ def named_alike(given: Recordings, old: Description) -> Recordings:
     for kind in ("channel", "stimulus", "protocol"):
         known, own = getattr(old, f"{kind}_names"), getattr(new, f"{kind}_names")
         spellings, unnamed = {channel_key(name): name for name in known}, numbered(kind, len(own))
+        if kind == "channel" and len(old.series) > 1 and known == numbered(kind, len(known)):
+            unnamed = []  # subjects differ in their number
         if own == unnamed and own and len(own) != len(known):
             raise SteerError(
                 f"it has {len(own)} {kind} columns without names, and the run has {len(known)}. Name them in both, or "
                 "give the same number, with NaN for a missing channel."
             )
         names[f"{kind}_names"] = known if own == unnamed and own else [spellings.get(channel_key(n), n) for n in own]
-    if not set(names["channel_names"]) & set(old.channel_names):
+    if not (set(names["channel_names"]) & set(old.channel_names) or set(new.subjects) - {"", *old.subjects}):
         raise SteerError(f"none of its channels is among the run's ({abridge(old.channel_names)}). Name them alike.")
-    lone = old.subject_names * len(new.subjects) if len(old.series) == 1 and not any(new.subjects) else new.subjects
-    if any(old.subjects) and not all(lone):
+    if len(old.series) == 1 and not any(new.subjects):
+        new = new.all_of(old.subjects[0])
+    if any(old.subjects) and not all(new.subjects):
         raise SteerError(f"it does not say whose its sessions are. Give their subject: {abridge(old.subject_names)}.")
     renamed = copy.copy(given)
-    renamed._description = replace(new, subjects=lone, **names)
-    return renamed
+    renamed._description = replace(new, **names)
+    return with_unrecorded_features(renamed, old)
 
 
-def old_sessions_in(given: Recordings, run: StoredRun, horizon: int, lag: int) -> Sessions | None:
+def old_sessions_in(given: Recordings, run: StoredRun, lag: int) -> Sessions | None:
     """Where each of the run's sessions is, if all are there. Sessions that are merely numbered alike do not count."""
-    old, new = run.fitted.description, given._description
+    old, new = run.description, given._description
     places = {key: index for index, key in enumerate(zip(new.subjects, new.session_names, strict=True))}
     found = np.array([places.get(key, -1) for key in zip(old.subjects, old.session_names, strict=True)])
     if found.min() < 0:
         return None
-    session, kept = np.array([int(run.example["session"])]), run.example["data"]
-    sample = WindowSource(joined([(given, found[session])], of_sessions(old, session)), horizon, lag).tiles(0 * session)
-    seen = sample.activity[0, : len(kept)][..., run.example["channels"]]
-    return found if seen.shape == kept.shape and torch.allclose(seen, kept, 1e-4, 1e-6, equal_nan=True) else None
+    for circuit in run.circuits:
+        session, kept = np.array([int(circuit.example["session"])]), circuit.example["data"]
+        own = joined([(given, found[circuit.places(old)[session]])], circuit.fitted.description.of_sessions(session))
+        seen = WindowSource(own, run.horizon, lag).tiles(0 * session).activity[0, : len(kept)]
+        seen = seen[..., circuit.example["channels"]]
+        if seen.shape != kept.shape or not torch.allclose(seen, kept, 1e-4, 1e-6, equal_nan=True):
+            return None
+    return found
 
 
 def grown(old: Description, given: Recordings, added: Sessions, whole: bool) -> Description:
     """Of the old sessions and then the `added` ones. With `whole`, the names and times in `given` already fit."""
-    new = of_sessions(given._description, added)
+    new = given._description.of_sessions(added)
     protocol = pd.DataFrame(new.protocol, columns=new.protocol_names)
     features = old.protocol_names
     if not given._protocol_given and (given._events is not None or given._spikes is not None):
@@ -82,19 +89,20 @@ def grown(old: Description, given: Recordings, added: Sessions, whole: bool) -> 
     )
     return replace(
         description,
+        stimulations=given._description.stimulations if whole else description.stimulations,
         protocol_names=features,
         channel_names=list(dict.fromkeys(old.channel_names + new.channel_names)),
         stimulus_names=list(dict.fromkeys(old.stimulus_names + new.stimulus_names)),
     )
 
 
-def in_old_terms(recordings: Recordings, old: Description) -> Recordings | None:
-    """The added sessions of the old subjects, with the old columns only."""
+def in_old_terms(recordings: Recordings, known: int, old: Description) -> Recordings | None:
+    """The sessions after the first `known` that are of the subjects in `old`, with its columns only."""
     whole = recordings._description
-    added = np.array([k for k in range(len(old.times), len(whole.times)) if whole.subjects[k] in old.subjects], int)
+    added = np.array([k for k in range(known, len(whole.times)) if whole.subjects[k] in old.subjects], int)
     if not len(added):
         return None
-    own = of_sessions(whole, added)
+    own = whole.of_sessions(added)
     names = {name: getattr(old, name) for name in ("channel_names", "stimulus_names", "protocol_names")}
     return joined([(recordings, added)], replace(own, protocol=own.protocol[:, : len(old.protocol_names)], **names))
 

@@ -19,9 +19,11 @@ from steer_pl.analysis.alignment import (
 )
 from steer_pl.analysis.group_tests import group_sentences, group_tests, same_step
 from steer_pl.analysis.verdicts.claims import ALPHA
+from steer_pl.data.dataset import SessionData
 from steer_pl.data.windows import WindowSource
 from steer_pl.errors import SteerError
 from steer_pl.runs.fitted import Fitted
+from steer_pl.runs.stored import StoredRun
 
 _SHUFFLES = 499
 _MOST_SAMPLES = 100_000  # of a session
@@ -35,30 +37,36 @@ class Cohort:
     summary: dict[str, Any]
 
 
-def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = None) -> Cohort:
+def analyse_cohort(run: StoredRun, data: SessionData, until: str | None = None) -> Cohort:
     """Groups are compared on the step that ends at session `until`; by default, the last that most subjects took."""
-    description = fitted.description
+    description = run.description
     series = [one for one in description.series if len(one) >= 3]
     if len(series) < 2:
         raise SteerError(
             "A cohort needs at least 2 subjects of 3 sessions each. Give the manifest subject and group columns."
         )
-    scales, edges = _scales_and_connectivity(fitted, source)
+    found: dict[str, tuple[Rows, Rows]] = {}
+    for circuit in run.circuits:
+        rows, known = _scales_and_connectivity(circuit.fitted, circuit.data(data).source), circuit.fitted.description
+        found |= {
+            name: (rows[0][one], rows[1][one]) for name, one in zip(known.subject_names, known.series, strict=True)
+        }
+    scales, edges = zip(*(found[description.subjects[one[0]]] for one in series), strict=True)
     # An edge counts for a subject if both its channels were there in all of that subject's sessions.
-    own_edges = [edges[one][:, np.isfinite(edges[one]).all(0)] for one in series]
-    for one, rows in zip(series, own_edges, strict=True):
-        if not rows.size:
+    own_edges = [rows[:, np.isfinite(rows).all(0)] for rows in edges]
+    for one, own in zip(series, own_edges, strict=True):
+        if not own.size:
             raise SteerError(
                 f"Subject {description.subjects[one[0]]} has no two channels that vary in all its sessions. "
                 "Leave it out."
             )
     interval = np.median(np.concatenate([np.diff(description.times[one]) for one in series]))
     rng, trajectories, steps, nulls = np.random.default_rng(0), [], [], []
-    for one, rows in zip(series, own_edges, strict=True):
+    for one, own_scales, own in zip(series, scales, own_edges, strict=True):
         names = np.array(description.session_names)[one]
         elapsed = np.round((description.times[one] - description.times[one[0]]) / interval)
         labels = {"subject": description.subjects[one[0]], "group": description.groups[one[0]] or "all"}
-        fc, path = principal_path(rows), principal_path(scales[one], z_scored=True)
+        fc, path = principal_path(own), principal_path(own_scales, z_scored=True)
         transform = procrustes(path, fc)
         shuffled = [rng.permutation(path) for _ in range(_SHUFFLES)]
         refitted = np.array([step_cosines(draw @ procrustes(draw, fc), fc) for draw in shuffled])
@@ -67,7 +75,7 @@ def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = Non
             f"{kind}_{axis + 1}": x[:, axis] for kind, x in (("fc", fc), ("c", path @ transform)) for axis in range(3)
         }
         trajectories.append(pd.DataFrame(labels | {"session": names} | coordinates))
-        sizes = {"delta_fc": fc, "delta_c_aligned": path @ transform, "delta_c": scales[one]}
+        sizes = {"delta_fc": fc, "delta_c_aligned": path @ transform, "delta_c": own_scales}
         columns = {
             "from": names[:-1],
             "to": names[1:],
@@ -83,8 +91,9 @@ def analyse_cohort(fitted: Fitted, source: WindowSource, until: str | None = Non
     table = pd.concat(steps, ignore_index=True)
     means = table.groupby("subject")[["cosine", "cosine_paper_shuffle", "cosine_valid_null"]].mean().mean()
     summary: dict[str, Any] = means.to_dict() | {"cosine_p_value": _p_value(means["cosine"], np.mean(nulls, 0))}
-    common = np.isfinite(edges[np.concatenate(series)]).all(0)
-    summary |= judge_alignment([scales[one] for one in series], own_edges, [edges[one][:, common] for one in series])
+    # Only a model that all subjects share has motifs and channels in common.
+    common = np.isfinite(np.concatenate(edges)).all(0) if len(run.circuits) == 1 else slice(0)
+    summary |= judge_alignment(list(scales), own_edges, [rows[:, common] for rows in edges])
     table["compared"] = same_step(table, until)
     compared = table[table["compared"]]
     summary["until"] = compared["to"].iloc[0] if compared["to"].nunique() == 1 else "the last session in common"

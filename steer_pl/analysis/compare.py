@@ -11,7 +11,7 @@ from scipy import stats
 
 from steer_pl.errors import SteerError
 from steer_pl.presets import flattened
-from steer_pl.runs.directory import StoredRun
+from steer_pl.runs.stored import StoredRun
 
 COMPARED = (
     "test/ev_inferred",
@@ -65,7 +65,7 @@ def mean_and_sd(values: pd.Series) -> str:
 
 
 def compare(runs: list[StoredRun]) -> Comparison:
-    for run in runs[1:]:
+    for run in runs:
         for aspect, value in _task(run).items():
             if value != _task(runs[0])[aspect]:
                 raise SteerError(
@@ -97,10 +97,17 @@ def compare(runs: list[StoredRun]) -> Comparison:
 def _task(run: StoredRun) -> dict[str, Any]:
     return {
         "data": run.fingerprint,
-        "held-out sessions": run.fitted.split.test.tolist(),
-        "horizon": run.metrics["test/horizon"],
+        "held-out sessions": _held_out(run),
+        "horizon": run.horizon,
         "stimulus lag": run.config["data"]["init_args"]["stimulus_lag"],
     }
+
+
+def _held_out(run: StoredRun) -> list[int]:
+    held_out = sorted(k for one in run.circuits for k in one.places(run.description)[one.fitted.split.test].tolist())
+    if not held_out:
+        raise SteerError(f"{run.path} has no scores to compare: {run.metrics['not_scored']}.")
+    return held_out
 
 
 def _model_names(runs: list[StoredRun]) -> list[str]:

@@ -19,8 +19,8 @@ from steer_pl.analysis.plausible import Plausible
 from steer_pl.analysis.targets import Target, drawn_distances
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerError, SteerWarning, abridge
-from steer_pl.inference.history import BAND, sample_paths
 from steer_pl.model.laws import PolynomialLaw
+from steer_pl.runs.paths import BAND, sample_paths
 
 MOST_SESSIONS = 1000
 REACHED, LIKELY = 0.75, 0.9
@@ -159,7 +159,7 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
 def _plausible_distances(search: "_Search", protocols: Protocols) -> Float[Tensor, "protocols members"]:
     """A member is the same circuit under each protocol. A run without a posterior has only its law's members."""
     future, fitted = search.future, search.future.fitted
-    if fitted.calibration.doubts is None:
+    if fitted.calibration.uncertainty is None:
         return search.target.left(search.paths(protocols, None)[:, :, -1] - future.start_scales)
     ends = [
         sample_paths(fitted.model, fitted.calibration, future.start, drive)[:, -1] for drive in future.drive(protocols)
@@ -191,7 +191,7 @@ class _Search:
         self.width = (constraints.high - constraints.low).amax(0).clamp(min=1e-12)
         self.iterations = min(200, max(30, _LAW_STEPS // len(constraints.low)))
         self.generator = torch.Generator().manual_seed(0)
-        has_posterior = future.fitted.calibration.doubts is not None
+        has_posterior = future.fitted.calibration.uncertainty is not None
         self.plausible = Plausible(future, len(constraints.low) + 1) if has_posterior else None
 
     def paths(

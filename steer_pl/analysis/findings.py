@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from steer_pl.analysis.future import never_varied, training_protocol
+from steer_pl.analysis.future import never_varied, training_protocol, why_no_law
 from steer_pl.analysis.pathways import BY_SITE, Grouping, grouping
-from steer_pl.errors import SteerError
+from steer_pl.errors import SteerError, abridge
 from steer_pl.model.dynamics import LowRankDynamics
-from steer_pl.runs.directory import StoredRun
 from steer_pl.runs.fitted import Fitted
+from steer_pl.runs.stored import StoredRun
 
 _NEGLIGIBLE = 0.005  # the norm of a change in the model's own weights
 _FOLLOWED, _FEATURES = 200, 4
@@ -32,26 +32,46 @@ def by_site(fitted: Fitted) -> Grouping | None:
 def kinds_found(fitted: Fitted) -> list[str]:
     """Of `change` and `input_change`, those that the motifs have, the larger first. No test stands behind this."""
     scales, units = fitted.scales[:: 1 + len(fitted.scales) // 40], fitted.model.state.units
-    variances = fitted.model.dynamics.weights(scales).var(0)
+    variances = fitted.model.dynamics.weights(scales).var(0, correction=min(1, len(scales) - 1))
     sizes = {"change": variances[:, :units].sum().sqrt(), "input_change": variances[:, units:-1].sum().sqrt()}
     return [kind for kind in sorted(sizes, key=lambda kind: -sizes[kind]) if sizes[kind] > _NEGLIGIBLE]
 
 
-def what_was_found(fitted: Fitted) -> str:
-    if not (kinds := kinds_found(fitted)):
-        return "The fit found no change in the weights."
-    return f"Not yet tested: there may be a change in {', and in '.join(_KINDS[kind] for kind in kinds)}."
+def time_scale(fitted: Fitted) -> tuple[float, str]:
+    """A typical interval in the unit that times are reported in, and that unit."""
+    unit = fitted.description.time_unit
+    return (float(fitted.model.law.typical_interval), unit) if unit else (1.0, "sessions")
+
+
+def what_was_found(run: StoredRun) -> str:
+    found: dict[str, list[str]] = {}
+    for circuit in run.circuits:
+        for kind in kinds_found(circuit.fitted):
+            found.setdefault(kind, []).extend(circuit.subjects if len(run.circuits) > 1 else [])
+    return (
+        f"Not yet tested: there may be a change in {_listed(found)}."
+        if found
+        else "The fit found no change in the weights."
+    )
+
+
+def _listed(subjects_by_kind: dict[str, list[str]]) -> str:
+    parts = (_KINDS[kind] + f" ({abridge(own, 30)})" * bool(own) for kind, own in subjects_by_kind.items())
+    return ", and in ".join(parts)
+
+
+def _duration(fitted: Fitted, intervals: int) -> str:
+    interval, unit = time_scale(fitted)
+    return f"{(amount := f'{intervals * interval:.3g}')} {unit.removesuffix('s') if amount == '1' else unit}"
 
 
 def answer(run: StoredRun, evidence: dict[str, Any] | None) -> list[str]:
     """What changed, whether the stimulus drove it, and whether to trust a forecast."""
     if evidence is None:
         unknown = "Whether the stimulus drove it is not known."
-        return [what_was_found(run.fitted), unknown, "Do not rely on a forecast yet."]
-    changed = [words for kind, words in _KINDS.items() if evidence.get(kind, {}).get("supported")]
-    first = (
-        f"Over these sessions there was a change in {', and in '.join(changed)}." if changed else "No change was shown."
-    )
+        return [what_was_found(run), unknown, "Do not rely on a forecast yet."]
+    changed = {kind: evidence[kind].get("subjects", []) for kind in _KINDS if evidence.get(kind, {}).get("supported")}
+    first = f"Over these sessions there was a change in {_listed(changed)}." if changed else "No change was shown."
     if not evidence["change"]["supported"]:
         shown = "was not shown" if evidence["change"]["supported"] is False else "could not be tested"
         return [
@@ -71,6 +91,8 @@ def answer(run: StoredRun, evidence: dict[str, Any] | None) -> list[str]:
         False: "The rule did not clearly forecast later sessions that it had not seen, so treat forecasts as guesses.",
         None: "There are too few sessions to test a forecast, so treat forecasts as guesses.",
     }
+    if not any(circuit.fitted.has_law for circuit in run.circuits):
+        forecast[None] = f"There is no forecast: {why_no_law(run.circuits[0].fitted)}."
     return [first, driven[evidence["stimulus_driven"]["supported"]], forecast[evidence["predictable"]["supported"]]]
 
 
@@ -88,7 +110,7 @@ def effects_of_features(fitted: Fitted) -> list[str]:
     else:
         read, receivers, senders, noun = model.connectivity, fitted.unit_names, fitted.unit_names, "connection"
     protocol, middle, effects = training_protocol(fitted), fitted.history.pooled[fitted.seen].mean(0), []
-    constant = never_varied(fitted)
+    constant, occasion = never_varied(fitted), "stimulation" if description.stimulations else "session"
     for feature, name in enumerate(description.protocol_names):
         if name in constant:
             continue
@@ -106,15 +128,15 @@ def effects_of_features(fitted: Fitted) -> list[str]:
         size = first[to, sender]
         halved = steps[1:][np.array([later[to, sender] for later in changes]) / (size or 1) < 0.5]
         fading = (
-            f"half of that is gone after about {halved[0]} session{'s' * int(halved[0] > 1)}"
-            if len(halved)
-            else "that does not fade"
+            f"half of that is gone after about {_duration(fitted, halved[0])}" if len(halved) else "that does not fade"
         )
         parts = []
         for verb, sign in (("raises", 1), ("lowers", -1)):
             own = np.unravel_index((sign * first).argmax(), first.shape)
             if sign * first[own] > abs(size) / 2:
                 parts.append(f"{verb} the {noun} {senders[own[1]]} → {receivers[own[0]]} by {abs(first[own]):.2g}")
-        sentence = f"Each session with {name} at {ends[0]:.3g}, and not {ends[1]:.3g}, {' and '.join(parts)}; {fading}."
+        sentence = (
+            f"Each {occasion} with {name} at {ends[0]:.3g}, and not {ends[1]:.3g}, {' and '.join(parts)}; {fading}."
+        )
         effects.append((abs(size), sentence))
     return [sentence for size, sentence in sorted(effects, reverse=True)[:_FEATURES] if size > 0.05 * max(effects)[0]]

@@ -15,8 +15,8 @@ from steer_pl.analysis.posterior import Change, Moves, Posterior, warn_if_partia
 from steer_pl.analysis.response import respond
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerWarning, abridge
-from steer_pl.inference.history import BAND, sample_paths
 from steer_pl.model.laws import jacobian
+from steer_pl.runs.paths import BAND, sample_paths, step_lengths
 
 _RANGE_SLACK = 0.02
 _GROWTH_FEARED = 3.0
@@ -42,8 +42,9 @@ class Forecast:
         self._future, self._model = future, future.fitted.model
         drive = future.drive(torch.from_numpy(protocol.values), protocol.times)
         self._scales = future.scales(drive)
-        self._paths = sample_paths(self._model, future.fitted.calibration, future.start, drive)[:, 1:]
-        self._moves = Moves.of_paths(self._scales - future.start_scales, self._paths)
+        self._paths = sample_paths(self._model, future.fitted.calibration, future.start, drive)[:, future.pending :]
+        elapsed = step_lengths(self._model, drive).cumsum(0)[future.pending :]
+        self._moves = Moves.of_paths(self._scales - future.start_scales, self._paths, elapsed)
         index = pd.RangeIndex(1, len(protocol.values) + 1, name="future_session")
         self.motif_scales, self.lower, self.upper = (
             pd.DataFrame(values.double().numpy(), index, motif_names(values.shape[1]))
@@ -62,7 +63,7 @@ class Forecast:
     @torch.no_grad()
     def connectivity_band(self, sessions: Any = slice(None)) -> Float[np.ndarray, "2 sessions units units"]:
         """The lower and upper ends. They take the last recorded session's weights as known, as `change` does."""
-        if self._future.fitted.calibration.doubts is None:
+        if self._future.fitted.calibration.uncertainty is None:
             draws = self._paths[:, sessions].unbind(1)
             return torch.stack([_band(self._model.connectivity(scales)) for scales in draws], 1).numpy()
         chosen = np.arange(len(self._scales))[sessions]
@@ -145,7 +146,8 @@ def _doubts_about_protocol(future: Future, protocol: Protocol) -> list[str]:
         )
     if protocol.times is not None and len(protocol.times) > 1:
         gap, typical = np.median(np.diff(protocol.times)), float(future.fitted.model.law.typical_interval)
-        if not 0.5 < gap / typical < 2:
+        in_days = protocol.time_unit and protocol.time_unit == future.fitted.description.time_unit
+        if not (in_days or 0.5 < gap / typical < 2):
             doubts.append(
                 f"The protocol's sessions are {gap:g} apart, and the recorded ones {typical:g}. Check that both "
                 "count time in one unit: dates are days, and recordings without times are 1 apart."

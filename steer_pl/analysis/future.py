@@ -8,7 +8,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from steer_pl.data.split import Sessions, within
+from steer_pl.data.description import Doses
+from steer_pl.data.split import Sessions, too_few_to_score, within
 from steer_pl.errors import SteerError, abridge, suggest
 from steer_pl.runs.fitted import Fitted
 
@@ -22,10 +23,10 @@ def subject_sessions(fitted: Fitted, subject: str | None) -> Sessions:
     return fitted.description.series[0 if subject is None else names.index(str(subject))]
 
 
-def training_protocol(fitted: Fitted) -> Float[np.ndarray, "steps features"]:
-    """The protocols whose effect the law has seen."""
-    series = within(fitted.description.series, fitted.seen)
-    return fitted.description.protocol[np.concatenate([one[:-1] for one in series])]
+def training_protocol(fitted: Fitted) -> Float[np.ndarray, "doses features"]:
+    """The protocols whose effect the law has seen, in sessions and between them."""
+    doses = map(fitted.description.doses, within(fitted.description.series, fitted.seen))
+    return np.concatenate([own.protocol[own.after < own.after[-1]] for own in doses])
 
 
 def never_varied(fitted: Fitted) -> list[str]:
@@ -33,9 +34,16 @@ def never_varied(fitted: Fitted) -> list[str]:
     return [name for name, gain in gains if gain == 0]
 
 
+def why_no_law(fitted: Fitted) -> str:
+    if fitted.split.test.size:
+        return "this model has no law across sessions"
+    return f"a law is fitted only where held-out sessions can test it, and {too_few_to_score(fitted.description)}"
+
+
 def require_law(fitted: Fitted) -> None:
     if not fitted.has_law:
-        raise SteerError("This run has no law across sessions. Fit one whose model.law is not none.")
+        remedy = "Fit one whose model.law is not none." if fitted.split.test.size else "Record more sessions."
+        raise SteerError(f"There is no rule to read or to forecast with: {why_no_law(fitted)}. {remedy}")
 
 
 @dataclass(frozen=True)
@@ -51,27 +59,36 @@ class Future:
     def start_scales(self) -> Float[Tensor, "rank"]:
         return self.fitted.model.scales(self.start)
 
+    @property
+    def pending(self) -> int:
+        """The doses whose effect is still to come: the last session's, and any stimulations since."""
+        return len(self._given.times)
+
     def drive(
         self,
         protocol: Float[Tensor, "*batch sessions features"],
         times: Float[np.ndarray, "sessions"] | None = None,
-    ) -> Float[Tensor, "*batch sessions+1 drive"]:
-        """The last recorded session's row, whose effect is still to come, and then the protocol's.
+    ) -> Float[Tensor, "*batch pending+sessions block"]:
+        """A row for each pending dose, and then the protocol's.
 
-        Times give the spacing of the future sessions. The first follows a typical interval after the last.
+        Times give the spacing of the future sessions. The first follows a typical interval after the last dose.
         """
-        law, last = self.fitted.model.law, self.series[-1]
-        intervals = torch.ones(protocol.shape[-2] + 1)
+        law, given = self.fitted.model.law, self._given
+        intervals = np.append(np.diff(given.times) / float(law.typical_interval), np.ones(protocol.shape[-2] + 1))
         if times is not None and len(times) > 1:
             gaps = np.diff(times) / float(law.typical_interval)
-            intervals[1:] = torch.from_numpy(np.append(gaps, np.median(gaps)))
-        given = torch.from_numpy(self.fitted.description.protocol[last]).to(protocol)
-        rows = torch.cat([given.expand(*protocol.shape[:-2], 1, -1), protocol], -2)
-        return law.drive(rows, intervals, self.fitted.drive[last, law.features : -1])
+            intervals[self.pending :] = np.append(gaps, np.median(gaps))
+        rows = torch.from_numpy(given.protocol).to(protocol).expand(*protocol.shape[:-2], -1, -1)
+        trace = self.fitted.drive[self.series[-1], law.features : 2 * law.features]
+        return law.drive(torch.cat([rows, protocol], -2), torch.from_numpy(intervals), trace)
 
     def scales(
-        self, drive: Float[Tensor, "*batch sessions+1 drive"], **options: Tensor
+        self, drive: Float[Tensor, "*batch pending+sessions block"], **options: Tensor
     ) -> Float[Tensor, "*batch sessions rank"]:
         """The scales after each future session."""
-        model = self.fitted.model
-        return model.scales(model.law.run(self.start.expand(*drive.shape[:-2], -1), drive, **options))[..., 1:, :]
+        model, start = self.fitted.model, self.start.expand(*drive.shape[:-2], -1)
+        return model.scales(model.law.run(start, drive, **options))[..., self.pending :, :]
+
+    @cached_property
+    def _given(self) -> Doses:
+        return self.fitted.description.doses(self.series[-1:])

@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.stats.multitest import multipletests
 
 from steer_pl.analysis.verdicts.claims import ALPHA
 from steer_pl.errors import SteerError, abridge, suggest
@@ -40,8 +41,8 @@ def group_tests(compared: pd.DataFrame, until: str) -> pd.DataFrame:
     ]
     tests = pd.DataFrame(rows, columns=_COLUMNS)
 
-    def holm(p_values: pd.Series) -> pd.Series:
-        return (p_values.sort_values() * np.arange(len(p_values), 0, -1)).cummax().clip(upper=1)
+    def holm(p_values: pd.Series) -> np.ndarray:
+        return multipletests(p_values, method="holm")[1]
 
     tests["p_value_holm"] = tests.groupby("measure")["p_value"].transform(holm)
     return tests.assign(different=(tests["p_value_holm"] <= ALPHA) & (tests["p_value_permutation"] <= ALPHA))

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.analysis.future import Future
-from steer_pl.inference.doubts import ONE_SIDED
+from steer_pl.inference.uncertainty import ONE_SIDED
 from steer_pl.model.laws import PolynomialLaw
 
 Drives = Float[Tensor, "candidates steps drive"]
@@ -23,17 +23,19 @@ class Plausible:
 
     def __init__(self, future: Future, steps: int) -> None:
         fitted, law = future.fitted, future.fitted.model.law
-        assert isinstance(law, PolynomialLaw) and fitted.calibration.doubts is not None
+        assert isinstance(law, PolynomialLaw) and fitted.calibration.uncertainty is not None
         self.future, self.law, start, rank = future, law, future.start, len(future.start)
+        for dose in future.drive(torch.zeros(0, law.features))[:-1]:  # the even intervals begin with the last dose
+            start = law(start, dose)
         self.rates, leak = law.coefficients[:-rank], -law.coefficients[-rank:].diagonal()
-        self.usual = self._terms(fitted.drive[fitted.seen]).mean(0)
+        self.usual = law.terms(fitted.doses).mean(0)
         lags = torch.arange(steps)[:, None] - torch.arange(steps)
         self.fading = (1 - leak[:, None, None]) ** lags.clamp(min=0) * (lags >= 0)
         self.unpushed = start * (1 - leak) ** torch.arange(1, steps + 1)[:, None]
 
         draws = torch.randn(len(law.members) // 2, rank, generator=torch.Generator().manual_seed(0))
         draws = torch.cat([draws, -draws]) / ONE_SIDED
-        lower, upper = fitted.calibration.doubts.leaks.T
+        lower, upper = fitted.calibration.uncertainty.leaks.T
         leaks = (leak + draws * torch.where(draws > 0, upper - leak, leak - lower)).clamp(
             lower.clamp(max=0), 1 + 0 * leak
         )
@@ -60,5 +62,5 @@ class Plausible:
         errors = _MISTIMED * pushes * self.fading[:, -1].T
         return (scales(errors) - scales(0 * errors)).square().sum(1)
 
-    def _terms(self, drive: Float[Tensor, "*batch drive"]) -> Float[Tensor, "*batch terms"]:
-        return self.law.terms(drive[..., :0], drive)
+    def _terms(self, drive: Drives) -> Float[Tensor, "candidates steps terms"]:
+        return self.law.terms(drive[:, self.future.pending - 1 :])

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.errors import SteerWarning
-from steer_pl.inference.doubts import ONE_SIDED
+from steer_pl.inference.uncertainty import ONE_SIDED
 from steer_pl.model.point_process import PointProcess
 from steer_pl.runs.fitted import Fitted
 
@@ -34,29 +34,31 @@ class Change:
 
 @dataclass(frozen=True)
 class Moves:
-    """Changes of the motifs' scales, and how many sessions each spans."""
+    """Changes of the motifs' scales, and the time that each spans, in typical intervals."""
 
     mean: Float[Tensor, "changes rank"]
     covariance: Float[Tensor, "changes rank rank"]
-    sessions: Float[Tensor, "changes"]
+    elapsed: Float[Tensor, "changes"]
 
     @classmethod
     @torch.no_grad()
     def between(cls, fitted: Fitted, start: np.ndarray, end: np.ndarray) -> "Moves":
-        """Of recorded sessions. Those that lie close together err alike, by what the law's noise allows."""
-        scales, own, count = fitted.scales.double(), fitted.calibration, len(fitted.scales)
-        place = np.zeros(count)
-        for series in fitted.description.series:
-            place[series] = np.arange(len(series))
+        """Of recorded sessions. Those that lie close together err alike, by what the wander allows."""
+        scales, own, length = fitted.scales.double(), fitted.calibration, fitted.step_lengths.sum()
+        clock, gaps = np.zeros(len(scales)), np.ones(len(scales))
+        for series in (one for one in fitted.description.series if len(one) > 1):
+            clock[series[1:]] = fitted.step_lengths[series[:-1]].cumsum()
+            gaps[series] = np.gradient(clock[series])
         same = fitted.description.subject_index[start] == fitted.description.subject_index[end]
-        apart = torch.from_numpy(np.where(same, np.abs(place[end] - place[start]), count))
-        if fitted.history.evidence is None or own.noise is None or own.fluctuation is None:
-            scatter = (fitted.model.scales(fitted.history.alone).double() - scales).var(0).diag()
-            return cls(scales[end] - scales[start], 2 * scatter * apart.clamp(max=1)[:, None, None], apart)
-        spread = (own.noise + own.fluctuation).sqrt()
-        firmness, axes = torch.linalg.eigh(fitted.history.evidence.precision * spread * spread[:, None])
-        # The variance of a smoothed random walk, in steps.
-        steps = (firmness.clamp(min=0) * (2 + firmness)).rsqrt().clamp(max=count / 4)
+        apart = torch.from_numpy(np.where(same, np.abs(clock[end] - clock[start]), length))
+        if fitted.history.evidence is None or own.wander is None or own.fluctuation is None:
+            errors = fitted.model.scales(fitted.history.alone).double() - scales
+            scatter = errors.var(0, correction=min(1, len(errors) - 1)).diag()
+            return cls(scales[end] - scales[start], 2 * scatter * (apart > 0)[:, None, None], apart)
+        spread, gap = (own.wander + own.fluctuation).sqrt(), torch.from_numpy(gaps)[:, None]
+        precision, axes = torch.linalg.eigh(fitted.history.evidence.precision * spread * spread[:, None])
+        # The variance of a smoothed random walk, in that of a typical interval's step.
+        steps = (gap * ((precision * gap).clamp(min=0) * (2 + precision * gap)).rsqrt()).clamp(max=length / 4)
         identity = torch.eye(len(spread))
         readout = (fitted.model.scales(identity) - fitted.model.scales(0 * identity)).double().T * spread
 
@@ -67,19 +69,21 @@ class Moves:
         return cls(scales[end] - scales[start], covariance(start) + covariance(end), apart)
 
     @classmethod
-    def of_paths(cls, mean: Float[Tensor, "changes rank"], paths: Float[Tensor, "members changes rank"]) -> "Moves":
+    def of_paths(
+        cls, mean: Float[Tensor, "changes rank"], paths: Float[Tensor, "members changes rank"], elapsed: Tensor
+    ) -> "Moves":
         errors = (paths - paths.mean(0)).double().nan_to_num(0, 1e15, -1e15).transpose(0, 1)
-        return cls(mean.double(), errors.mT @ errors / len(paths), 2 + torch.arange(len(mean)))
+        return cls(mean.double(), errors.mT @ errors / len(paths), elapsed)
 
     def __getitem__(self, chosen: np.ndarray) -> "Moves":
-        return Moves(self.mean[chosen], self.covariance[chosen], self.sessions[chosen])
+        return Moves(self.mean[chosen], self.covariance[chosen], self.elapsed[chosen])
 
 
 def warn_if_partial(fitted: Fitted) -> None:
-    if fitted.calibration.doubts is None:
+    if fitted.calibration.uncertainty is None:
         warnings.warn(
             "This run's bands take its motifs as known, so they are too narrow. A fit with today's default model would "
-            "add the doubt about the motifs, about the law's form and about change that was not seen.",
+            "add the uncertainty about the motifs, about the law's form and about change that was not seen.",
             SteerWarning,
             stacklevel=3,
         )
@@ -88,15 +92,17 @@ def warn_if_partial(fitted: Fitted) -> None:
 class Posterior:
     @torch.no_grad()
     def __init__(self, fitted: Fitted) -> None:
-        self.fitted, self.doubts, dynamics = fitted, fitted.calibration.doubts, fitted.model.dynamics
+        self.fitted, self.uncertainty, dynamics = fitted, fitted.calibration.uncertainty, fitted.model.dynamics
         scale = fitted.model.unit_scale().double()
         self.weights = scale[:, None] / scale * (dynamics.gate if isinstance(dynamics, PointProcess) else 1)
-        if self.doubts is not None:
+        if self.uncertainty is not None:
             factors = (
                 torch.nn.functional.pad(part[: len(scale)].T.double(), (0, 0, 0, 1)) for part in fitted.model.factors()
             )
-            self.means, within = tuple(factors), self.doubts.unresolved
-            self._unresolved = torch.zeros(dynamics.rank + 1) if within is None else torch.cat([within, 0 * within[:1]])
+            self.means, within = tuple(factors), self.uncertainty.within_pools
+            self._within_pools = (
+                torch.zeros(dynamics.rank + 1) if within is None else torch.cat([within, 0 * within[:1]])
+            )
 
     @torch.no_grad()
     def half_width(self, moves: Moves, members: Members | None = None) -> Float[np.ndarray, "changes n n"]:
@@ -108,9 +114,9 @@ class Posterior:
             patterns = members.T @ (patterns * others) @ members / (members.T @ others @ members)
         flat = patterns.flatten(1)
         variance = torch.stack([((covariance @ flat) * flat).sum(0) for covariance in moves.covariance])
-        if self.doubts is not None:
+        if self.uncertainty is not None:
             squares = torch.column_stack(
-                [moves.mean**2 + moves.covariance.diagonal(0, 1, 2), self.missed(moves.sessions)]
+                [moves.mean**2 + moves.covariance.diagonal(0, 1, 2), self.missed(moves.elapsed)]
             )
             variance += squares @ torch.stack(
                 [self._of_factors(motif, weights, members) for motif in range(len(flat) + 1)]
@@ -120,24 +126,24 @@ class Posterior:
     def pattern_variances(self) -> Float[Tensor, "rank"]:
         """Of each motif's pattern, summed over its entries."""
         rank = len(self.patterns)
-        if self.doubts is None:
+        if self.uncertainty is None:
             return torch.zeros(rank)
         return torch.stack([self._of_factors(motif, self.weights, None).sum() for motif in range(rank)])
 
-    def missed(self, sessions: Float[Tensor, "changes"]) -> Float[Tensor, "changes"]:
+    def missed(self, elapsed: Float[Tensor, "changes"]) -> Float[Tensor, "changes"]:
         """The variance of the missed motif's change. Its course forgets within a third of the experiment."""
-        length = len(self.fitted.scales) / len(self.fitted.description.series)
-        return -2 * torch.expm1(-3 * sessions.double() / length)
+        length = self.fitted.step_lengths.sum() / len(self.fitted.description.series)
+        return -2 * torch.expm1(-3 * elapsed.double() / length)
 
     def drawn_patterns(self, count: int) -> Iterator[Float[Tensor, "rank+1 units units"]]:
         """Each motif's change of connectivity per unit of its scale. Draws come in opposite pairs."""
-        if self.doubts is None:
+        if self.uncertainty is None:
             yield from [torch.cat([self.patterns, 0 * self.patterns[:1]])] * count
             return
         generator = torch.Generator().manual_seed(0)
         roots = [
             self.fitted.model.state.onto_channels(axes * sizes.clamp(min=0).sqrt()[:, None])
-            for sizes, axes in (torch.linalg.eigh(part.double()) for part in self.doubts[:2])
+            for sizes, axes in (torch.linalg.eigh(part.double()) for part in self.uncertainty[:2])
         ]
         for draw in range(count):
             if not draw % 2:
@@ -145,8 +151,8 @@ class Posterior:
                     (root @ torch.randn(len(root), root.shape[2], 1, generator=generator).double())[..., 0]
                     for root in roots
                 ]
-                if self.doubts.unresolved is not None:
-                    errors[0] += self._unresolved.sqrt()[:, None] * torch.randn(errors[0].shape, generator=generator)
+                if self.uncertainty.within_pools is not None:
+                    errors[0] += self._within_pools.sqrt()[:, None] * torch.randn(errors[0].shape, generator=generator)
             post, pre = (mean + (-1) ** draw * error for mean, error in zip(self.means, errors, strict=True))
             yield post[:, :, None] * pre[:, None] * self.weights
 
@@ -154,7 +160,7 @@ class Posterior:
     @torch.no_grad()
     def patterns(self) -> Float[Tensor, "rank units units"]:
         """Per unit of each scale. A baseline's connectivity need not be linear in them, so it is differenced."""
-        if self.doubts is not None:
+        if self.uncertainty is not None:
             return (self.means[0][:, :, None] * self.means[1][:, None] * self.weights)[:-1]
         middle = self.fitted.scales.mean(0)
         step = 0.01 * middle.abs().max().clamp(min=1)
@@ -162,11 +168,11 @@ class Posterior:
         return (moved[1:] - moved[0]).double() / step
 
     def _of_factors(self, motif: int, weights: Tensor, members: Members | None) -> Float[Tensor, "n n"]:
-        """The variance that the doubt about one motif's factors gives, at a scale of 1."""
-        assert self.doubts is not None
+        """The variance that the uncertainty about one motif's factors gives, at a scale of 1."""
+        assert self.uncertainty is not None
         (a, b), lifted = (part[motif] for part in self.means), self.fitted.model.state.onto_channels
-        da, db = (lifted(lifted(part[motif].double()).T).T for part in self.doubts[:2])
-        da = da + self._unresolved[motif] * torch.eye(len(da))
+        da, db = (lifted(lifted(part[motif].double()).T).T for part in self.uncertainty[:2])
+        da = da + self._within_pools[motif] * torch.eye(len(da))
         if members is None:
             return (torch.outer(da.diagonal(), b**2 + db.diagonal()) + torch.outer(a**2, db.diagonal())) * weights**2
         together = members @ members.T

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from steer_pl.errors import SteerError, abridge
-from steer_pl.model.observation import Drift
+from steer_pl.model.observations.rig import Drift
 from steer_pl.model.standardise import Standardised
 from steer_pl.runs.fitted import Fitted, in_chunks
 

@@ -82,7 +82,7 @@ def suggest(future: Future, constraints: Constraints) -> Suggestion:
     if len(low) > MOST_SESSIONS:
         raise SteerError(f"sessions is {len(low)}. Give at most {MOST_SESSIONS}, and ask again once they are recorded.")
     constraints.repair(low)  # fails at once if nothing is allowed
-    past = torch.from_numpy(description.protocol[future.series[-_REMEMBERED:]])
+    past = torch.from_numpy(description.total_doses()[future.series[-_REMEMBERED:]])
     bounds = torch.cat([past, low, high])
     middle, half = (bounds.amax(0) + bounds.amin(0)) / 2, ((bounds.amax(0) - bounds.amin(0)) / 2).clamp(min=1e-12)
     rules = [_Rule((past - middle) / half, len(low), *own) for own in _motifs(future)]
@@ -106,18 +106,11 @@ def _motifs(future: Future) -> list[tuple[float, float, float]]:
     """The leak at each end of its band, the noise and the error, of each leading motif."""
     history, own = future.fitted.history, future.fitted.calibration
     found = []
-    if (
-        own.doubts is not None
-        and history.evidence is not None
-        and own.noise is not None
-        and own.fluctuation is not None
-    ):
-        firmness = history.evidence.precision.diagonal(0, 1, 2).median(0).values
-        for motif in (firmness[:_MOTIFS] * len(history.alone) > 10).nonzero()[:, 0]:
-            error = float(1 / firmness[motif] + own.fluctuation[motif])
-            found += [
-                (max(leak, _LEAST_LEAK), float(own.noise[motif]), error) for leak in own.doubts.leaks[motif].tolist()
-            ]
+    if own.uncertainty and history.evidence and own.wander is not None and own.fluctuation is not None:
+        precision, leaks = history.evidence.precision.diagonal(0, 1, 2).median(0).values, own.uncertainty.leaks
+        for motif in (precision[:_MOTIFS] * len(history.alone) > 10).nonzero()[:, 0]:
+            error = float(1 / precision[motif] + own.fluctuation[motif])
+            found += [(max(leak, _LEAST_LEAK), float(own.wander[motif]), error) for leak in leaks[motif].tolist()]
     return found or [(leak, *_USUAL) for leak in _USUAL_LEAKS]
 
 

@@ -20,14 +20,16 @@ class Target(NamedTuple):
     gram: Float[Tensor, "rank rank"]
     pull: Float[Tensor, "rank"]
     wanted: Float[Tensor, "units units"] | None = None  # the change of connectivity, if that is what was given
-    blur: Float[Tensor, "rank"] | float = 0.0  # what the doubt about a motif's pattern adds, per squared change
+    pattern_variance: Float[Tensor, "rank"] | float = (
+        0.0  # what the uncertainty of a motif's pattern adds, per squared change
+    )
 
     def left(self, change: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch"]:
         change = change.double()
         return 1 + (change * (change @ self.gram - 2 * self.pull)).sum(-1)
 
     def expected(self, change: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch"]:
-        return self.left(change) + (self.blur * change**2).sum(-1)
+        return self.left(change) + (self.pattern_variance * change**2).sum(-1)
 
     @property
     def best_change(self) -> Float[Tensor, "rank"]:

@@ -1,5 +1,6 @@
 """New sessions' states, inferred with the model as it is."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -7,13 +8,35 @@ import torch
 
 from steer_pl.data.description import Description
 from steer_pl.data.recordings import Recordings
+from steer_pl.data.subjects import subject_recordings
 from steer_pl.data.windows import WindowSource
-from steer_pl.errors import SteerError, abridge, suggest
-from steer_pl.inference.history import infer, track
+from steer_pl.errors import SteerError, abridge, naming, suggest
 from steer_pl.inference.tracking import track_sessions
 from steer_pl.model.encoders import Evidence
+from steer_pl.paper.tracking import infer, track
 from steer_pl.readers.clips import numbered as numbered_names
 from steer_pl.runs.fitted import Fitted
+from steer_pl.runs.stored import StoredRun
+
+
+def extended(run: StoredRun, recordings: Recordings) -> StoredRun:
+    """Each new session goes to its subject's model."""
+    lag, given = run.config["data"]["init_args"]["stimulus_lag"], recordings._description.subject_names
+    if len(run.circuits) == 1:
+        fitted = with_new_sessions(run.fitted, recordings, run.horizon, lag)
+        return replace(run, circuits=[replace(run.circuit, fitted=fitted)])
+    if not any(given):
+        raise SteerError(
+            f"The new sessions do not say whose they are. Give their subjects: {abridge(run.subjects, 30)}."
+        )
+    circuits = dict(zip(run.subjects, run.circuits, strict=True))
+    for name in given:
+        old, own = run.of_subject(name).fitted, recordings.subject(name)
+        if set(own.channel_names) < set(old.description.channel_names) <= set(recordings.channel_names):
+            own = subject_recordings(recordings, name, old.description)  # a cell is missing throughout
+        with naming(f"Subject {name}"):
+            circuits[name] = replace(circuits[name], fitted=with_new_sessions(old, own, run.horizon, lag))
+    return replace(run, circuits=list(circuits.values()))
 
 
 @torch.no_grad()
@@ -25,7 +48,7 @@ def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stim
     source = WindowSource(recordings, horizon, stimulus_lag)
     new, known = recordings._description, old.subject_names
     if len(known) == 1 and not any(new.subjects):
-        new = replace(new, subjects=known * len(new.times))
+        new = new.all_of(known[0])
     for subject in set(new.subjects) - set(known):
         raise SteerError(f"The run has no subject {subject!r}. {suggest(subject, known)}")
     description = continued(old, new, recordings._timed)
@@ -37,9 +60,8 @@ def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stim
     if evidence is not None and fitted.history.evidence is not None:
         evidence = Evidence(*(torch.cat(pair) for pair in zip(fitted.history.evidence, evidence, strict=True)))
     alone = torch.cat([fitted.history.alone, alone])
-    history = track(
-        model.law, description, fitted.seen, alone, evidence, fitted.calibration, fitted.split.test.max() + 1
-    )
+    first_added = 1 + max(part.max(initial=0) for part in vars(fitted.split).values())
+    history = track(model.law, description, fitted.seen, alone, evidence, fitted.calibration, first_added)
     return replace(fitted, description=description, history=history)
 
 
@@ -52,7 +74,13 @@ def _like(recordings: Recordings, old: Description) -> Recordings:
     if recordings._events is not None or recordings._spikes is not None:
         recordings = recordings._with_sites(old.stimulus_names, old.protocol_names)
         new = recordings._description
-    if old.protocol_names != old.stimulus_names and not recordings._protocol_given:
+    recordings = with_unrecorded_features(recordings, old)
+    new = recordings._description
+    if (
+        old.protocol_names != new.protocol_names
+        and old.protocol_names != old.stimulus_names
+        and not recordings._protocol_given
+    ):
         raise SteerError(
             f"The run's protocol is not its mean stimulus. Give a protocol: {abridge(old.protocol_names)}."
         )
@@ -72,12 +100,26 @@ def _like(recordings: Recordings, old: Description) -> Recordings:
     return recordings._reordered(*orders)
 
 
+def with_unrecorded_features(recordings: Recordings, old: Description) -> Recordings:
+    """A feature that only the stimulations between sessions had is zero in new sessions that do not name it."""
+    new, between = recordings._description, {name for one in old.stimulations for name in one.protocol}
+    unused = (name for name, values in zip(old.protocol_names, old.protocol.T, strict=True) if not values.any())
+    absent, other = (
+        [name for name in unused if name in between and name not in new.protocol_names],
+        copy.copy(recordings),
+    )
+    protocol = np.pad(new.protocol, ((0, 0), (0, len(absent))))
+    other._description = replace(new, protocol=protocol, protocol_names=new.protocol_names + absent)
+    return other
+
+
 def continued(old: Description, new: Description, timed: bool, numbered: bool | None = None) -> Description:
     """The old sessions and then the new. Those that are merely `numbered` from 1 count on from the old ones."""
     numbered = (
         new.session_names == [str(index + 1) for index in range(len(new.times))] if numbered is None else numbered
     )
-    interval = np.median(np.concatenate([np.diff(old.times[series]) for series in old.series]))
+    gaps = np.concatenate([np.diff(old.times[series]) for series in old.series])
+    interval = np.median(gaps) if gaps.size else 1
     times, names = new.times.copy(), list(new.session_names)
     for subject, own in zip(new.subject_names, new.series, strict=True):
         if subject not in old.subjects:
@@ -103,4 +145,8 @@ def continued(old: Description, new: Description, timed: bool, numbered: bool | 
         times=np.concatenate([old.times, times]),
         protocol=np.concatenate([old.protocol, new.protocol]),
         simulated=old.simulated or new.simulated,
+        stimulations=sorted(
+            [*old.stimulations, *(s for s in new.stimulations if s not in old.stimulations)], key=lambda s: s.time
+        ),
+        subject_channels=new.subject_channels | old.subject_channels,
     )

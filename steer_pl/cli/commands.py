@@ -14,13 +14,15 @@ from steer_pl.cli.printing import (
     print_pathways,
     print_scores,
     print_shuffles,
+    print_subjects,
     print_summary,
     print_update,
 )
 from steer_pl.errors import SteerError, SteerWarning, command_line
 
 if TYPE_CHECKING:
-    from steer_pl.runs.directory import StoredRun
+    from steer_pl.api import Run
+    from steer_pl.runs.stored import StoredRun
 
 
 def fit(options: Namespace) -> None:
@@ -29,26 +31,28 @@ def fit(options: Namespace) -> None:
         from steer_pl.runs.choices import choices
         from steer_pl.runs.directory import load_run
         from steer_pl.training.config import FitConfig
-        from steer_pl.training.runner import run_fit
+        from steer_pl.workflows.runner import run_fit
 
     notes: list[str] = []
     run_dir = run_fit(FitConfig(options.settings), notes)
     if run_dir is not None:
         run = load_run(run_dir)
-        if chosen := choices(run.config["model"], run.fitted.model):
-            print(f"Set by the data: {chosen}")
+        for circuit in run.circuits:
+            if chosen := choices(run.config["model"], circuit.fitted.model):
+                print(f"Set by the data{f' of {circuit.subjects[0]}' * (len(run.circuits) > 1)}: {chosen}")
         print_scores(run.metrics)
-        print(*notes, f"Run: {run_dir}", "", what_was_found(run.fitted), _next(run_dir), sep="\n")
+        print(*notes, f"Run: {run_dir}", "", what_was_found(run), _next(run_dir), sep="\n")
 
 
 def _next(run_dir: Path) -> str:
     return f"Next, to test it and see it: {command_line('report', run_dir)}"
 
 
-def _print_verdict(run: "StoredRun") -> None:
+def _print_verdict(run: "StoredRun", subject: str | None = None) -> None:
     """What a forecast, a design or a rule is worth rests on the controls."""
     from steer_pl.analysis.findings import answer
 
+    run = run if subject is None else run.of_subject(subject)
     if evidence := run.evidence():
         print("The controls of this run:", *answer(run, evidence))
     else:
@@ -59,13 +63,13 @@ def update(options: Namespace) -> None:
     with importing():
         from steer_pl.analysis.findings import what_was_found
         from steer_pl.runs.directory import load_run
-        from steer_pl.training.updating import update_run
+        from steer_pl.workflows.updating import update_run
 
     notes: list[str] = []
     record = update_run(load_run(options.run), options.data_path, options.run_dir, options.settings, notes)
     run = load_run(options.run_dir)
     print_update(record, run.metrics)
-    print(*notes, f"Run: {run.path}", "", what_was_found(run.fitted), _next(run.path), sep="\n")
+    print(*notes, f"Run: {run.path}", "", what_was_found(run), _next(run.path), sep="\n")
 
 
 def suggest(options: Namespace) -> None:
@@ -84,11 +88,10 @@ def suggest(options: Namespace) -> None:
 
 def validate(options: Namespace) -> None:
     from steer_pl.runs.directory import load_run
-    from steer_pl.training.reopen import reopen_data
-    from steer_pl.training.runner import evaluate
+    from steer_pl.workflows.reopen import scores_again
 
     run = load_run(options.run)
-    scores = evaluate(run.scored, reopen_data(run, options.data_path), options.command)
+    scores = scores_again(run, options.data_path, options.command)
     print_scores(scores | {label: run.metrics[label] for label in ("simulated", "latent")}, everything=True)
 
 
@@ -139,9 +142,10 @@ def inspect(options: Namespace) -> None:
 
 def controls(options: Namespace) -> None:
     from steer_pl.analysis.controls import CLAIMS
-    from steer_pl.runs.directory import EVIDENCE, load_run
-    from steer_pl.training.evidence import write_evidence
-    from steer_pl.training.reopen import reopen_data
+    from steer_pl.runs.directory import load_run
+    from steer_pl.runs.stored import EVIDENCE
+    from steer_pl.workflows.evidence import write_evidence
+    from steer_pl.workflows.reopen import reopen_data
 
     run = load_run(options.run)
     evidence = write_evidence(run, reopen_data(run, options.data_path), options.retrain)
@@ -150,16 +154,30 @@ def controls(options: Namespace) -> None:
         *(evidence[name]["sentence"] for name in CLAIMS),
         sep="\n",
     )
+    print_subjects(evidence)
     print(f"\n{evidence['motif_agreement']['sentence']}")
     print_shuffles(evidence, run.metrics)
     print(f"Wrote {run.path / EVIDENCE} and figures/evidence.png")
 
 
-def explain(options: Namespace) -> None:
+def _load(options: Namespace) -> "Run":
+    """The run, or the part of it that --subject names."""
     from steer_pl.api import load
 
     run = load(options.run)
-    print(run.explain())
+    return run if options.subject is None else run.subject(options.subject)
+
+
+def explain(options: Namespace) -> None:
+    from steer_pl.analysis.future import why_no_law
+
+    run = _load(options)
+    if len(run.subjects) == 1 or run._stored.format_version < 3:
+        print(run.explain())
+    else:
+        for own in map(run.subject, run.subjects):
+            text = own.explain() if own._fitted.has_law else f"There is no rule: {why_no_law(own._fitted)}."
+            print(f"Subject {own.subjects[0]}", text, "", sep="\n")
     _print_verdict(run._stored)
 
 
@@ -167,11 +185,12 @@ def pathways(options: Namespace) -> None:
     if options.out:
         require_new(options.out, folder=True)
     from steer_pl.analysis.pathways import grouping
-    from steer_pl.api import load
     from steer_pl.report.pathways import save_pathways
 
-    run = load(options.run)
-    by, out = grouping(run._stored.fitted, options.groups), options.out or run.path / "pathways"
+    run = _load(options)
+    known, view = run._stored.description.subject_names, run._stored.view
+    usual = "pathways" if view is None else f"pathways_subject_{known.index(view) + 1}"
+    by, out = grouping(run._fitted, options.groups), options.out or run.path / usual
     table = run.pathways(by.groups)
     save_pathways(by, table, out)
     print_pathways(by.groups, table, run.metrics)
@@ -188,17 +207,17 @@ def forecast(options: Namespace) -> None:
     from steer_pl.report.pathways import save_pathways
 
     run = load(options.run)
-    description = run._stored.fitted.description
+    description = run._stored.description
     dialect = Dialect(options.separator, options.decimal, options.encoding, options.day_first, "--")
     protocol = options.protocol and read_protocol(options.protocol, description.protocol_names, dialect)
     stimulus = options.stimulus and read_protocol(options.stimulus, description.stimulus_names, dialect).values
     result = run.forecast(protocol or options.sessions, subject=options.subject)
-    by = options.groups and grouping(run._stored.fitted, options.groups)
+    by = options.groups and grouping(result._future.fitted, options.groups)
     save_forecast(result, options.out, stimulus)
     if by:
         save_pathways(by, result.pathways(by.groups), options.out, result)
     print_forecast(result, run.metrics)
-    _print_verdict(run._stored)
+    _print_verdict(run._stored, options.subject)
     print(f"Wrote {options.out}")
 
 
@@ -213,7 +232,7 @@ def design(options: Namespace) -> None:
     result = run.design(options.target, options.sessions, **{name: getattr(options, name) for name in names})
     save_design(result, options.out)
     print_design(result, run.metrics)
-    _print_verdict(run._stored)
+    _print_verdict(run._stored, options.subject)
     print(f"Wrote {options.out}, and beside it the predicted path, a plot and a summary.")
 
 
@@ -221,11 +240,11 @@ def report(options: Namespace) -> None:
     if options.out:
         require_new(options.out)
     from steer_pl.runs.directory import load_run
-    from steer_pl.training.evidence import write_report
+    from steer_pl.workflows.evidence import write_report
 
     run = load_run(options.run)
-    page = write_report(run, options.data_path, options.out, options.groups)
-    _print_verdict(run)
+    page = write_report(run, options.data_path, options.out, options.groups, options.subject)
+    _print_verdict(run, options.subject)
     print(f"Wrote {page}")
 
 
@@ -235,10 +254,10 @@ def cohort(options: Namespace) -> None:
     from steer_pl.analysis.cohort import analyse_cohort
     from steer_pl.report.outputs import save_cohort
     from steer_pl.runs.directory import load_run
-    from steer_pl.training.reopen import reopen_data
+    from steer_pl.workflows.reopen import reopen_data
 
     run = load_run(options.run)
-    result = analyse_cohort(run.fitted, reopen_data(run, options.data_path).source, options.until)
+    result = analyse_cohort(run, reopen_data(run, options.data_path), options.until)
     out = options.out or run.path / "cohort"
     save_cohort(result, out)
     print(
@@ -265,7 +284,7 @@ def compare(options: Namespace) -> None:
 
 def sweep(options: Namespace) -> None:
     from steer_pl.presets import find_config
-    from steer_pl.training.sweep import read_sweep, run_sweep
+    from steer_pl.workflows.sweep import read_sweep, run_sweep
 
     plan = read_sweep(find_config(options.file))
     out = options.out or Path("checkpoints") / f"sweep-{Path(plan.name).name}"

@@ -55,9 +55,11 @@ def build_parser() -> ArgumentParser:
     controls = command("controls", "Test whether to believe a run; writes RUN/evidence.json.", run=True, data=True)
     controls.add_argument("--retrain", action="store_true", help="also fit sessions in random order, in RUN/shuffled")
 
-    command("explain", "Print the rule as short equations, with time constants and fixed points.", run=True)
+    explain = command("explain", "Print the rule as short equations, with time constants and fixed points.", run=True)
+    explain.add_argument("--subject", help="only this one, if the run has several")
     pathways = command("pathways", "Write connectivity and its change between groups of channels.", run=True)
     pathways.add_argument("--groups", default="site", help=f"{_GROUPS} (default)")
+    pathways.add_argument("--subject", help="whose circuit, if the run has several")
     pathways.add_argument("--out", type=Path, help="a new folder (default: RUN/pathways)")
     _add_forecast(command("forecast", "Forecast what a protocol would do.", run=True))
     _add_design(command("design", "Design a protocol that reaches a target.", run=True))
@@ -67,6 +69,7 @@ def build_parser() -> ArgumentParser:
 
     report = command("report", "Write one self-contained HTML page about a run.", run=True, data=True)
     report.add_argument("--out", type=Path, help="the page to write (default: RUN/report.html)")
+    report.add_argument("--subject", help="only this one, if the run has several")
     report.add_argument("--groups", help=f"also show pathways: {_GROUPS}")
 
     cohort = command("cohort", "Relate scales to functional connectivity, and compare groups.", run=True, data=True)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from steer_pl.errors import abridge
-from steer_pl.metrics.headlines import SHORT_NAMES, headlines, shown
+from steer_pl.metrics.headlines import SHORT_NAMES, VERDICTS, headlines, shown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,6 +16,9 @@ _SESSIONS_SHOWN, _PATHWAYS_SHOWN, _FEATURES_SHOWN = 24, 12, 4
 
 
 def print_scores(metrics: dict[str, Any], everything: bool = False) -> None:
+    if "not_scored" in metrics:
+        print(f"\nThere are no scores, and no law or forecast: {metrics['not_scored']}.{_labels(metrics)}\n")
+        return
     print(f"\nScores{_labels(metrics)}")
     if everything:
         rows = [(key, shown(value), "") for key, value in metrics.items() if "/" in key]
@@ -28,11 +31,16 @@ def print_scores(metrics: dict[str, Any], everything: bool = False) -> None:
 
 def print_summary(summary: dict[str, Any]) -> None:
     rate, split, sessions = summary["sample_rate"], summary["split"], summary["session_table"]
+    cells = (f"{len(own)} of {name}" for name, own in summary["subject_channels"].items())
     facts = {
         "read": abridge(summary.get("layout", []), 3) + " (simulated data)" * summary["simulated"],
         "not read": "; ".join(summary.get("passed_over", [])[:8]),
         "sessions": f"{summary['sessions']}" + f", of {summary['subjects']} subjects" * (summary["subjects"] > 1),
-        "channels": f"{summary['channels']}: {abridge(summary['channel_names'])}",
+        "channels": abridge(cells, 30)
+        if summary["subjects"] > 1
+        else f"{summary['channels']}: {abridge(summary['channel_names'])}",
+        "times": summary["time_unit"] and f"in {summary['time_unit']}",
+        "between": summary["stimulations"] and f"{len(summary['stimulations'])} stimulations that were not recorded",
         "samples": f"{summary['samples']}"
         + (f" at {rate:g} Hz" if rate else "")
         + f", in {summary['units']}" * bool(summary["units"]),
@@ -63,8 +71,17 @@ def _spelled_protocol(names: list[str], values: list[float]) -> str:
     return abridge(used, _FEATURES_SHOWN + 2) or "all 0"
 
 
+def print_subjects(evidence: dict[str, Any]) -> None:
+    if "subjects" in evidence:
+        print("\nA change in each subject's connections, with p corrected for their number:")
+    for name, own in evidence.get("subjects", {}).items():
+        claim = own["change"]
+        print(f"  {name:28} {VERDICTS[claim['supported']]:14} p {shown(claim['p_value'])}")
+
+
 def print_shuffles(evidence: dict[str, Any], metrics: dict[str, Any]) -> None:
-    print("\nSessions in order, and shuffled:")
+    if evidence["evaluation_shuffle"]:
+        print("\nSessions in order, and shuffled:")
     for name, row in evidence["evaluation_shuffle"].items():
         null = f"{shown(row['shuffled_mean'])} ± {shown(row['shuffled_sd'])}"
         print(f"  {SHORT_NAMES[f'test/{name}']:36} {shown(row['ordered']):>8}  {null}")

@@ -1,12 +1,15 @@
 """The base of every dataset: its recordings, its split and its windows. It needs PyTorch only for the windows."""
 
+import copy
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from steer_pl.data.description import Description
 from steer_pl.data.lag import stimulus_lag_of
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import Split, split_sessions
+from steer_pl.data.subjects import subject_recordings
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError
 
@@ -65,7 +68,14 @@ class SessionData:
 
     @cached_property
     def lag(self) -> int:
-        return stimulus_lag_of(self.contents[0], self.split.seen) if self.stimulus_lag is None else self.stimulus_lag
+        """It is the rig's, so one subject that shows a response in the stimulus's own row is enough."""
+        if self.stimulus_lag is not None:
+            return self.stimulus_lag
+        recordings = self.contents[0]
+        if len(names := recordings._description.subject_names) == 1 or not recordings.stimulus_channels:
+            return stimulus_lag_of(recordings, self.split.seen)
+        subjects = map(recordings.subject, names)
+        return min(stimulus_lag_of(own, self._split_of(own._description).seen) for own in subjects)
 
     @cached_property
     def source(self) -> "WindowSource":
@@ -75,4 +85,20 @@ class SessionData:
 
     @cached_property
     def split(self) -> Split:
-        return split_sessions(self.contents[0]._description, self.test_fraction, self.validation_fraction)
+        return self._split_of(self.contents[0]._description)
+
+    def of_subject(self, name: str, like: Description | None = None) -> "SessionData":
+        """That subject's sessions and channels, or the channels of `like`, with the whole's horizon and lag."""
+        whole, truth = self.contents
+        if whole._description.subject_names == [name]:
+            return self
+        own, recordings = copy.copy(self), subject_recordings(whole, name, like)
+        for cached in ("source", "split"):
+            vars(own).pop(cached, None)
+        columns = [whole.channel_names.index(channel) for channel in recordings.channel_names]
+        own.contents = recordings, truth.of(whole._description.sessions_of(name), columns)
+        own.horizon, own.lag = self.source.horizon, self.lag
+        return own
+
+    def _split_of(self, description: Description) -> Split:
+        return split_sessions(description, self.test_fraction, self.validation_fraction)

@@ -1,7 +1,5 @@
 """Sessions taken from several recordings, as one."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -45,13 +43,8 @@ def joined(parts: list[tuple[Recordings, Sessions]], description: Description) -
     return result
 
 
-def of_sessions(description: Description, sessions: Sessions) -> Description:
-    labels = {
-        name: [getattr(description, name)[k] for k in sessions] for name in ("session_names", "subjects", "groups")
-    }
-    return replace(description, times=description.times[sessions], protocol=description.protocol[sessions], **labels)  # type: ignore[arg-type]
-
-
 def _columns(values: np.ndarray, columns: np.ndarray, absent: float) -> np.ndarray:
     """The index -1 gives a column of `absent`."""
-    return np.pad(np.asarray(values, np.float32), ((0, 0), (0, 1)), constant_values=absent)[:, columns]
+    taken = np.full((len(values), len(columns)), absent, np.float32)
+    taken[:, columns >= 0] = values[:, columns[columns >= 0]]
+    return taken

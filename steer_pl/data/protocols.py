@@ -10,3 +10,4 @@ class Protocol(NamedTuple):
     values: Float[np.ndarray, "sessions features"]
     names: list[str]
     times: Float[np.ndarray, "sessions"] | None = None
+    time_unit: str = ""

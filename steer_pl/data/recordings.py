@@ -9,7 +9,7 @@ import copy
 import hashlib
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,10 +18,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Real
 
+from steer_pl.data.columns import has_trials, widened
 from steer_pl.data.description import Description
 from steer_pl.data.events import as_stimulus, derived_protocol, flat_events, is_derived, new_sites
 from steer_pl.data.frames import by_name
 from steer_pl.data.spikes import BIN_SECONDS, Spikes, gathered_spikes
+from steer_pl.data.stimulations import DAYS, checked_stimulations, in_days
 from steer_pl.errors import SteerError, SteerWarning, abridge
 
 _LAYOUT = "(sessions, time, channels), (sessions, trials, time, channels) or a list of sessions"
@@ -43,8 +45,13 @@ class Recordings:
             seconds from the first sample, `site`, and optionally `duration` and `amplitude`. It needs `sample_rate`.
         protocol: (sessions, features). Defaults to each session's mean stimulus, and to features of its events.
         mask: laid out like `activity`; False marks a missing value.
-        times: when each session took place, in any unit. Defaults to even spacing.
-        subjects: each session's subject. Sessions of one subject are in order.
+        times: when each session took place, as dates or as numbers in `time_unit`. Defaults to even spacing.
+        stimulations: a DataFrame of those that were not recorded, with `time`, a column for each feature of the
+            protocol, and `subject` if there are several.
+        subjects: each session's subject. Sessions of one subject are in order. Each subject has cells of its own, and
+            may have another number of them.
+        channel_names: a list, or a mapping from each subject to its own.
+        subject_channels: the order of each subject's channels, where it is not that of `channel_names`.
         groups: each session's experimental group.
         sample_rate: in Hz.
         units: of the activity, for labelling only.
@@ -63,16 +70,22 @@ class Recordings:
         subjects: Sequence[Any] | None = None,
         groups: Sequence[Any] | None = None,
         session_names: Sequence[Any] | None = None,
-        channel_names: Sequence[Any] | None = None,
+        channel_names: Sequence[Any] | Mapping[Any, Sequence[Any]] | None = None,
         stimulus_names: Sequence[Any] | None = None,
         protocol_names: Sequence[Any] | None = None,
         sample_rate: float | None = None,
         units: str = "",
         simulated: bool = False,
+        time_unit: str = "",
+        stimulations: Any = None,
+        subject_channels: Mapping[str, list[str]] | None = None,
     ) -> None:
-        activity, own_names = by_name(activity, channel_names, "activity")
-        mask, channel_names = by_name(mask, own_names, "mask")[0], own_names
-        stimulus = by_name(stimulus, stimulus_names, "stimulus")[0]
+        activity, channel_names, own_channels = widened(activity, channel_names, subjects, "activity", np.nan)
+        if mask is not None:
+            mask = widened(mask, own_channels or channel_names, subjects, "mask", 0).values
+        stimulus, all_sites, own_sites = widened(stimulus, stimulus_names, subjects, "stimulus", 0)
+        stimulus_names = all_sites if own_sites else stimulus_names
+        times, stimulations, dated = in_days(times, stimulations)
         if protocol_names is not None or all(isinstance(name, str) for name in getattr(protocol, "columns", [0])):
             protocol, protocol_names = by_name(protocol, protocol_names, "protocol")
         samples, segments = _flatten(activity, "activity")
@@ -110,18 +123,27 @@ class Recordings:
             protocol_names = usual_protocol
         protocol = self._features[usual_protocol] if protocol is None else protocol
         protocol = _per_session(protocol, "protocol", sessions)
+        protocol_names = _names(protocol_names, "protocol_names", "protocol", protocol.shape[1])
+        subjects = _labels(subjects, "subjects", [""] * sessions)
+        stimulations = checked_stimulations(stimulations, subjects, self._timed)
+        # A feature that only the stimulations have is zero in the sessions.
+        protocol_names = list(dict.fromkeys([*protocol_names, *(name for s in stimulations for name in s.protocol)]))
+        protocol = np.pad(protocol, ((0, 0), (0, len(protocol_names) - protocol.shape[1])))
         self._description = Description(
             session_names=_labels(session_names, "session_names", range(1, sessions + 1)),
-            subjects=_labels(subjects, "subjects", [""] * sessions),
+            subjects=subjects,
             groups=_labels(groups, "groups", [""] * sessions),
             times=np.zeros(sessions) if times is None else _per_session(times, "times", sessions)[:, 0].copy(),
             protocol=protocol,
             channel_names=_names(channel_names, "channel_names", "channel", samples.shape[1]),
             stimulus_names=stimulus_names,
-            protocol_names=_names(protocol_names, "protocol_names", "protocol", protocol.shape[1]),
+            protocol_names=protocol_names,
             sample_rate=None if sample_rate is None else float(sample_rate),
             units=str(units),
             simulated=bool(simulated),
+            time_unit=DAYS if dated else str(time_unit),
+            stimulations=stimulations,
+            subject_channels=own_channels or dict(subject_channels or {}),
         )
         for series in self._description.series:
             if times is None:
@@ -145,7 +167,17 @@ class Recordings:
         """
         names, counts, lengths, times = gathered_spikes(spikes, seconds)
         flat = Flat(counts, segments_of(range(len(lengths)), lengths), times)
-        return cls(flat, channel_names=names, sample_rate=1 / BIN_SECONDS, units="spikes per bin", **labels)
+        own: dict[str, list[str]] = {}
+        for subject, units in zip(np.atleast_1d(labels.get("subjects", [])), spikes, strict=False):
+            own[str(subject)] = list(dict.fromkeys([*own.get(str(subject), []), *map(str, units)]))
+        return cls(
+            flat,
+            channel_names=names,
+            subject_channels=own,
+            sample_rate=1 / BIN_SECONDS,
+            units="spikes per bin",
+            **labels,
+        )
 
     @property
     def sessions(self) -> int:
@@ -162,20 +194,79 @@ class Recordings:
     @property
     def activity(self) -> list[Any]:
         """Each session as (time, channels), or as a list of such trials. NaN is missing, and spikes are counted."""
-        samples, sessions = self._samples.view(), [[] for _ in range(self.sessions)]  # type: ignore[var-annotated]
-        samples.flags.writeable = False
-        for session, first, stop in self._trials:
-            sessions[session].append(samples[first:stop])
-        return [trials if len(trials) > 1 else trials[0] for trials in sessions]
+        return self._by_session(self._samples)
+
+    @property
+    def stimulus(self) -> list[Any]:
+        """Laid out as `activity`, with a column for each of `stimulus_names`."""
+        return self._by_session(self._stimulus)
+
+    @property
+    def stimulus_names(self) -> list[str]:
+        return list(self._description.stimulus_names)
+
+    @property
+    def protocol(self) -> Float[np.ndarray, "sessions features"]:
+        return self._description.protocol.copy()
+
+    @property
+    def protocol_names(self) -> list[str]:
+        return list(self._description.protocol_names)
+
+    @property
+    def times(self) -> Float[np.ndarray, "sessions"]:
+        """In `time_unit`. Without times, each subject's sessions count from 1."""
+        return self._description.times.copy()
+
+    @property
+    def time_unit(self) -> str:
+        return self._description.time_unit
+
+    @property
+    def stimulations(self) -> pd.DataFrame:
+        """Those that were not recorded: a row each, with `subject`, `time` and the protocol's features."""
+        rows = [{"subject": one.subject, "time": one.time} | one.protocol for one in self._description.stimulations]
+        return pd.DataFrame(rows, columns=["subject", "time", *self.protocol_names]).fillna(0)
+
+    @property
+    def subjects(self) -> list[str]:
+        """One per session, and empty text where none was given. So are `groups`."""
+        return list(self._description.subjects)
+
+    @property
+    def groups(self) -> list[str]:
+        return list(self._description.groups)
+
+    @property
+    def session_names(self) -> list[str]:
+        return list(self._description.session_names)
+
+    @property
+    def sample_rate(self) -> float | None:
+        """In Hz."""
+        return self._description.sample_rate
 
     @property
     def stimulus_channels(self) -> int:
         return self._stimulus.shape[1]
 
+    def subject(self, name: Any) -> "Recordings":
+        """That subject's sessions, with the channels in which it has any value."""
+        from steer_pl.data.subjects import subject_recordings
+
+        return subject_recordings(self, str(name))
+
     def __repr__(self) -> str:
-        kind = ", simulated" if self._description.simulated else ""
-        sizes = f"{self.sessions} sessions, {self.channels} channels, {self.stimulus_channels} stimulus channels"
-        return f"Recordings({sizes}{kind})"
+        kind, subjects = ", simulated" if self._description.simulated else "", len(self._description.subject_names)
+        cells = f"{subjects} subjects" if subjects > 1 else f"{self.channels} channels"
+        return f"Recordings({self.sessions} sessions, {cells}, {self.stimulus_channels} stimulus channels{kind})"
+
+    def _by_session(self, values: Samples) -> list[Any]:
+        samples, sessions = values.view(), [[] for _ in range(self.sessions)]  # type: ignore[var-annotated]
+        samples.flags.writeable = False
+        for session, first, stop in self._trials:
+            sessions[session].append(samples[first:stop])
+        return [trials if len(trials) > 1 else trials[0] for trials in sessions]
 
     @cached_property
     def _fingerprint(self) -> str:
@@ -189,16 +280,22 @@ class Recordings:
                 digest.update(np.ascontiguousarray(values, np.float32).data)
         if self._spikes is not None:
             digest.update(self._spikes.ticks.astype(np.int64).data)
+        for subject, time, protocol in description.stimulations:
+            dose = [protocol.get(name, 0) for name in description.protocol_names]
+            digest.update(np.array([description.subject_names.index(subject), time, *dose], np.float32).tobytes())
         return digest.hexdigest()
 
     def _shuffled(self, seed: int) -> "Recordings":
         """Each subject's sessions, with their protocols, dealt at random into the same time slots."""
         order = self._description.shuffled_order(np.random.default_rng(seed))
-        segments = self._segments.copy()
-        segments[:, 0] = order.argsort()[segments[:, 0]]
+
+        def dealt(segments: Segments) -> Segments:
+            segments = np.column_stack([order.argsort()[segments[:, 0]], segments[:, 1:]])
+            return segments[segments[:, 0].argsort(kind="stable")]
+
         shuffled = copy.copy(self)
         vars(shuffled).pop("_fingerprint", None)
-        shuffled._segments = segments[segments[:, 0].argsort(kind="stable")]
+        shuffled._segments, shuffled._trials = dealt(self._segments), dealt(self._trials)
         shuffled._description = replace(self._description, protocol=self._description.protocol[order])
         return shuffled
 
@@ -297,15 +394,14 @@ def _flatten(values: Any, name: str) -> tuple[Samples, Segments]:
         if trial.shape[1] != width:
             raise SteerError(
                 f"{name} has {trial.shape[1]} channels in session {index + 1} but {width} in session 1. "
-                "Give every session the same channels, with NaN for those that are missing."
+                "Give a subject's sessions the same channels, with NaN for those that are missing."
             )
     segments = segments_of([index for index, _ in pieces], [len(trial) for _, trial in pieces])
     return np.concatenate([trial for _, trial in pieces]), segments
 
 
 def _trials(session: Any, name: str) -> list[np.ndarray]:
-    is_list_of_trials = hasattr(session, "__len__") and len(session) > 0 and np.ndim(next(iter(session))) == 2
-    trials = [_numbers(trial, name) for trial in (session if is_list_of_trials else [session])]
+    trials = [_numbers(trial, name) for trial in (session if has_trials(session) else [session])]
     for trial in trials:
         if trial.ndim != 2:
             raise SteerError(f"A session of {name} has shape {trial.shape}. Give (time, channels).")

@@ -10,6 +10,11 @@ from steer_pl.errors import SteerError
 
 Sessions = Int[np.ndarray, "sessions"]
 
+ONE_SESSION = (
+    "A change needs two sessions of one subject. Record another, or cut a long one with data.read.session_samples."
+)
+LEAD = 5  # sessions, over which a forecast is scored
+
 
 @dataclass(frozen=True)
 class Split:
@@ -24,7 +29,10 @@ class Split:
 
 
 def split_sessions(description: Description, test_fraction: float, validation_fraction: float) -> Split:
-    """Hold out the last sessions of each subject; validate on the last of those that remain."""
+    """Hold out the last sessions of each subject; validate on the last of those that remain.
+
+    Where there are too few for both, all train, and nothing can be scored.
+    """
     for name, fraction in (("test_fraction", test_fraction), ("validation_fraction", validation_fraction)):
         if not 0 < fraction < 1:
             raise SteerError(f"data.{name} is {fraction}. Give a fraction between 0 and 1.")
@@ -34,16 +42,36 @@ def split_sessions(description: Description, test_fraction: float, validation_fr
         validating = max(1, min(seen - 2, round(seen * validation_fraction))) if seen >= 3 else 0
         parts.append(np.split(series, [seen - validating, seen]))
     split = Split(*(np.sort(np.concatenate(part)) for part in zip(*parts, strict=True)))
-    if not (split.validation.size and split.test.size):
-        raise SteerError(
-            f"Too few sessions: {max(map(len, description.series))} per subject cannot give 2 for training, "
-            f"1 for validation and {test_fraction:.0%} held out. Record at least 5, cut long recordings "
-            "into more sessions, or with 4 set --data.test_fraction 0.25."
-        )
-    return split
+    if split.validation.size and split.test.size:
+        return split
+    return Split(np.arange(len(description.times)), split.test[:0], split.test[:0])
+
+
+def too_few_to_score(description: Description) -> str:
+    count = max(map(len, description.series))
+    return (
+        f"{count} session{'s' * (count > 1)} cannot give 2 for training, 1 for validation and some to hold out, "
+        "which by default takes 5"
+    )
 
 
 def within(series: list[Sessions], sessions: Sessions) -> list[Sessions]:
     """Each series cut down to `sessions`, without those left empty."""
     kept = [one[np.isin(one, sessions)] for one in series]
     return [one for one in kept if one.size]
+
+
+def approaches(description: Description, sessions: Sessions, lead: int) -> Int[np.ndarray, "sessions lead+1"]:
+    """For each session that has `lead` before it: those, and then itself."""
+    rows = [np.lib.stride_tricks.sliding_window_view(one, lead + 1) for one in description.series if len(one) > lead]
+    paths = np.concatenate(rows)
+    paths = paths[np.isin(paths[:, -1], sessions)]
+    return paths[paths[:, -1].argsort()]
+
+
+def longest_lead(description: Description, sessions: Sessions) -> int:
+    """Five sessions, or fewer if one of `sessions` has fewer before it."""
+    return min(
+        LEAD,
+        *(int(np.isin(one, sessions).argmax()) for one in description.series if np.isin(one, sessions).any()),
+    )

@@ -20,6 +20,12 @@ class Stretches:
     inputs: Float[Tensor, "samples inputs"]  # row t drives the step into sample t
     edges: Int[np.ndarray, "stretches+1"]
     first_stretch: Int[np.ndarray, "sessions+1"]
+    device: torch.device = torch.device("cpu")  # on which the filter runs over them
+
+    @cached_property
+    def on_device(self) -> tuple[Tensor, ...]:
+        """The activity, the weights and the inputs."""
+        return tuple(part.to(self.device) for part in (self.activity, self.weights, self.inputs))
 
     @property
     def sessions(self) -> int:
@@ -80,6 +86,7 @@ class Stretches:
             self.inputs[rows],
             running_total(lengths),
             running_total(np.diff(self.first_stretch)[sessions]),
+            self.device,
         )
 
     def spread_sessions(self, samples: int) -> Int[np.ndarray, "some"]:

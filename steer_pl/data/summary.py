@@ -6,6 +6,8 @@ import numpy as np
 
 from steer_pl.data.dataset import SessionData
 from steer_pl.data.description import varied
+from steer_pl.data.recordings import Recordings
+from steer_pl.data.split import ONE_SESSION, too_few_to_score
 from steer_pl.data.tiling import Tiling
 from steer_pl.errors import SteerError, abridge
 
@@ -15,22 +17,12 @@ def summarise(data: SessionData) -> dict[str, Any]:
     description, (owners, starts, stops) = recordings._description, recordings._segments.T
     samples = np.bincount(owners, stops - starts, recordings.sessions).astype(int)
     stretches = np.bincount(owners, minlength=recordings.sessions)
-    missing, low, high = (
-        np.zeros(recordings.channels),
-        np.full(recordings.channels, np.nan),
-        np.full(recordings.channels, np.nan),
-    )
-    for rows in recordings._passes():
-        values = recordings._samples[rows].astype(np.float32, copy=False)
-        missing += np.isnan(values).sum(0)
-        low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
-    names, doubts = np.array(description.channel_names), []
-    if missing.any():
-        share = missing.sum() / recordings._samples.size
-        doubts.append(f"{100 * share:.3g}% of the values are missing and are masked, in {abridge(names[missing > 0])}.")
-    if not (high > low).all():
-        doubts.append(f"These channels never vary: {abridge(names[~(high > low)])}.")
-    if recordings.channels > np.median(stops - starts if len(stops) else 0):
+    several, doubts, own_channels = len(description.series) > 1, [], {}
+    for name in description.subject_names:
+        own = recordings.subject(name) if several else recordings
+        own_channels[name] = own.channel_names
+        doubts += [f"Subject {name}: " * several + doubt for doubt in _doubts_about_channels(own)]
+    if max(map(len, own_channels.values())) > np.median(stops - starts if len(stops) else 0):
         doubts.append(
             "There are more channels than samples in a stretch. Check that the axes are right (--data.read.axes)."
         )
@@ -39,11 +31,15 @@ def summarise(data: SessionData) -> dict[str, Any]:
         seen = data.split.seen
         horizon = Tiling(recordings, data.horizon, data.lag, seen).horizon
         split = {name: len(sessions) for name, sessions in vars(data.split).items()} | {"horizon": horizon}
+        if max(map(len, description.series)) < 2:
+            raise SteerError(ONE_SESSION)
+        if not data.split.test.size:
+            doubts.append(f"A fit will give the change, but no law and no scores: {too_few_to_score(description)}.")
     except SteerError as error:
         doubts.append(f"This cannot be fitted as it is. {error}")
     if not description.protocol_names:
         doubts.append("There is no stimulus or protocol, so the law can only describe drift.")
-    elif not varied(description.protocol[seen]).any():
+    elif not varied(description.total_doses()[seen]).any():
         default = "" if recordings._protocol_given else " It is the mean stimulus, unless you give one."
         doubts.append(f"The protocol never varies in the training sessions, so its effect is unknown.{default}")
     columns = (
@@ -66,6 +62,9 @@ def summarise(data: SessionData) -> dict[str, Any]:
         "units": description.units,
         "simulated": description.simulated,
         "channel_names": description.channel_names,
+        "subject_channels": own_channels,
+        "time_unit": description.time_unit,
+        "stimulations": recordings.stimulations.to_dict("records"),
         "stimulus_names": description.stimulus_names,
         "protocol_names": description.protocol_names,
         "session_table": [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)],
@@ -73,3 +72,18 @@ def summarise(data: SessionData) -> dict[str, Any]:
         "fingerprint": recordings._fingerprint,
         "warnings": doubts,
     }
+
+
+def _doubts_about_channels(recordings: Recordings) -> list[str]:
+    missing, (low, high) = np.zeros(recordings.channels), np.full((2, recordings.channels), np.nan)
+    for rows in recordings._passes():
+        values = recordings._samples[rows].astype(np.float32, copy=False)
+        missing += np.isnan(values).sum(0)
+        low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
+    names, doubts = np.array(recordings.channel_names), []
+    if missing.any():
+        share = missing.sum() / recordings._samples.size
+        doubts.append(f"{100 * share:.3g}% of the values are missing and are masked, in {abridge(names[missing > 0])}.")
+    if not (high > low).all():
+        doubts.append(f"These channels never vary: {abridge(names[~(high > low)])}.")
+    return doubts

@@ -1,6 +1,6 @@
 """Gaussian priors whose strength the data set (automatic relevance determination).
 
-The prior's covariance is Σ_m w_m D_m for fixed shapes D_m. The weights w climb the evidence by MacKay's update, so
+The prior's covariance is Σ_m w_m D_m for fixed shapes D_m. The relevances w climb the evidence by MacKay's update, so
 a shape that the data do not call for fades away. Likelihoods are in information form, -½ xᵀ P x + hᵀ x.
 """
 
@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 Shapes = Float[np.ndarray, "shapes n n"]
-Weights = Float[np.ndarray, "shapes"]
+Relevances = Float[np.ndarray, "shapes"]
 Matrix = Float[np.ndarray, "n n"]
 
-# A faded weight stays at this share of the noise's variance, from where it can grow again.
+# A faded relevance stays at this share of the noise's variance, from where it can grow again.
 _FADED = 1e-4
 _FURTHEST = 10  # spreads of the prior
 _FLAT = 1e10  # a prior this much wider than the noise has no effect but on rounding
@@ -25,7 +25,7 @@ class Posterior(NamedTuple):
     variances: Float[np.ndarray, "rows n"]
     coordinates: Float[np.ndarray, "rows n"]  # of the mean
     log_evidence: float  # against x = 0
-    weights: Weights
+    relevances: Relevances
 
     @property
     def covariance(self) -> Matrix:
@@ -45,7 +45,7 @@ class Posterior(NamedTuple):
 
 def posterior(
     shapes: Shapes,
-    weights: Weights,
+    relevances: Relevances,
     precision: Matrix,
     information: Float[np.ndarray, "rows n"],
     updates: int = 0,
@@ -57,7 +57,7 @@ def posterior(
     flat = shapes.reshape(len(shapes), precision.size)
     reach = flat @ precision.ravel() * rows.sum() + 1e-30
     for remaining in range(updates, -1, -1):
-        root = _root((weights @ flat).reshape(precision.shape) + fixed)
+        root = _root((relevances @ flat).reshape(precision.shape) + fixed)
         strengths, axes = np.linalg.eigh(root.T @ precision @ root)
         basis, variances = root @ axes, 1 / (1 + rows * strengths.clip(0))
         projected = information @ basis
@@ -66,12 +66,12 @@ def posterior(
             residual, seen = information - rows * (mean @ precision), precision @ basis
             unexplained = precision * rows.sum() - (seen * (rows**2 * variances).sum(0)) @ seen.T
             expected = np.maximum(flat @ unexplained.ravel(), 1e-12 * reach)
-            weights = (weights * (flat @ (residual.T @ residual).ravel()) / expected).clip(
+            relevances = (relevances * (flat @ (residual.T @ residual).ravel()) / expected).clip(
                 _FADED / reach, _FLAT / reach
             )
-            weights = np.where(reach > 1e-20, weights, 0)
+            relevances = np.where(reach > 1e-20, relevances, 0)
     log_evidence = (projected**2 * variances + np.log(variances)).sum() / 2
-    return Posterior(mean, basis, variances, projected * variances, float(log_evidence), weights)
+    return Posterior(mean, basis, variances, projected * variances, float(log_evidence), relevances)
 
 
 def on_block(size: int, block: slice | np.ndarray, shape: Matrix | None = None) -> Matrix:
@@ -87,3 +87,9 @@ def _root(covariance: Matrix) -> Matrix:
     size = np.sqrt(covariance.diagonal())
     safe = np.where(size > 0, size, 1)
     return size[:, None] * np.linalg.cholesky(covariance / safe / safe[:, None] + 1e-6 * np.eye(len(size)))
+
+
+def wide(shapes: Shapes, precision: Matrix, times: float) -> Relevances:
+    """At which each shape is so many `times` wider than the likelihood."""
+    reach = shapes.reshape(len(shapes), -1) @ precision.ravel()
+    return times / np.where(reach > 0, reach, np.inf)

@@ -48,42 +48,48 @@ class Filter(NamedTuple):
     direct: bool = False  # whether γ and q count as zero, which spares the work of an indicator
 
     def losses(self, data: Stretches, precision: Float[Tensor, "units units"]) -> Losses:
-        if self.fused:
+        if self._is_compiled_for(data):
             return _FusedLosses.apply(*self, data, precision)
-        weighted = _plain(self, data)[0] * data.weights
-        each = ((weighted @ precision.to(weighted)) * weighted).sum(1).double() / 2
+        weighted = plain(self, data)[0] * data.on_device[1]
+        each = ((weighted @ precision.to(weighted)) * weighted).sum(1).cpu().double() / 2
         return each.new_zeros(data.sessions).index_add(0, torch.from_numpy(data.session_of_sample), each)
 
     @torch.no_grad()
     def record(self, data: Stretches) -> tuple[Samples, Samples]:
         """Each sample's error, and the state after its correction."""
-        if not self.fused:
-            return _plain(self, data)
+        if not self._is_compiled_for(data):
+            errors, states = plain(self, data)
+            return errors.cpu(), states.cpu()
         records = torch.empty_like(data.activity), torch.empty_like(data.activity)
         _run(self, data, torch.zeros(0, 0), records=records)
         return records
 
+    def _is_compiled_for(self, data: Stretches) -> bool:
+        return self.fused and data.device.type == "cpu"
 
-def _plain(model: Filter, data: Stretches) -> tuple[Samples, Samples]:
-    """All stretches step together. One that has ended runs on over its last sample, and is left out afterwards."""
-    owner, edges = data.session_of_stretch, torch.from_numpy(data.edges)
-    weights, own = model.weights[owner], Constants(*model.constants[owner].unbind(1))
+
+def plain(model: Filter, data: Stretches) -> tuple[Samples, Samples]:
+    """On the data's device, with all stretches in step. One that has ended runs on over its last sample, and is left
+    out afterwards."""
+    owner, edges, device = data.session_of_stretch, torch.from_numpy(data.edges), data.device
+    (activity, sample_weights, inputs), axes = data.on_device, model.axes.to(device)
+    weights, own = model.weights.to(device)[owner], Constants(*model.constants.to(device)[owner].unbind(1))
     if model.direct:
         own = own._replace(kept=0 * own.kept, bend=0 * own.bend)
     rows = edges[:-1, None] + torch.arange(int(edges.diff().max()))
-    state, trace = model.starts.unbind(1)
-    errors, states, seen = [torch.zeros_like(state)], [state], data.weights.expand_as(data.activity) > 0
-    for row in rows.minimum(edges[1:, None] - 1).T[1:]:
-        features = torch.cat([state if model.rate_form else state.tanh(), errors[-1] @ model.axes, data.inputs[row]], 1)
+    state, trace = model.starts.to(device).unbind(1)
+    errors, states, seen = [torch.zeros_like(state)], [state], sample_weights.expand_as(activity) > 0
+    for row in rows.minimum(edges[1:, None] - 1).T[1:].to(device):
+        features = torch.cat([state if model.rate_form else state.tanh(), errors[-1] @ axes, inputs[row]], 1)
         current = (features[:, None] @ weights)[:, 0]
         state = state + own.step * ((current.tanh() if model.rate_form else current) - state)
         trace = state + own.kept * (trace - state)
         expected = own.slope * trace + own.bend * ((trace - own.knee) ** 2 + own.softness).sqrt() + own.level
-        errors.append((data.activity[row] - expected) * seen[row])
+        errors.append((activity[row] - expected) * seen[row])
         state, trace = state + own.correction * errors[-1], trace + own.trace_correction * errors[-1]
         states.append(state)
-    real = rows < edges[1:, None]
-    return torch.stack(errors, 1)[real], torch.stack(states, 1)[real]
+    real = (rows < edges[1:, None]).flatten().nonzero()[:, 0].to(device)
+    return torch.stack(errors, 1).flatten(0, 1)[real], torch.stack(states, 1).flatten(0, 1)[real]
 
 
 class _FusedLosses(torch.autograd.Function):

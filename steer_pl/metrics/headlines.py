@@ -21,6 +21,8 @@ _HEADLINES: dict[str, tuple[str, dict[str, str | float]]] = {
     "test/band_coverage": ("Held-out scales within the forecast's band", {"nominal": 0.9}),
 }
 
+VERDICTS = {True: "supported", False: "not supported", None: "cannot tell"}
+
 SHORT_NAMES = {
     "test/ev_inferred": "EV, inferred",
     "test/ev_forecast": "EV, forecast",

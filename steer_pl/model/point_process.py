@@ -18,7 +18,7 @@ from torch import Tensor
 from steer_pl.data.spikes import TICKS_PER_ROW
 from steer_pl.kernels.spike_scan import FADING, HISTORY, LAGS, MOST_LOG_ODDS, POPULATION, PROFILE
 from steer_pl.model.dynamics import Inputs, LowRankDynamics, Scales, States, Weights
-from steer_pl.model.observation import Drift
+from steer_pl.model.observations.rig import Drift
 from steer_pl.model.settings import ModelSettings
 
 # The stimulus filters are straight between these lags, in ticks, and end at the last.

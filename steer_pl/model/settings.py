@@ -143,15 +143,16 @@ class ModelSettings:
 
 @dataclass(frozen=True)
 class LawShape:
-    """Which terms a polynomial law has. A degree of -1 leaves those terms out."""
+    """Which terms a polynomial law has."""
 
-    leak: float = 0.0
-    degree: int = -1
-    coupling_degree: int = -1
-    memory: float = 0.0
+    degree: int = 0
+    memory: float = 0.0  # of the protocol's trace, in typical intervals
     memory_power: int = 1
     dose_per_time: bool = False
-    ridge: float = 1e-5
+    # A run that was stored in format 1 or 2 has an `EulerLaw`, and bands that count sessions and not time.
+    euler: bool = False
+    leak: float = 0.0
+    coupling_degree: int = 0  # of the monomials that multiply the state. A degree of -1 leaves its terms out
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,7 @@ class Blueprint:
     protocol_features: int
     subjects: int = 1
     law_shape: LawShape = field(default_factory=LawShape)
-    generative: bool = False  # whether it has an observation model; a run of format 1 never does
+    generative: bool = False  # whether it has an observation model
     observation_reason: str = ""
     sources: int = 0  # of the point process's stimulus filters
     pools: int = 0  # of channels, if each channel is not a unit of its own

@@ -3,6 +3,9 @@
 z^k = encoder(session k)     c^k = M z^k + b     z^{k+1} ≈ law(z^k, ū^k)     ŷ = decode(dynamics(c^k))
 """
 
+from dataclasses import replace
+from typing import Any
+
 import geotorch
 import torch
 from jaxtyping import Float
@@ -12,8 +15,9 @@ from steer_pl.data.windows import Windows
 from steer_pl.model.baselines import HierarchicalPlrnn, MetaDynamical, SessionRidge
 from steer_pl.model.dynamics import Dynamics, HiddenDynamics, LowRankDynamics, Scales
 from steer_pl.model.encoders import Embeddings, Evidence, LearnedEncoder, Solver, overdispersion
-from steer_pl.model.laws import Law, PolynomialLaw, RnnLaw
-from steer_pl.model.observation import Drift, Observation
+from steer_pl.model.laws import build_law
+from steer_pl.model.observations.network import Network
+from steer_pl.model.observations.rig import Drift, Rig
 from steer_pl.model.point_process import PointProcess
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.standardise import Standardised, Standardiser
@@ -41,7 +45,7 @@ class Steer(nn.Module):
         self.dynamics: Dynamics = (
             PointProcess(settings, *sizes, blueprint.sources) if self.spiking else dynamics(settings, *sizes)
         )
-        self.observation = Observation(self.state.units) if blueprint.generative and not self.spiking else None
+        self.observation = Rig(self.state.units) if blueprint.generative and not self.spiking else None
         rank = self.dynamics.rank
         learned = settings.encoder in ("mlp", "gru")
         self.embedding_size = settings.embedding_size if learned and settings.dynamics == "steer" else rank
@@ -64,6 +68,31 @@ class Steer(nn.Module):
     @property
     def latent(self) -> bool:
         return self.settings.state != "recording"
+
+    def blank(self, seed: int, **settings: Any) -> "Steer":
+        """A new model with this one's sizes, scaling and state, and with these settings changed."""
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            model = Steer(replace(self.blueprint, settings=replace(self.settings, **settings)))
+        model.standardiser, model.state = self.standardiser, self.state
+        return model
+
+    def of_subject(self, index: int) -> "Steer":
+        """With that subject's read-in and read-out as its only ones."""
+        own = self.blank(0)
+        own.blueprint = replace(self.blueprint, subjects=1)
+        own.state, whole = type(self.state)(own.blueprint), self.state_dict()
+        own.load_state_dict({name: x[[index]] if name.startswith("state.subject_") else x for name, x in whole.items()})
+        return own.eval().requires_grad_(False)
+
+    def network(self) -> Network:
+        """Of a model of traces."""
+        own, rig = self.dynamics, self.observation
+        assert rig is not None
+        step, gain, centre, origin = (x.detach() for x in (own.step(), own.log_gain.exp(), own.centre, own.origin))
+        return Network(
+            own.rate_form, step, gain, centre, origin, rig.instrument, rig.axes, rig.feedback, self.settings.fused
+        )
 
     def evidence(self, data: Standardised) -> Evidence | None:
         """How firmly each session's data fix its embedding. Only the solver knows."""
@@ -107,7 +136,7 @@ class Steer(nn.Module):
             return self.dynamics.counts(data.inputs, scales, drift)
         start = self.state.encode(data.activity[:, :, 0], data.subject)
         if self.observation is not None:
-            start, trace = self.observation.start(start, drift)
+            start, trace = self.observation.first_state(start, drift)
             return self.state.decode(
                 self.observation(self.dynamics(start, data.inputs, scales), trace, drift), data.subject
             )
@@ -149,16 +178,6 @@ class Steer(nn.Module):
     def excitability(self, scales: Scales) -> Float[Tensor, "sessions units"]:
         """The constant drive to each unit."""
         return self.state.onto_channels(self.dynamics.weights(scales)[..., -1:])[..., 0] * self.unit_scale()
-
-
-def build_law(blueprint: Blueprint, size: int) -> Law:
-    if blueprint.settings.law == "polynomial":
-        return PolynomialLaw(blueprint.protocol_features, size, blueprint.law_shape)
-    return (
-        RnnLaw(blueprint.protocol_features, size)
-        if blueprint.settings.law == "rnn"
-        else Law(blueprint.protocol_features)
-    )
 
 
 def squared_error(data: Standardised, predicted: Prediction) -> Float[Tensor, "sessions"]:

@@ -13,6 +13,7 @@ import pandas as pd
 from steer_pl.data.events import FlatEvents, in_rows
 from steer_pl.data.recordings import Flat, Recordings, Segments, segments_of
 from steer_pl.data.spikes import TICK, Spikes
+from steer_pl.data.stimulations import DAYS, Stimulation
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError, SteerWarning, abridge, naming
 from steer_pl.readers import npz
@@ -20,7 +21,7 @@ from steer_pl.readers.clips import MOST_CHANNELS, Clip, Contents, Span, allocate
 from steer_pl.readers.events import on_the_clock, read_events
 from steer_pl.readers.formats import read_file
 from steer_pl.readers.identity import Identities, names_of_unit_files
-from steer_pl.readers.manifest import Session, is_manifest, read_manifest, sessions_in_folder
+from steer_pl.readers.manifest import Schedule, Session, is_manifest, read_manifest, sessions_in_folder
 from steer_pl.readers.preprocess import cut_into_sessions, prepare
 from steer_pl.readers.protocols import read_recorded_protocol
 from steer_pl.readers.settings import Reading, names_a_table
@@ -74,6 +75,8 @@ class _Gathering:
     def __init__(self, reading: Reading, cache_dir: Path) -> None:
         self.reading, self.cache_dir = reading, cache_dir
         self.sessions: list[Session] = []
+        self.stimulations: Sequence[Stimulation] = ()
+        self.time_unit = ""
         self.clips: list[Clip] = []
         self.labels: list[Contents] = []  # what each file said beside its samples
         self.spikes = self.held_bytes = 0
@@ -113,6 +116,7 @@ class _Gathering:
         ]
         contents = Contents(clips, layout=_OUR_LAYOUT, units=known.units, simulated=known.simulated)
         self.clips = self._prepared(contents, _WHOLE)
+        self.stimulations, self.time_unit = known.stimulations, known.time_unit
         features = known.protocol_names if recordings._protocol_given else []
         labels = zip(known.session_names, known.subjects, known.groups, known.times, known.protocol, strict=True)
         self.sessions = [
@@ -120,7 +124,8 @@ class _Gathering:
             for name, subject, group, time, row in labels
         ]
 
-    def add_sessions(self, sessions: list[Session]) -> None:
+    def add_sessions(self, schedule: Schedule) -> None:
+        sessions, self.stimulations, self.time_unit = schedule
         if self.reading.session_samples:
             raise SteerError(
                 "data.read.session_samples cuts a single file. Here each file or row is a session; unset it."
@@ -168,6 +173,7 @@ class _Gathering:
             names = abridge(self.sessions[index].name for index in order)
             message = f"The dates in the files put the sessions in the order {names}."
             warnings.warn(f"{message} If that is wrong, set --data.read.file_dates false.", SteerWarning, stacklevel=1)
+        self.time_unit = DAYS
         self.sessions = [replace(self.sessions[index], time=float(days[index] - days.min())) for index in order]
         self.clips = sorted((replace(c, session=place[c.session]) for c in self.clips), key=lambda clip: clip.session)
 
@@ -196,7 +202,9 @@ class _Gathering:
             sample_rate=float(np.median(rates)) if rates else None,
             units="spikes per bin" if self.spikes else self.labels[0].units,
             simulated=any(one.simulated for one in sessions) or any(one.simulated for one in self.labels),
-            **self._protocol_and_times(),
+            stimulations=self.stimulations,
+            subject_channels=self._subject_channels(names),
+            **{"time_unit": self.time_unit} | self._protocol_and_times(),
         )
         return Found(
             recordings,
@@ -204,6 +212,13 @@ class _Gathering:
             spikes=self.spikes or None,
             passed_over=list(dict.fromkeys(note for label in self.labels for note in label.passed_over)),
         )
+
+    def _subject_channels(self, names: list[str]) -> dict[str, list[str]]:
+        spelling, own = {channel_key(name): name for name in names}, {}  # type: ignore[var-annotated]
+        for clip in self.clips:
+            spelled = (spelling[channel_key(name)] for name in clip.names)
+            own.setdefault(self.sessions[clip.session].subject, {}).update(dict.fromkeys(spelled))
+        return {subject: list(channels) for subject, channels in own.items() if len(own) > 1}
 
     def _events(self, segments: Segments) -> pd.DataFrame | None:
         parts = [
@@ -331,6 +346,7 @@ class _Gathering:
                 "protocol": protocol.values,
                 "protocol_names": protocol.names,
                 "times": times or protocol.times,
+                "time_unit": self.time_unit if times else protocol.time_unit,
             }
         if sessions[0].protocol:
             values = [list(session.protocol.values()) for session in sessions]

@@ -4,11 +4,14 @@ import glob
 import math
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from steer_pl.data.stimulations import DAYS, Stimulation
 from steer_pl.errors import SteerError, SteerWarning, abridge, suggest
 from steer_pl.readers.clips import Span, natural_key
 from steer_pl.readers.formats import SUFFIXES, TABLE_SUFFIXES, is_made_by_a_tool
@@ -39,6 +42,7 @@ _PARTS_OF_ONE = (
     "spike_templates.npy",
     "spike_clusters.npy",
 )
+_A_MOMENT = 1e-6  # of the manifest's unit of time, by which a stimulation precedes a session that is listed after it
 _NOT_RECORDINGS = re.compile(r"(readme|licen[cs]e|manifest|protocols?|notes?)$|[.~]", re.I)
 
 
@@ -54,6 +58,14 @@ class Session:
     events: dict[Path, list[Path]] = field(default_factory=dict)  # the tables of pulses of each file
 
 
+class Schedule(NamedTuple):
+    """What was recorded, and what was given in between."""
+
+    sessions: list[Session]
+    stimulations: Sequence[Stimulation] = ()
+    time_unit: str = ""
+
+
 def is_manifest(path: Path) -> bool:
     """A table with a column of files. Only its start is read, so a large recording costs nothing."""
     if path.suffix.lower() not in TABLE_SUFFIXES:
@@ -63,7 +75,7 @@ def is_manifest(path: Path) -> bool:
     return not is_axion(path) and bool(re.search(cell, start))
 
 
-def sessions_in_folder(folder: Path, reading: Reading) -> list[Session]:
+def sessions_in_folder(folder: Path, reading: Reading) -> Schedule:
     """A session per file, or per subfolder. A manifest.csv in the folder takes precedence."""
     if (folder / "manifest.csv").is_file():
         return read_manifest(folder / "manifest.csv", reading)
@@ -82,19 +94,24 @@ def sessions_in_folder(folder: Path, reading: Reading) -> list[Session]:
         return sorted(files, key=lambda file: natural_key(file.stem))
 
     if any(next(folder.glob(part), None) for part in _PARTS_OF_ONE) and is_made_by_a_tool(folder):
-        return [Session(folder.absolute().name, files={folder: [(math.nan, math.nan)]})]
+        return Schedule([Session(folder.absolute().name, files={folder: [(math.nan, math.nan)]})])
     groups = {file.stem: [file] for file in recordings(folder)}
     if not groups:
         inner = sorted((one for one in folder.iterdir() if one.is_dir() and one.name[0] != "."), key=natural_key)
         groups = {one.name: files for one in inner if (files := [one] if is_made_by_a_tool(one) else recordings(one))}
     if not groups:
         raise SteerError(f"it holds no recordings. They end in {', '.join(SUFFIXES)}.")
-    return [Session(name, files={file: [(math.nan, math.nan)] for file in files}) for name, files in groups.items()]
+    whole = [(math.nan, math.nan)]
+    return Schedule([Session(name, files=dict.fromkeys(files, whole)) for name, files in groups.items()])
 
 
-def read_manifest(path: Path, reading: Reading) -> list[Session]:
-    """Rows of one subject and session are its trials or units. Sessions go by time, else as they are listed."""
-    table = _in_our_words(read_table(path, reading.dialect, [*COLUMNS, *sum(_SYNONYMS.values(), ())]))
+def read_manifest(path: Path, reading: Reading) -> Schedule:
+    """Rows of one subject and session are its trials or units. Sessions go by time, else as they are listed.
+
+    A row without a file is a stimulation that was not recorded.
+    """
+    as_typed = read_table(path, reading.dialect, [*COLUMNS, *sum(_SYNONYMS.values(), ())])
+    table = _in_our_words(as_typed)
     rows = len(table.cells)
     for required in ("session", "file", *(["state"] if reading.state else [])):
         if table.find(required) is None:
@@ -103,14 +120,18 @@ def read_manifest(path: Path, reading: Reading) -> list[Session]:
     start, stop = (
         np.full(rows, np.nan) if (i := table.find(name)) is None else table.numbers(i) for name in ("start", "stop")
     )
-    times = np.full(rows, np.nan) if (i := table.find("time")) is None or not any(text["time"]) else table.times(i)[0]
+    times, in_days = np.full(rows, np.nan), False
+    if (i := table.find("time")) is not None and any(text["time"]):
+        times, dated = table.times(i)
+        in_days = dated or plain(as_typed.names[i]) in ("day", "days")
     features = {name[9:]: table.numbers(i) for i, name in enumerate(table.names) if plain(name).startswith("protocol_")}
     spelling: dict[str, str] = {}
     sessions: dict[tuple[str, str], Session] = {}
-    for row in _kept_rows(text["state"], reading.state):
+    first_rows: dict[tuple[str, float], int] = {}
+    for row in (row for row in _kept_rows(text["state"], reading.state) if text["file"][row]):
         line = f"line {table.lines[row]}"
-        if not text["session"][row] or not text["file"][row]:
-            raise SteerError(f"{line} lacks its session or its file. Fill them in, or remove the line.")
+        if not text["session"][row]:
+            raise SteerError(f"{line} lacks its session. Fill it in, or remove the line.")
         if start[row] >= stop[row]:
             raise SteerError(f"{line} starts at {start[row]:g} and stops at {stop[row]:g}. Give seconds, start first.")
         subject, name, group = (
@@ -118,6 +139,7 @@ def read_manifest(path: Path, reading: Reading) -> list[Session]:
         )
         session = sessions.setdefault((subject, name), Session(name, subject, group))
         session.time = float(np.fmin(session.time, times[row]))
+        first_rows.setdefault((subject, times[row]), row)
         session.simulated |= text["simulated"][row].lower() in ("1", "true", "yes")
         for feature, values in features.items():
             if not np.isnan(values[row]) and session.protocol.setdefault(feature, values[row]) != values[row]:
@@ -129,7 +151,25 @@ def read_manifest(path: Path, reading: Reading) -> list[Session]:
             spans.append((start[row], stop[row]))
             if text["events"][row] and reading.events != []:
                 session.events.setdefault(file, []).extend(_files(path.parent, text["events"][row], line))
-    return _in_order(list(sessions.values()), list(features), timed=not np.isnan(times).all())
+    stimulations = []
+    for row in (row for row in range(rows) if not text["file"][row]):
+        dose = {name: float(values[row]) for name, values in features.items() if not np.isnan(values[row])}
+        subject, line = spelling.get(folded(text["subject"][row]), text["subject"][row]), f"line {table.lines[row]}"
+        if not dose or np.isnan(times[row]):
+            raise SteerError(
+                f"{line} lacks its file. Fill it in, or remove the line. A stimulation that was not recorded needs "
+                "a time, and a value in a protocol_ column."
+            )
+        if subject not in {owner for owner, _ in sessions}:
+            raise SteerError(
+                f"{line} is a stimulation of {subject or 'nobody'}, who has no recording. Name its subject."
+            )
+        comes_first = row < first_rows.get((subject, times[row]), -1)
+        stimulations.append(Stimulation(subject, float(times[row]) - _A_MOMENT * comes_first, dose))
+    for session in sessions.values():  # beside rows that give the doses, a recording's blank cell says "none"
+        session.protocol = {name: 0.0 for one in stimulations for name in one.protocol} | session.protocol
+    ordered = _in_order(list(sessions.values()), list(features), timed=not np.isnan(times).all())
+    return Schedule(ordered, stimulations, DAYS * in_days)
 
 
 def _in_our_words(table: Table) -> Table:

@@ -14,12 +14,13 @@ from steer_pl._files import atomic, writable_cache
 from steer_pl.data.events import COLUMNS, checked_events
 from steer_pl.data.recordings import Flat, Recordings, segments_of
 from steer_pl.data.spikes import TICKS_PER_ROW, Spikes
+from steer_pl.data.stimulations import Stimulation
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError, abridge
 
 MAPPED_ABOVE_BYTES = 1 << 28
 _LABELS = ("subjects", "groups", "session_names", "channel_names", "stimulus_names", "protocol_names")
-_SCALARS = ("sample_rate", "units", "simulated")
+_SCALARS = ("sample_rate", "units", "simulated", "time_unit")
 _EVENTS = dict(zip(COLUMNS, ("event_row", "event_site", "event_rows", "event_amplitude"), strict=True))
 
 
@@ -82,11 +83,39 @@ def read_npz(path: Path, cache_dir: Path) -> tuple[Recordings, GroundTruth]:
         if name in _SCALARS and value.size != 1:
             raise SteerError(f"{name} has shape {value.shape}. Give one value.")
         named[name] = value.item() if name in _SCALARS else value.astype(str).ravel().tolist()
+    named["stimulations"] = _read_stimulations(file, named.get("protocol_names", []))
+    named["subject_channels"] = _read_subject_channels(file)
     recordings = Recordings(
         activity, stimulus, mask=mask, protocol=file.get("protocol"), times=file.get("times"), **named
     )
     recordings._events, recordings._spikes = _read_events(file, recordings), _read_spikes(file, recordings)
     return recordings, _read_truth(file, recordings)
+
+
+def _read_stimulations(file: NpzFile, features: list[str]) -> list[Stimulation]:
+    subjects, times, protocol = (file.get(f"stimulation_{part}") for part in ("subjects", "times", "protocol"))
+    if times is None:
+        return []
+    subjects = np.full(times.shape, "") if subjects is None else subjects
+    shapes = [getattr(part, "shape", None) for part in (subjects, times, protocol)]
+    if shapes != [(times.size,), (times.size,), (times.size, len(features))] or {
+        times.dtype.kind,
+        protocol.dtype.kind,
+    } - set("biuf"):
+        raise SteerError(
+            "stimulation_protocol needs a row for each of stimulation_times, and a number for each of protocol_names."
+        )
+    rows = zip(subjects.astype(str).tolist(), times.tolist(), protocol.astype(float).tolist(), strict=True)
+    return [Stimulation(subject, time, dict(zip(features, dose, strict=True))) for subject, time, dose in rows]
+
+
+def _read_subject_channels(file: NpzFile) -> dict[str, list[str]]:
+    pairs, names = file.get("subject_channels"), {}  # type: ignore[var-annotated]
+    if pairs is not None and pairs.shape[1:] != (2,):
+        raise SteerError("subject_channels must have a row of subject and channel for each cell. Save it again.")
+    for subject, channel in [] if pairs is None else pairs.astype(str).tolist():
+        names.setdefault(subject, []).append(channel)
+    return names
 
 
 def _read_events(file: NpzFile, recordings: Recordings) -> pd.DataFrame | None:
@@ -145,6 +174,11 @@ def write_npz(path: Path, recordings: Recordings, truth: GroundTruth | None = No
         arrays |= {"trial_lengths": lengths, "trial_sessions": owners}
     arrays |= {name: getattr(description, name) for name in ("protocol", "times", *_LABELS, *_SCALARS)}
     arrays |= {f"true_{name}": value for name, value in vars(truth or GroundTruth()).items()}
+    given = recordings.stimulations
+    arrays["stimulation_subjects"] = [one.subject for one in description.stimulations]
+    arrays["stimulation_times"] = [one.time for one in description.stimulations]
+    arrays["stimulation_protocol"] = given.iloc[:, 2:].to_numpy(float)
+    arrays["subject_channels"] = [[name, one] for name, own in description.subject_channels.items() for one in own]
     if recordings._events is not None:
         arrays |= {key: np.array(recordings._events[name].tolist()) for name, key in _EVENTS.items()}
     if recordings._spikes is not None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from steer_pl.data.protocols import Protocol
+from steer_pl.data.stimulations import DAYS
 from steer_pl.errors import SteerError, abridge, naming
 from steer_pl.readers.tables import Dialect, Table, plain, read_table
 
@@ -90,7 +91,10 @@ def _from_table(table: Table, names: list[str] | None) -> Protocol:
         raise SteerError(f"it has {has}, but this run's protocol has {needs}. Name them so in a header.")
     values = np.array([table.numbers(column) for column in columns]).reshape(len(columns), len(table.cells)).T
     time = next((rest[name] for name in _TIMES if name in rest), None)
-    return _checked(Protocol(values, names, None if time is None else table.times(time)[0]))
+    if time is None:
+        return _checked(Protocol(values, names))
+    times, dated = table.times(time)
+    return _checked(Protocol(values, names, times, DAYS * (dated or plain(table.names[time]) == "day")))
 
 
 def _checked(protocol: Protocol) -> Protocol:

@@ -13,27 +13,27 @@ from steer_pl.errors import SteerError
 
 _PATIENCE_SECONDS = 10.0
 _turn = threading.Lock()
-_understudies: dict[int, "subprocess.Popen[bytes]"] = {}  # by the id of their parent, which may have forked
+_trial_readers: dict[int, "subprocess.Popen[bytes]"] = {}  # by the id of their parent, which may have forked
 
 
 def rehearse(path: Path, kind: Literal["matlab", "hdf5"]) -> None:
     """Returns if the parser comes to an end, whether with a result or with an exception."""
     with _turn:
-        understudy = _understudies.pop(os.getpid(), None)
-        if understudy is None or understudy.poll() is not None:
-            understudy = _started()
-        if understudy is None:
+        trial_reader = _trial_readers.pop(os.getpid(), None)
+        if trial_reader is None or trial_reader.poll() is not None:
+            trial_reader = _started()
+        if trial_reader is None:
             return
-        assert understudy.stdin and understudy.stdout
+        assert trial_reader.stdin and trial_reader.stdout
         answer = b""
         try:
-            understudy.stdin.write(json.dumps([kind, str(path.absolute()), _PATIENCE_SECONDS]).encode() + b"\n")
-            answer = understudy.stdout.readline()
+            trial_reader.stdin.write(json.dumps([kind, str(path.absolute()), _PATIENCE_SECONDS]).encode() + b"\n")
+            answer = trial_reader.stdout.readline()
         finally:
             if answer:
-                _understudies[os.getpid()] = understudy
+                _trial_readers[os.getpid()] = trial_reader
             else:
-                _dismiss(understudy)
+                _dismiss(trial_reader)
     if not answer:
         raise SteerError(
             "it is damaged: reading it crashes, stalls or asks for far more memory than its size warrants. "
@@ -44,27 +44,27 @@ def rehearse(path: Path, kind: Literal["matlab", "hdf5"]) -> None:
 def _started() -> "subprocess.Popen[bytes] | None":
     """None where Python cannot be started, as when another program embeds it."""
     # A script, since multiprocessing would run the user's own program again on Windows and macOS.
-    command = [sys.executable or "", "-P", str(Path(__file__).with_name("understudy.py"))]
+    command = [sys.executable or "", "-P", str(Path(__file__).with_name("trial_reader.py"))]
     environment = {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(filter(None, map(str, sys.path)))}
     pipe = subprocess.PIPE
     try:
-        understudy = subprocess.Popen(
+        trial_reader = subprocess.Popen(
             command, bufsize=0, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=os.environ | environment
         )
     except OSError:
         return None
-    if understudy.stdout and understudy.stdout.readline():
-        return understudy
-    _dismiss(understudy)
+    if trial_reader.stdout and trial_reader.stdout.readline():
+        return trial_reader
+    _dismiss(trial_reader)
     return None
 
 
-def _dismiss(understudy: "subprocess.Popen[bytes]") -> None:
-    with understudy:
-        understudy.kill()
+def _dismiss(trial_reader: "subprocess.Popen[bytes]") -> None:
+    with trial_reader:
+        trial_reader.kill()
 
 
 @atexit.register
 def _dismiss_at_exit() -> None:
-    if understudy := _understudies.pop(os.getpid(), None):
-        _dismiss(understudy)
+    if trial_reader := _trial_readers.pop(os.getpid(), None):
+        _dismiss(trial_reader)

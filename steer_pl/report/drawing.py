@@ -54,6 +54,8 @@ def panels(
 
 def titled(title: str, description: Description, latent: bool = False) -> str:
     labels = ["latent units"] * latent + ["simulated data"] * description.simulated
+    if len(subjects := description.subject_names) == 1 and subjects[0]:
+        title = f"{short(subjects[0])}: {title}"
     return f"{title} ({'; '.join(labels)})" if labels else title
 
 
@@ -75,7 +77,7 @@ def short(name: str) -> str:
 
 def time_label(description: Description) -> str:
     counted = all(np.array_equal(description.times[one], np.arange(1, len(one) + 1)) for one in description.series)
-    return "session" if counted else "session time"
+    return description.time_unit or ("session" if counted else "session time")
 
 
 def name_ticks(axis: Any, names: list[str], most: int = 7, **style: Any) -> None:

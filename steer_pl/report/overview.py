@@ -15,7 +15,7 @@ from steer_pl.analysis.posterior import Moves
 from steer_pl.analysis.response import respond
 from steer_pl.data.description import Description
 from steer_pl.data.windows import WindowSource
-from steer_pl.inference.doubts import ONE_SIDED
+from steer_pl.inference.uncertainty import ONE_SIDED
 from steer_pl.report.drawing import (
     COLOURS,
     GREY,
@@ -106,7 +106,13 @@ def course_picture(fitted: Fitted) -> Shown:
     for index, series in enumerate(known.series):
         times, hidden = known.times[series], "_" * bool(index)
         for motif, (middle, width) in enumerate(zip(course[series].T, half[series].T, strict=True)):
-            top.plot(times, middle, color=COLOURS[motif], label=f"{hidden}motif {motif + 1}")
+            top.plot(
+                times,
+                middle,
+                ".-" if len(times) < 30 else "-",
+                color=COLOURS[motif],
+                label=f"{hidden}motif {motif + 1}",
+            )
             top.fill_between(times, middle - width, middle + width, color=COLOURS[motif], alpha=0.18, linewidth=0)
     top.set_ylabel("scale, less the first session's")
     top.legend(loc="upper left", bbox_to_anchor=(1, 1))
@@ -122,13 +128,13 @@ def course_picture(fitted: Fitted) -> Shown:
 
 
 def _draw_protocol(axes: Axes, known: Description) -> None:
-    """The first subject's, with a row for each feature and a bar for each session."""
-    series, names = known.series[0], known.protocol_names[:_FEATURES]
-    times, width = known.times[series], np.diff(known.times[series]).min(initial=1e30)
-    for row, values in enumerate(known.protocol.T[:_FEATURES]):
-        heights = 0.85 * values[series] / (np.abs(values).max() or 1)
+    """The first subject's, with a row for each feature and a bar for each session or stimulation."""
+    (times, protocol, _), names = known.doses(known.series[0]), known.protocol_names[:_FEATURES]
+    width = np.diff(np.unique(times)).min(initial=1e30)
+    for row, values in enumerate(protocol.T[:_FEATURES]):
+        heights = 0.85 * values / (np.abs(values).max() or 1)
         # One outline for all the bars, since a thousand rectangles take seconds to draw.
-        edges = (times[:, None] + np.array([-0.5, 0.5]) * (width if len(times) > 1 else 1)).ravel()
+        edges = (times[:, None] + np.array([-0.5, 0.5]) * (width if np.ptp(times) else 1)).ravel()
         tops = np.column_stack([heights, 0 * heights]).ravel() - row
         axes.fill_between(edges, -row, tops, step="post", color=GREY, linewidth=0)
     axes.set_yticks(0.4 - np.arange(len(names)), map(short, names), fontsize=7)

@@ -39,9 +39,9 @@ def pathways_picture(by: Grouping, forecast: Forecast | None = None) -> Figure:
             axes.plot(times, weights[series, pathway] - first, color=BLUE, linewidth=1.2, label="recorded sessions")
             ends = (weights[series, pathway] - first + side * half[series, pathway] for side in (-1, 1))
             axes.fill_between(times, *ends, color=BLUE, alpha=0.18, linewidth=0)
-        if future is not None:
+        if forecast is not None and future is not None:
             middle, lower, upper = future[pathway :: len(labels)].T - first
-            later = times[-1] + float(fitted.model.law.typical_interval) * np.arange(2, len(middle) + 2)
+            later = times[-1] + float(fitted.model.law.typical_interval) * forecast._moves.elapsed.numpy()
             axes.plot(later, middle, ".--", color=VERMILION, linewidth=1.2, label="forecast, 90% band")
             axes.fill_between(later, lower, upper, color=VERMILION, alpha=0.18, linewidth=0)
         axes.set_title(" → ".join(map(short, labels[pathway][::-1])))

@@ -92,18 +92,18 @@ def legend_below(figure: Figure, axes: Axes) -> None:
 def connectivity_picture(fitted: Fitted) -> Figure:
     model, names = fitted.model, fitted.unit_names
 
+    scored, seen = bool(fitted.split.test.size), fitted.split.seen
+    early, late = (seen, fitted.split.test) if scored else (seen[:1], seen[-1:])
+
     def change(read: Any) -> Tensor:
-        return mean_over(fitted, read, fitted.split.test) - mean_over(fitted, read, fitted.split.seen)
+        return mean_over(fitted, read, late) - mean_over(fitted, read, early)
 
     with_inputs = bool(model.settings.plastic_inputs and model.blueprint.stimuli)
-    title = titled("Connectivity, and its change from training to held-out sessions", fitted.description, model.latent)
+    span = "training to held-out sessions" if scored else "the first session to the last"
+    title = titled(f"Connectivity, and its change from {span}", fitted.description, model.latent)
     figure, grid = panels(title, 2 + with_inputs + bool(model.settings.plastic_bias), 2, (4.4, 3.5))
-    draw_matrix(
-        grid[0],
-        mean_over(fitted, model.connectivity, fitted.split.seen),
-        "W, mean of training sessions",
-        names,
-    )
+    heading = "W, mean of training sessions" if scored else "W in the first session"
+    draw_matrix(grid[0], mean_over(fitted, model.connectivity, early), heading, names)
     draw_matrix(grid[1], change(model.connectivity), "ΔW, recurrent", names)
     if with_inputs:
         draw_matrix(grid[2], change(model.input_weights), "Δ input weights", names, fitted.description.stimulus_names)
@@ -127,9 +127,10 @@ def mean_over(fitted: Fitted, read: Any, sessions: Sessions) -> Tensor:
 @styled()
 def rollout_picture(fitted: Fitted, example: dict[str, Tensor]) -> Figure:
     description, (windows, length, _) = fitted.description, example["data"].shape
-    title = (
-        f"{length - 1}-step rollouts in held-out session {short(description.session_names[int(example['session'])])}"
+    session = (
+        "held-out " * bool(fitted.split.test.size) + f"session {short(description.session_names[example['session']])}"
     )
+    title = f"{length - 1}-step rollouts in {session}"
     figure, grid = panels(titled(title, description), len(example["channels"]), 1, (9, 1.6))
     time = np.arange(windows * length) / (description.sample_rate or 1)
     for index, axes in enumerate(grid):

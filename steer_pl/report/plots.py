@@ -15,7 +15,8 @@ from steer_pl.analysis.compare import FLOORS, Comparison
 from steer_pl.analysis.forecast import Forecast
 from steer_pl.analysis.verdicts.change import KINDS
 from steer_pl.analysis.verdicts.claims import ALPHA
-from steer_pl.metrics.headlines import SHORT_NAMES
+from steer_pl.data.description import Description
+from steer_pl.metrics.headlines import SHORT_NAMES, VERDICTS
 from steer_pl.report.drawing import (
     BLUE,
     COLOURS,
@@ -31,9 +32,6 @@ from steer_pl.report.drawing import (
     titled,
 )
 from steer_pl.report.pictures import legend_below
-from steer_pl.runs.fitted import Fitted
-
-VERDICTS = {True: "supported", False: "not supported", None: "cannot tell"}
 
 
 @styled()
@@ -95,8 +93,8 @@ def activity_picture(forecast: Forecast, activity: np.ndarray, band: np.ndarray)
 
 
 @styled()
-def evidence_picture(evidence: dict[str, Any], fitted: Fitted) -> Figure:
-    figure, grid = panels(titled("Controls", fitted.description), 4, 2, (4.4, 2.7))
+def evidence_picture(evidence: dict[str, Any], description: Description) -> Figure:
+    figure, grid = panels(titled("Controls", description), 3 + bool(evidence["evaluation_shuffle"]), 2, (4.4, 2.7))
     kinds = [name for name in KINDS if name in evidence]
     for place, claim in enumerate(map(evidence.__getitem__, kinds)):
         shown = -np.log10(claim["p_value"] or 1)
@@ -120,10 +118,15 @@ def evidence_picture(evidence: dict[str, Any], fitted: Fitted) -> Figure:
             axes.set(xlabel="log evidence, less the true protocol's", ylabel="orders")
             axes.margins(y=0.3)
             axes.legend(loc="upper left", ncols=2)
-    shuffle = pd.DataFrame(evidence["evaluation_shuffle"]).T.astype(float)
+    if evidence["evaluation_shuffle"]:
+        _draw_shuffle(grid[3], pd.DataFrame(evidence["evaluation_shuffle"]).T.astype(float))
+    return figure
+
+
+def _draw_shuffle(axes: Axes, shuffle: pd.DataFrame) -> None:
     places = np.arange(len(shuffle))
-    grid[3].bar(places - 0.2, shuffle["ordered"], 0.4, color=BLUE, label="in order")
-    grid[3].bar(
+    axes.bar(places - 0.2, shuffle["ordered"], 0.4, color=BLUE, label="in order")
+    axes.bar(
         places + 0.2,
         shuffle["shuffled_mean"],
         0.4,
@@ -131,11 +134,10 @@ def evidence_picture(evidence: dict[str, Any], fitted: Fitted) -> Figure:
         color=GREY,
         label="shuffled ± sd",
     )
-    grid[3].set_xticks(places, [_wrapped(SHORT_NAMES[f"test/{name}"], 14) for name in shuffle.index], fontsize=7)
-    grid[3].set_title("the paper's shuffle of session order")
-    grid[3].margins(y=0.3)
-    grid[3].legend(ncols=2, loc="upper left")
-    return figure
+    axes.set_xticks(places, [_wrapped(SHORT_NAMES[f"test/{name}"], 14) for name in shuffle.index], fontsize=7)
+    axes.set_title("the paper's shuffle of session order")
+    axes.margins(y=0.3)
+    axes.legend(ncols=2, loc="upper left")
 
 
 def _draw_blocks(axes: Axes, claim: dict[str, Any]) -> None:
@@ -187,7 +189,7 @@ def comparison_picture(comparison: Comparison) -> Figure:
 @styled()
 def cohort_picture(cohort: Cohort) -> Figure:
     groups = list(dict.fromkeys(cohort.steps["group"]))
-    title = "Cohort (latent scales" + "; simulated data" * cohort.summary["simulated"] + ")"
+    title = "Cohort" + " (simulated data)" * cohort.summary["simulated"]
     figure, grid = panels(title, min(3, len(groups)) + 3, size=(3.7, 3))
     for group, axes in zip(groups[:3], grid, strict=False):
         rows = cohort.trajectories[cohort.trajectories["group"] == group]

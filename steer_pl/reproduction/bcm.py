@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from steer_pl.analysis.controls import evaluation_shuffle as shuffle_scores
+from steer_pl.analysis import reliability
 from steer_pl.metrics.connectivity import norms, pearson
 from steer_pl.report.drawing import BLUE, COLOURS, GREY, VERMILION, draw_matrix, panels
 from steer_pl.report.plots import draw_scores
@@ -109,7 +109,11 @@ def shuffle_table(results: Results, benchmark: str, model: str) -> pd.DataFrame:
     return results.kept(
         run,
         "shuffle",
-        lambda: pd.DataFrame(shuffle_scores(run.scored, truth)).T.rename_axis("score").reset_index(),
+        lambda: (
+            pd.DataFrame(reliability.evaluation_shuffle([reliability.shuffled_scores(run.scored, truth)]))
+            .T.rename_axis("score")
+            .reset_index()
+        ),
     )
 
 

@@ -23,8 +23,8 @@ from steer_pl.reproduction.results import Results
 from steer_pl.reproduction.sweeps import sweep_figure
 from steer_pl.reproduction.task_learning import task_figure
 from steer_pl.runs.directory import is_finished, load_run
-from steer_pl.training.reopen import reopen_data
-from steer_pl.training.sweep import Sweep, run_sweep
+from steer_pl.workflows.reopen import reopen_data
+from steer_pl.workflows.sweep import Sweep, run_sweep
 
 _FIGURES: dict[str, Callable[[Results], Figure]] = {
     "figure_3_lorenz": lorenz.figure_3,
@@ -136,7 +136,7 @@ def _rat_figures(results: Results, out: Path) -> list[str]:
 
     def cohort_of(path: Path) -> Cohort:
         run = load_run(path)
-        return analyse_cohort(run.fitted, reopen_data(run).source)
+        return analyse_cohort(run, reopen_data(run))
 
     cohort, swept = cohort_of(results.run("pd_dbs", PAPER).path), results.rows("pd_dbs", study="sweep")
     results.table.loc[swept.index, "test/cosine"] = [cohort_of(path).summary["cosine"] for path in swept["path"]]

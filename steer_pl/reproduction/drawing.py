@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from steer_pl.inference.history import LEAD, approaches, forecast_along
+from steer_pl.data.split import LEAD, approaches
 from steer_pl.report.drawing import COLOURS, GREY
 from steer_pl.runs.fitted import Fitted
 
@@ -23,9 +23,7 @@ def z_scored(values: Any) -> np.ndarray:
 def scales_ahead(fitted: Fitted) -> tuple[np.ndarray, Float[Tensor, "sessions rank"]]:
     """The sessions that have five before them, and their scales as forecast from there."""
     paths = approaches(fitted.description, np.arange(len(fitted.scales)), LEAD)
-    return paths[:, -1], fitted.model.scales(
-        forecast_along(fitted.model.law, fitted.history.causal, fitted.drive, paths)
-    )
+    return paths[:, -1], fitted.model.scales(fitted.model.law.along(fitted.history.causal, fitted.drive, paths))
 
 
 def draw_series(axes: Axes, values: Any, title: str, names: list[str] | None = None, first: int = 1) -> None:

@@ -9,7 +9,7 @@ from steer_pl.report.pictures import legend_below, mean_over
 from steer_pl.reproduction.plan import FIRST_SEED, OURS
 from steer_pl.reproduction.replay import Replay
 from steer_pl.reproduction.results import Results
-from steer_pl.runs.directory import StoredRun
+from steer_pl.runs.stored import StoredRun
 
 
 def forecast_rows(results: Results) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from steer_pl.training.sweep import Job
+from steer_pl.workflows.sweep import Job
 
 SIMULATED = ("bcm", "bcm_protocols", "lorenz", "task_learning")
 PUBLISHED = ("bcm", "lorenz", "task_learning")

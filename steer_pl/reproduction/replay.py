@@ -15,7 +15,7 @@ from steer_pl.api import Run, load
 from steer_pl.datasets import BcmProtocols
 from steer_pl.errors import SteerWarning
 from steer_pl.simulators.bcm import LARGEST_AMPLITUDE, Amplitudes, BcmNetwork
-from steer_pl.training.reopen import reopen_data
+from steer_pl.workflows.reopen import reopen_data
 
 FORECAST_SESSIONS = 60
 DESIGN_SESSIONS, REPLAN_EVERY = 30, 10

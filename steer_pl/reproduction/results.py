@@ -12,8 +12,9 @@ from jaxtyping import Float
 from steer_pl._files import read_json, write_csv
 from steer_pl.data.dataset import SessionData
 from steer_pl.reproduction.plan import MODELS, OURS, Fit
-from steer_pl.runs.directory import StoredRun, is_finished, load_run
-from steer_pl.training.reopen import reopen_data
+from steer_pl.runs.directory import is_finished, load_run
+from steer_pl.runs.stored import StoredRun
+from steer_pl.workflows.reopen import reopen_data
 
 
 class Results:

@@ -9,7 +9,7 @@ from steer_pl.reproduction.misses import EXPERIMENTS
 from steer_pl.reproduction.ours import design_rows, forecast_rows
 from steer_pl.reproduction.plan import OURS, PAPER
 from steer_pl.reproduction.results import Results
-from steer_pl.training.reopen import reopen_data
+from steer_pl.workflows.reopen import reopen_data
 
 _FURTHER = (
     "ev_frozen",

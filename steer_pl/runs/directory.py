@@ -1,61 +1,38 @@
-"""The run directory: its layout, claiming one, and reading one back without unpickling.
-
-run.json                 format version and, once finished, all that describes the model and data
-config.yaml              the resolved config
-checkpoints/last.ckpt    training state, for resuming
-checkpoints/model.pt     the final and the scored model's weights, and each session's state
-metrics.json             written last, so it marks a finished run
-"""
+"""The run directory: claiming one, writing it, and reading it back without unpickling. docs/format.md describes it."""
 
 import io
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 import yaml
 from filelock import FileLock, Timeout
-from torch import Tensor
 
 from steer_pl import __version__
 from steer_pl._files import atomic, read_json, write_json, write_text
 from steer_pl.data.description import Description
-from steer_pl.data.split import Split
 from steer_pl.errors import SteerError, command_line
-from steer_pl.inference.history import Calibration, History
-from steer_pl.model.settings import Blueprint
-from steer_pl.model.steer import Steer
 from steer_pl.presets import flattened
-from steer_pl.runs.fitted import Fitted
+from steer_pl.runs.arrays import Arrays, circuit_from, circuit_parts, prefixed, under
+from steer_pl.runs.migrations import migrated
+from steer_pl.runs.stored import StoredRun
 
-FORMAT_VERSION = 2
-LAST_CHECKPOINT = "checkpoints/last.ckpt"
+FORMAT_VERSION = 3
+LAST_CHECKPOINT, BEST_CHECKPOINT = "checkpoints/last.ckpt", "checkpoints/best.ckpt"
 WEIGHTS = "checkpoints/model.pt"
-OWN_RECORDINGS = "recordings.npz"
-EVIDENCE, UPDATES = "evidence.json", "updates.json"
+# The estimator's own state. It only saves time, so it is passed over once the estimator has changed.
+WARM_START, _ESTIMATOR = "checkpoints/warm_start.pt", 1
+OWN_RECORDINGS, UPDATES = "recordings.npz", "updates.json"
 _LOCK = ".lock"
-_HIGHEST_DEGREE = 10  # of a law; no fit has gone beyond 3
 
 
-@dataclass
-class StoredRun:
-    path: Path
-    fitted: Fitted  # to all sessions: what the user gets
-    scored: Fitted  # without the held-out sessions: what scores and controls judge
-    config: dict[str, Any]
-    metrics: dict[str, Any]
-    fingerprint: str
-    example: dict[str, Tensor]  # one held-out session's rollouts, so that pictures need no data
-    estimate: dict[str, Any] | None = None  # the generative fit's last state, from which it can go on
-
-    def evidence(self) -> dict[str, Any] | None:
-        """The controls' verdicts, if they have been run."""
-        return read_json(self.path / EVIDENCE) if (self.path / EVIDENCE).exists() else None
+def figures_folder(run_dir: Path, subjects: list[str], subject: str) -> Path:
+    """Subjects go by their number, since a name may not suit a folder."""
+    return run_dir / "figures" / (f"subject_{subjects.index(subject) + 1}" if len(subjects) > 1 else "")
 
 
 def new_directory(name: str, parent: Path = Path("checkpoints")) -> Path:
@@ -105,27 +82,30 @@ def claimed(path: Path, config: dict[str, Any], fingerprint: str) -> Iterator[No
         check_available(path)
         if (path / "config.yaml").exists():
             _check_same_fit(path, config, fingerprint)
-        else:
-            write_json(path / "run.json", {"format_version": FORMAT_VERSION, "fingerprint": fingerprint})
+            # Another release's state of training is of no use to this one, so that fit begins again.
+            if (version := _read_header(path)["format_version"]) < FORMAT_VERSION and (path / LAST_CHECKPOINT).exists():
+                (path / LAST_CHECKPOINT).replace((path / LAST_CHECKPOINT).with_stem(f"last_format_{version}"))
+        write_json(path / "run.json", {"format_version": FORMAT_VERSION, "fingerprint": fingerprint})
+        if not (path / "config.yaml").exists():
             write_text(path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
         yield
     finally:
         lock.release()
 
 
-def save_run(run: StoredRun) -> None:
-    fitted = run.fitted
+def last_checkpoint(path: Path) -> dict[str, Any]:
+    return load_tensors(path / LAST_CHECKPOINT) if (path / LAST_CHECKPOINT).exists() else {}
+
+
+def save_run(run: StoredRun, states: dict[str, Any]) -> None:
+    """`states` are each subject's `Fit.state`. The scores come last, since they mark a finished run."""
+    header, arrays = _parts(run)
     with atomic(run.path / WEIGHTS) as scratch:
-        others = {"scored": _tensors(run.scored), "example": run.example, "estimate": run.estimate}
-        torch.save(_tensors(fitted) | others, scratch)
-    header = {
-        "format_version": FORMAT_VERSION,
-        "steer_pl_version": __version__,
-        "fingerprint": run.fingerprint,
-        "scored_blueprint": run.scored.model.blueprint.to_dict(),
-        "refitted": fitted is not run.scored,
-    }
-    write_json(run.path / "run.json", header | _header(fitted))
+        torch.save(arrays, scratch)
+    if states:
+        with atomic(run.path / WARM_START) as scratch:
+            torch.save({"estimator": _ESTIMATOR, "fingerprint": run.fingerprint, "subjects": states}, scratch)
+    write_json(run.path / "run.json", header | {"format_version": FORMAT_VERSION, "steer_pl_version": __version__})
     write_json(run.path / "metrics.json", run.metrics)
 
 
@@ -134,83 +114,57 @@ def load_run(path: Path) -> StoredRun:
     if not is_finished(path):
         resume = command_line("fit", "--config", path / "config.yaml", "--run_dir", path)
         raise SteerError(f"The fit in {path} did not finish. Resume it: {resume}")
-    tensors = load_tensors(path / WEIGHTS)
+    arrays, config, metrics = load_tensors(path / WEIGHTS), read_config(path), read_json(path / "metrics.json")
     try:
-        scored = fitted = _fitted(header, header["blueprint"], tensors)
-        if header["format_version"] > 1:  # format 1 has one model, the scored one
-            scored = _fitted(header, header["scored_blueprint"], tensors["scored"])
-            fitted.refitted_on = len(fitted.description.times) if header.get("refitted", True) else 0
-        config, metrics = read_config(path), read_json(path / "metrics.json")
-        extras = tensors["example"], tensors.get("estimate")
-        return StoredRun(path, fitted, scored, config, metrics, header["fingerprint"], *extras)
+        if header["format_version"] < FORMAT_VERSION:
+            header, arrays = migrated(header, arrays, metrics)
+        return _run_from(path, header, arrays, config, metrics)
     except (LookupError, TypeError, ValueError, RuntimeError, AttributeError, ArithmeticError) as error:
         raise SteerError(
             f"{path / 'run.json'} and {WEIGHTS} do not belong together ({error!r}). Restore them."
         ) from error
 
 
+def warm_starts(run: StoredRun) -> dict[str, Any]:
+    """Each subject's `Fit.state`, if the run has them. Otherwise, whatever needs a fit makes a fresh one."""
+    with suppress(SteerError, KeyError, TypeError):
+        stored = load_tensors(run.path / WARM_START)
+        if (stored["estimator"], stored["fingerprint"]) == (_ESTIMATOR, run.fingerprint):
+            return stored["subjects"]
+    return {}
+
+
 def to_bytes(run: StoredRun) -> bytes:
     """As the run now is, with any sessions that it has gained in memory. Only tensors and plain values are in it."""
-    models = [_header(one) | _tensors(one) | {"refitted_on": one.refitted_on} for one in (run.fitted, run.scored)]
-    torch.save(
-        [str(run.path.absolute()), models, run.config, run.metrics, run.fingerprint, run.example, run.estimate],
-        stream := io.BytesIO(),
-    )
+    torch.save([str(run.path.absolute()), *_parts(run), run.config, run.metrics, run.view], stream := io.BytesIO())
     return stream.getvalue()
 
 
 def from_bytes(content: bytes) -> StoredRun:
-    path, models, *rest = torch.load(io.BytesIO(content), weights_only=True)
-    fitted, scored = (replace(_fitted(one, one["blueprint"], one), refitted_on=one["refitted_on"]) for one in models)
-    return StoredRun(Path(path), fitted, scored, *rest)
+    path, *parts = torch.load(io.BytesIO(content), weights_only=True)
+    return _run_from(Path(path), *parts)
 
 
-def _header(fitted: Fitted) -> dict[str, Any]:
-    return {
-        "blueprint": fitted.model.blueprint.to_dict(),
-        "split": {name: sessions.tolist() for name, sessions in vars(fitted.split).items()},
-        "description": fitted.description.to_dict(),
-    }
+def _parts(run: StoredRun) -> tuple[dict[str, Any], Arrays]:
+    parts = [circuit_parts(circuit) for circuit in run.circuits]
+    header = {name: getattr(run, name) for name in ("format_version", "fingerprint", "horizon")}
+    header |= {"description": run.description.to_dict(), "circuits": [own for own, _ in parts]}
+    return header, {name: value for index, (_, own) in enumerate(parts) for name, value in prefixed(index, own).items()}
 
 
-def _tensors(fitted: Fitted) -> dict[str, Any]:
-    return {
-        "weights": dict(fitted.model.state_dict()),
-        "history": fitted.history.to_dict(),
-        "calibration": fitted.calibration.to_dict(),
-    }
-
-
-def _fitted(header: dict[str, Any], blueprint: dict[str, Any], tensors: dict[str, Any]) -> Fitted:
-    sizes = Blueprint.from_dict(blueprint)
-    _check_sizes(sizes, tensors["weights"])
-    with torch.random.fork_rng(devices=[]):
-        model = Steer(sizes)
-    model.load_state_dict(tensors["weights"])
-    fitted = Fitted(
-        model.eval().requires_grad_(False),
-        Description.from_dict(header["description"]),
-        Split(**{name: np.array(sessions, int) for name, sessions in header["split"].items()}),
-        Calibration.from_dict(tensors["calibration"]),
-        History.from_dict(tensors["history"]),
-    )
-    own = fitted.description
-    described = len(own.times), len(own.channel_names), len(own.stimulus_names), len(own.protocol_names)
-    if described != (len(fitted.history.pooled), sizes.channels, sizes.stimuli, sizes.protocol_features):
-        raise ValueError("the model and the description differ in size")
-    if not all(np.isin(sessions, np.arange(len(own.times))).all() for sessions in vars(fitted.split).values()):
-        raise ValueError("the split names sessions that there are not")
-    return fitted
-
-
-def _check_sizes(blueprint: Blueprint, weights: dict[str, Tensor]) -> None:
-    """A damaged number could ask for a model that takes hours to build, only to find that the weights do not fit it."""
-    longest, shape = max(size for one in weights.values() for size in (1, *one.shape)), blueprint.law_shape
-    sizes = [blueprint.channels, blueprint.stimuli, blueprint.protocol_features, blueprint.sources, blueprint.pools]
-    if blueprint.settings.dynamics == "steer":
-        sizes.append(blueprint.settings.rank or 1)
-    if max(sizes) > longest or max(shape.degree, shape.coupling_degree) > _HIGHEST_DEGREE:
-        raise ValueError("the model is larger than its weights")
+def _run_from(
+    path: Path,
+    header: dict[str, Any],
+    arrays: Arrays,
+    config: dict[str, Any],
+    metrics: dict[str, Any],
+    view: Any = None,
+) -> StoredRun:
+    circuits = [circuit_from(own, under(index, arrays)) for index, own in enumerate(header["circuits"])]
+    if not circuits:
+        raise ValueError("there is no model")
+    labels = header["fingerprint"], int(header["horizon"]), header["format_version"], view
+    return StoredRun(path, circuits, Description.from_dict(header["description"]), config, metrics, *labels)
 
 
 def load_tensors(path: Path) -> dict[str, Any]:

@@ -10,8 +10,11 @@ from steer_pl.runs.fitted import Fitted
 
 @torch.no_grad()
 def rollout_example(fitted: Fitted, source: WindowSource) -> dict[str, Tensor]:
-    """The first windows of the middle held-out session, on its three liveliest channels."""
-    anchor, later = next(fitted.held_out())
+    """The first windows of the middle held-out session, on its three liveliest channels.
+
+    Where none was held out, it is the last, and "frozen" means the weights of the first.
+    """
+    anchor, later = next(fitted.held_out(), (0, np.array([len(fitted.scales) - 1])))
     session, model = later[len(later) // 2], fitted.model
     windows = source.tiles(np.array([session]))
     data = model.standardiser(windows)

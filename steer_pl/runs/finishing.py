@@ -2,29 +2,28 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 
-from steer_pl.data.split import Sessions, Split, within
-from steer_pl.data.windows import WindowSource
-from steer_pl.inference.smoothing import choose_step_variance
-from steer_pl.inference.starting import Fit
+from steer_pl.data.split import Split, within
+from steer_pl.inference.fit import Fit
+from steer_pl.inference.random_walk import choose_step_variance
 from steer_pl.inference.tracking import track_sessions
-from steer_pl.inference.within_pools import unresolved
 from steer_pl.runs.fitted import Fitted
+from steer_pl.runs.within_pools import variance_within_pools
 
 
 @torch.no_grad()
-def finished(fit: Fit, source: WindowSource, split: Split, seen: Sessions) -> Fitted:
-    """The model is made final first. Only then are the sessions read that it has not `seen`."""
+def finished(fit: Fit, split: Split) -> Fitted:
+    """The model is made final first. Only then are the sessions read that it has not seen."""
     model, calibration, embeddings, drift = found = fit.export()
-    description = source.description
-    if model.blueprint.pools and calibration.doubts is not None:
-        calibration = replace(
-            calibration, doubts=calibration.doubts._replace(unresolved=unresolved(found, source, seen))
-        )
+    source, description, seen = fit.source, fit.source.description, np.sort(fit.order)
+    if model.blueprint.pools and calibration.uncertainty is not None:
+        uncertainty = calibration.uncertainty._replace(within_pools=variance_within_pools(found, source, seen))
+        calibration = replace(calibration, uncertainty=uncertainty)
     history = track_sessions(model, calibration, description, source, (embeddings, drift), seen)
     if history.evidence is not None:
-        intervals = model.law.recorded_drive(description)[:, -1]
+        intervals = model.law.intervals(model.law.recorded_drive(description))
         steps = choose_step_variance(history.evidence, within(description.series, seen), intervals)
         calibration = replace(calibration, step_variance=steps)
-    return Fitted(model, description, split, calibration, history)
+    return Fitted(model, description, split, calibration, history, len(seen) * (len(seen) > len(split.seen)))

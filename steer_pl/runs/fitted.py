@@ -11,18 +11,14 @@ from torch import Tensor
 
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions, Split
-from steer_pl.inference.history import (
-    BAND,
-    Calibration,
-    History,
-    sample_paths,
-)
-from steer_pl.inference.kalman import follow
-from steer_pl.inference.tracking import cross_predict, window_reader
-from steer_pl.model.encoders import Embeddings
-from steer_pl.model.observation import Drift
+from steer_pl.inference.history import Calibration, Drifts, History
+from steer_pl.inference.tracking import follow, updated
+from steer_pl.model.encoders import Embeddings, Evidence
+from steer_pl.model.observations.rig import Drift
 from steer_pl.model.standardise import Standardised
 from steer_pl.model.steer import Prediction, Steer
+from steer_pl.model.trace_reader import window_reader
+from steer_pl.runs.paths import BAND, sample_paths, step_lengths
 
 _ENTRIES_PER_CHUNK = 1 << 18
 
@@ -56,6 +52,7 @@ class Fitted:
         drift = self.history.drift.pooled[sessions]
         return window_reader(self.model, data, drift).slow(self.history.pooled[sessions], drift).estimate().float()
 
+    @torch.no_grad()
     def cross_predict(self, sessions: Sessions, data: Standardised) -> Prediction:
         """Predict each half of the sessions' windows from the other half, and from earlier sessions."""
         if self.history.drift is None:
@@ -67,7 +64,32 @@ class Fitted:
             expected = self.history.causal if self.history.evidence is None else torch.from_numpy(self._expected[0])
             return self.model.predict(data, self.model.scales(expected[sessions]), drift=self.drift(earlier[sessions]))
         mean, covariance = (part[sessions] for part in self._expected)
-        return cross_predict(self.model, data, mean, covariance, self.history.drift.causal[earlier[sessions]])
+        drift, predicted = self.history.drift.causal[earlier[sessions]], torch.empty_like(data.activity[..., 1:, :])
+        for scored, other in ((slice(0, None, 2), slice(1, None, 2)), (slice(1, None, 2), slice(0, None, 2))):
+            reader, embeddings = window_reader(self.model, data.part(other), drift), torch.from_numpy(mean).float()
+            for _ in range(2):
+                evidence = (part.numpy() for part in reader.slow(embeddings, drift))
+                embeddings = torch.from_numpy(updated(mean, covariance, *evidence)[0]).float()
+            predicted[:, scored] = self.model.predict(data.part(scored), self.model.scales(embeddings), drift=drift)
+        return predicted
+
+    def of_subject(self, name: str) -> "Fitted":
+        """Its part of a model that several subjects share."""
+        own, history = self.description.sessions_of(name), self.history
+        return Fitted(
+            self.model.of_subject(self.description.subject_names.index(name)),
+            self.description.of_sessions(own),
+            Split(*(np.flatnonzero(np.isin(own, part)) for part in vars(self.split).values())),
+            self.calibration,
+            History(
+                history.alone[own],
+                history.pooled[own],
+                history.causal[own],
+                history.evidence and Evidence(*(part[own] for part in history.evidence)),
+                history.drift and Drifts(*(part[own] for part in history.drift)),
+            ),
+            int((own < self.refitted_on).sum()),
+        )
 
     @cached_property
     def _expected(self) -> tuple[np.ndarray, np.ndarray]:
@@ -79,6 +101,17 @@ class Fitted:
     @cached_property
     def drive(self) -> Float[Tensor, "sessions drive"]:
         return self.model.law.recorded_drive(self.description)
+
+    @cached_property
+    def doses(self) -> Float[Tensor, "doses block"]:
+        """The blocks of `drive` that the sessions which shaped the model had, a row each."""
+        blocks = self.model.law.blocks(self.drive[self.seen])
+        return blocks[blocks.any(2)]
+
+    @cached_property
+    def step_lengths(self) -> Float[np.ndarray, "sessions"]:
+        """From each session to the next."""
+        return step_lengths(self.model, self.drive).double().numpy()
 
     @cached_property
     def scales(self) -> Float[Tensor, "sessions rank"]:

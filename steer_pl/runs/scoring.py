@@ -10,23 +10,59 @@ from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
 from torch import Tensor
 
+from steer_pl.data.dataset import SessionData
 from steer_pl.data.description import Description
-from steer_pl.data.split import Sessions
+from steer_pl.data.split import Sessions, approaches, longest_lead
 from steer_pl.data.truth import GroundTruth
 from steer_pl.data.windows import MOST_TILES, WindowSource
-from steer_pl.inference.history import (
-    approaches,
-    forecast_along,
-    longest_lead,
-)
 from steer_pl.metrics.connectivity import ChangeAgreement, NormAlignment, pearson
 from steer_pl.metrics.dsa import DynamicalSimilarity
 from steer_pl.metrics.explained_variance import ExplainedVariance
 from steer_pl.model.encoders import Embeddings
-from steer_pl.model.observation import Drift
+from steer_pl.model.observations.rig import Drift
 from steer_pl.model.standardise import Standardised
 from steer_pl.model.steer import Prediction, Steer
+from steer_pl.paper.tracking import infer
 from steer_pl.runs.fitted import Fitted, in_chunks
+
+_VALIDATION_SESSIONS, _VALIDATION_TILES = 96, 48
+
+Predictor = Callable[[Sessions, Standardised], Prediction]
+
+
+def score_stage(fitted: Fitted, data: SessionData, stage: str) -> dict[str, float]:
+    """A finished model's scores, on the sessions that `validate` or `test` it."""
+    if stage == "test":
+        scores = score_held_out(fitted, data.source, data.contents[1])
+        return {f"test/{name}": value for name, value in sorted(scores.items())}
+    if not fitted.model.blueprint.generative:
+        return validation_scores(fitted.model, data.source, data.split.validation)
+    states = fitted.history.causal, fitted.drift(np.arange(len(fitted.scales)))
+    return validation_scores(fitted.model, data.source, data.split.validation, *states, fitted.cross_predict)
+
+
+@torch.no_grad()
+def validation_scores(
+    model: Steer,
+    source: WindowSource,
+    sessions: Sessions,
+    embeddings: Embeddings | None = None,
+    drift: Drift | None = None,
+    inferred: Predictor | None = None,
+) -> dict[str, float]:
+    """On a bounded sample. Without `embeddings`, the model's encoder gives them. Without `inferred`, they predict."""
+    description = source.description
+    paths = approaches(description, sessions, longest_lead(description, sessions))[-_VALIDATION_SESSIONS:]
+    if embeddings is None:
+        embeddings = infer(model, source, np.unique(paths[:, 0]), _VALIDATION_TILES)[0]
+        inferred = lambda _, data: model.cross_predict(data)  # noqa: E731
+    fixed = {} if inferred else {"inferred": (embeddings, drift)}
+    fixed["forecast"] = carried_along(model, description, embeddings, drift, paths)
+    scores = explained_variances(model, source, paths[:, -1], fixed, inferred, _VALIDATION_TILES, recorded_units=False)
+    # A polynomial law is refitted after training, so only a learned one has a say in the best epoch.
+    judged = ("inferred", "forecast") if model.settings.law == "rnn" else ("inferred",)
+    scores["loss"] = 1 - float(np.mean([scores[f"ev_{name}"] for name in judged]))
+    return {f"val/{name}": value for name, value in scores.items()}
 
 
 @torch.no_grad()
@@ -35,7 +71,7 @@ def explained_variances(
     source: WindowSource,
     sessions: Sessions,
     fixed: dict[str, tuple[Embeddings, Drift | None]],
-    inferred: Callable[[Sessions, Standardised], Prediction] | None,
+    inferred: Predictor | None,
     tiles: int = MOST_TILES,
     recorded_units: bool = True,
 ) -> dict[str, float]:
@@ -61,7 +97,7 @@ def carried_along(
 ) -> tuple[Embeddings, Drift | None]:
     """The states, with that of each path's last session replaced by the forecast from its first."""
     ahead, origins = embeddings.clone(), np.arange(len(embeddings))
-    ahead[paths[:, -1]] = forecast_along(model.law, embeddings, model.law.recorded_drive(description), paths)
+    ahead[paths[:, -1]] = model.law.along(embeddings, model.law.recorded_drive(description), paths)
     origins[paths[:, -1]] = paths[:, 0]
     return ahead, None if drift is None else drift[origins]
 

@@ -26,12 +26,22 @@ class Experiment:
     """Keeps its state, so each `run` continues where the last one ended.
 
     With `spontaneous`, each session records ongoing activity, and the stimulation follows unrecorded.
-    `size` multiplies the rate of learning.
+    `size` multiplies the rate of learning. `units` and `stimuli` are drawn unless they are given.
     """
 
-    def __init__(self, form: Form, rule: str, seed: int, spontaneous: bool = False, size: float = 1.0) -> None:
+    def __init__(
+        self,
+        form: Form,
+        rule: str,
+        seed: int,
+        spontaneous: bool = False,
+        size: float = 1.0,
+        units: int | None = None,
+        stimuli: int | None = None,
+    ) -> None:
         self.rng = np.random.default_rng([seed, list(RULES).index(rule)])
-        self.circuit, self.rule, self.spontaneous = RateCircuit.draw(form, self.rng), RULES[rule], spontaneous
+        self.circuit = RateCircuit.draw(form, self.rng, units, stimuli)
+        self.rule, self.spontaneous = RULES[rule], spontaneous
         self.slow_tau, self.initial = self.rng.uniform(5, 25), self.weights
         stimuli = self.circuit.input_weights.shape[1]
         rates = self.circuit.output(self._stimulate(np.full(stimuli, np.mean(AMPLITUDES)))[0])

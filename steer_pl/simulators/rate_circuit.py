@@ -30,9 +30,11 @@ class RateCircuit:
     shared_noise: Float[np.ndarray, "units sources"]
 
     @classmethod
-    def draw(cls, form: Form, rng: np.random.Generator) -> "RateCircuit":
-        """16 to 40 units, 2 or 3 inputs, and time constants within 15% of one of 3 to 10 samples."""
-        units, stimuli = int(rng.integers(16, 41)), int(rng.integers(2, 4))
+    def draw(
+        cls, form: Form, rng: np.random.Generator, units: int | None = None, stimuli: int | None = None
+    ) -> "RateCircuit":
+        """By default 16 to 40 units and 2 or 3 inputs. Time constants lie within 15% of one of 3 to 10 samples."""
+        units, stimuli = units or int(rng.integers(16, 41)), stimuli or int(rng.integers(2, 4))
         excitatory = np.arange(units) < round(0.75 * units)
         weights = rng.gamma(3, 1 / 3, (units, units)) * 0.35 / units**0.5
         balance = weights[:, excitatory].sum(1) / weights[:, ~excitatory].sum(1)

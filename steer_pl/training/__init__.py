@@ -1,1 +1,1 @@
-"""From a config to a finished run directory. Private."""
+"""The LightningModules, their Trainer and its config, and tracking. Private."""

@@ -1,4 +1,4 @@
-"""The one LightningDataModule: batches of consecutive sessions from any dataset."""
+"""Batches for Adam: windows of consecutive sessions from any dataset."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -33,7 +33,7 @@ class Batches(LightningDataModule):
     def __init__(self, data: SessionData, training: Sessions | None = None) -> None:
         super().__init__()
         self.data, self.training = data, data.split.train if training is None else training
-        self.chain_length, self.seed, self.whole = 2, 0, False
+        self.chain_length, self.seed = 2, 0
 
     def batch(self, number: int, rank: int = 0, ranks: int = 1) -> Batch:
         """A function of the seed and its number alone, so a resumed fit sees what an unbroken one would."""
@@ -48,24 +48,19 @@ class Batches(LightningDataModule):
         parts = np.split(positions.reshape(chains.size, -1), [self.data.context_windows], 1)
         return Batch(torch.from_numpy(chains), *(self.data.source.at(chains.ravel(), part) for part in parts))
 
-    def train_dataloader(self) -> "_Epoch":
+    def train_dataloader(self) -> "Epoch":
         trainer = self.trainer
         assert trainer is not None
-        if self.whole:  # a step of the generative model reads all of its sessions
-            return _Epoch(lambda _: self.data.split.seen, 1)
 
         def batch_of_epoch(index: int) -> Batch:
             number = trainer.current_epoch * self.data.batches_per_epoch + index
             return self.batch(number, trainer.global_rank, trainer.world_size)
 
-        return _Epoch(batch_of_epoch, self.data.batches_per_epoch)
+        return Epoch(batch_of_epoch, self.data.batches_per_epoch)
 
     # Scores pool over sessions and look back across them, so a batch names the sessions to score.
-    def val_dataloader(self) -> "_Epoch":
-        return _Epoch(lambda _: self.data.split.validation, 1)
-
-    def test_dataloader(self) -> "_Epoch":
-        return _Epoch(lambda _: self.data.split.test, 1)
+    def val_dataloader(self) -> "Epoch":
+        return Epoch(lambda _: self.data.split.validation, 1)
 
     @cached_property
     def _all_chains(self) -> Int[np.ndarray, "chains length"]:
@@ -75,7 +70,7 @@ class Batches(LightningDataModule):
         return np.concatenate([one[np.minimum(s + steps, len(one) - 1)] for one, s in zip(series, starts, strict=True)])
 
 
-class _Epoch:
+class Epoch:
     def __init__(self, make: Callable[[int], object], length: int) -> None:
         self.make, self.length = make, length
 

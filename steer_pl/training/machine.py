@@ -35,9 +35,7 @@ def checked_accelerator(name: Any) -> Any:
         return "cuda" if torch.cuda.is_available() else "cpu"
     if name in ("mps", "tpu", "xla") or (name in ("gpu", "cuda") and not torch.cuda.is_available()):
         cause = "no CUDA device is available" if name in ("gpu", "cuda") else "that device has no float64"
-        raise SteerError(
-            f"trainer.accelerator is {name}, but {cause}. Set it to cpu, which the default model uses anyway."
-        )
+        raise SteerError(f"trainer.accelerator is {name}, but {cause}. Set it to cpu.")
     return name
 
 

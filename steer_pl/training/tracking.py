@@ -10,7 +10,7 @@ from typing import Any, Literal
 from lightning.pytorch.loggers import WandbLogger
 
 from steer_pl.errors import command_line
-from steer_pl.runs.directory import StoredRun
+from steer_pl.runs.stored import StoredRun
 
 _PROJECT = "steer-pl"
 _PATIENCE_SECONDS = 20

@@ -2,12 +2,12 @@
 
 import numpy as np
 import torch
+from steer_pl.inference.quadratic import quadratic
+from steer_pl.inference.starting import start_joint_fit
 
 import steer_pl
 from steer_pl.data.windows import WindowSource
 from steer_pl.inference import estimate
-from steer_pl.inference.quadratic import quadratic
-from steer_pl.inference.starting import start_joint_fit
 from steer_pl.model.settings import ModelSettings
 from steer_pl.simulators.bcm import BcmNetwork, alternating_protocol
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
-from steer_pl.inference.course import JUMP_VARIANCE, Course, CoursePrior, Timeline
 from steer_pl.inference.relevance import on_block, posterior
+from steer_pl.inference.trajectory import JUMP_VARIANCE, Course, Timeline, TrajectoryPrior
 
 
 def log_evidence(covariance, precision, information):
@@ -51,7 +51,7 @@ def test_a_course_is_the_gaussian_process_that_its_law_defines(seed, count):
     rng = np.random.default_rng(seed)
     first, jumps = (rng.random(count) < 0.2) | (np.arange(count) == 0), rng.random(count) < 0.2
     timeline = timeline_of(first, rng.integers(1, 4, count).astype(float), rng.standard_normal((count, 2)))
-    prior = CoursePrior(rng.normal(-2, 1, 3), rng.uniform(0.1, 1, 1), jumps, 0.05)
+    prior = TrajectoryPrior(rng.normal(-2, 1, 3), rng.uniform(0.1, 1, 1), jumps, 0.05)
     precision, information = rng.uniform(0.1, 9, count), rng.standard_normal(count)
 
     # Each session's state as a linear function of independent standard normals: θ, the level, and each step's noise.
@@ -75,7 +75,9 @@ def test_a_course_is_the_gaussian_process_that_its_law_defines(seed, count):
 def test_a_sudden_step_is_taken_for_a_jump_and_not_smoothed_over():
     rng, index = np.random.default_rng(0), np.arange(60)
     timeline, true = timeline_of(index == 0, np.ones(60), np.ones((60, 1))), np.where(index < 25, -1.0, 1.0)
-    course = Course(timeline, CoursePrior.vague(timeline), np.full(60, 25.0), 25 * true + 5 * rng.standard_normal(60))
+    course = Course(
+        timeline, TrajectoryPrior.vague(timeline), np.full(60, 25.0), 25 * true + 5 * rng.standard_normal(60)
+    )
     for _ in range(10):
         course = course.improved()
     assert np.flatnonzero(course.prior.jumps).tolist() == [25] and np.abs(course.mean - true).max() < 0.3

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import steer_pl
-from steer_pl.inference.ridge_cp import decompose
+from steer_pl.paper.ridge_cp import decompose
 from tests.conftest import QUIET
 from tests.networks import anti_hebbian
 

@@ -5,12 +5,12 @@ import pytest
 import torch
 from scipy.optimize import minimize_scalar
 from scipy.special import logit
+from steer_pl.inference.knobs import NAMES
+from steer_pl.inference.starting import start_joint_fit
 
 import steer_pl
 from steer_pl.data.windows import WindowSource
-from steer_pl.inference.knobs import NAMES
-from steer_pl.inference.settling import _leak_into_time_constants
-from steer_pl.inference.starting import start_joint_fit
+from steer_pl.inference.traces.settling import _leak_into_time_constants
 from steer_pl.model.settings import ModelSettings
 from steer_pl.simulators.bcm import BcmNetwork, alternating_protocol
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
+from steer_pl.inference.weighting import growth_with_rate, likeliest_growth, relative_rates, weighted
 
 from steer_pl.data.stretches import Stretches
-from steer_pl.inference.weighting import growth_with_rate, likeliest_growth, relative_rates, weighted
 
 SAMPLES, UNITS = 9_000, 6
 

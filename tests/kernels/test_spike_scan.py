@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from steer_pl import Recordings
-from steer_pl.inference.spike_trains import read_trains, usual_sources
 from steer_pl.kernels.spike_scan import PROFILE, Shapes, plain_log_likelihood, scan
+from steer_pl.model.observations.spike_trains import read_trains, usual_sources
 from steer_pl.model.point_process import Columns, summed_basis
 
 FIRST = np.array([0])

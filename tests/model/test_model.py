@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from steer_pl.data.windows import Windows
-from steer_pl.inference.losses import losses
-from steer_pl.inference.smoothing import smooth
+from steer_pl.inference.random_walk import smooth
 from steer_pl.model.encoders import PRIOR_VARIANCE, Evidence
 from steer_pl.model.laws import PolynomialLaw, RnnLaw
 from steer_pl.model.settings import Blueprint, LawShape, ModelSettings
 from steer_pl.model.steer import Steer
+from steer_pl.paper.losses import losses
 
 PAPER = ModelSettings(state="mlp", start="random", encoder="mlp", law="rnn", rank=2, hidden_size=5, tau=4, span=1)
 RECORDED = ModelSettings(rank=2, tau=4, span=1, plastic_inputs=True, plastic_bias=True)

@@ -13,7 +13,7 @@ import yaml
 from steer_pl.presets import PRESETS, preset_names
 from steer_pl.runs.directory import load_run
 from steer_pl.training.config import FitConfig
-from steer_pl.training.sweep import _fit, read_sweep
+from steer_pl.workflows.sweep import _fit, read_sweep
 from tests.conftest import SETTLED
 from tests.training.test_fit import STEER_PL, wait_for
 

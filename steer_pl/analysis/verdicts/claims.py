@@ -4,8 +4,9 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from statsmodels.stats.multitest import multipletests
 
-from steer_pl.inference.doubts import ONE_SIDED
+from steer_pl.inference.uncertainty import ONE_SIDED
 
 ALPHA = 0.05
 SMALLEST_P = 1e-3  # no calibration vouches for less
@@ -23,15 +24,15 @@ class Claim:
     details: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of_evidence(cls, evidence: float, doubt: float, error: float) -> "Claim":
+    def of_evidence(cls, evidence: float, margin: float, error: float) -> "Claim":
         """Under the null, a Bayes factor reaches 1 / p with a probability of at most p (Markov's inequality).
 
-        `evidence` is its logarithm, which may be too large by `doubt`. `error` is the squared error in the same units.
+        `evidence` is its logarithm, which may be too large by `margin`. `error` is the squared error in the same units.
         """
-        p_value = float(np.exp(min(0, doubt - evidence)).clip(SMALLEST_P))
-        half = doubt + ONE_SIDED * np.sqrt(2 * abs(evidence))
+        p_value = float(np.exp(min(0, margin - evidence)).clip(SMALLEST_P))
+        half = margin + ONE_SIDED * np.sqrt(2 * abs(evidence))
         effect, *interval = (float(2 * (evidence + side * half) / error) for side in (0, -1, 1))
-        details = {"log_evidence": float(evidence), "log_evidence_needed": float(doubt - np.log(ALPHA))}
+        details = {"log_evidence": float(evidence), "log_evidence_needed": float(margin - np.log(ALPHA))}
         return cls(p_value <= ALPHA, p_value, effect, interval, details=details)
 
     def detecting(self, size: float, meaning: str, useless: float) -> "Claim":
@@ -52,6 +53,35 @@ class Claim:
     def to_dict(self) -> dict[str, Any]:
         fields = asdict(self)
         return fields | fields.pop("details")
+
+
+def corrected(claims: dict[str, Claim]) -> dict[str, Claim]:
+    """One claim about each subject, with Holm's correction for their number."""
+    tested = {name: claim for name, claim in claims.items() if claim.p_value is not None}
+    if len(tested) < 2:
+        return claims
+    p_values = multipletests([_unbounded_p(claim) for claim in tested.values()], method="holm")[1].clip(SMALLEST_P)
+    return claims | {
+        name: replace(claim, p_value=float(p_value), supported=claim.supported and bool(p_value <= ALPHA))
+        for (name, claim), p_value in zip(tested.items(), p_values, strict=True)
+    }
+
+
+def in_any(claims: dict[str, Claim]) -> Claim:
+    """That a `corrected` claim holds of some subject. Its figures are the surest one's, or the least sensitive's."""
+
+    def rank(claim: Claim) -> tuple[bool, float, float]:
+        return claim.supported is None, claim.p_value or 1, -claim.details.get("smallest_detectable", 0)
+
+    best = min(claims.values(), key=rank)
+    return replace(best, details=best.details | {"subjects": [name for name, own in claims.items() if own.supported]})
+
+
+def _unbounded_p(claim: Claim) -> float:
+    """With `SMALLEST_P` as their floor, no evidence would be enough among more than 50 subjects."""
+    if "log_evidence" not in claim.details:
+        return claim.p_value or 1
+    return float(np.exp(min(0, np.log(ALPHA) + claim.details["log_evidence_needed"] - claim.details["log_evidence"])))
 
 
 def _limits(claim: Claim) -> dict[str, Any]:

@@ -8,56 +8,70 @@ from jaxtyping import Float
 from scipy import stats
 from torch import Tensor
 
+from steer_pl.analysis.future import why_no_law
 from steer_pl.analysis.verdicts.claims import ALPHA, Claim
-from steer_pl.data.split import Sessions
-from steer_pl.inference.history import approaches, forecast_along, longest_lead
-from steer_pl.inference.smoothing import filter_forward, tempered
+from steer_pl.data.split import Sessions, approaches, longest_lead
+from steer_pl.inference.random_walk import smooth, tempered
 from steer_pl.model.encoders import Evidence
-from steer_pl.model.laws import Law
 from steer_pl.runs.fitted import Fitted
 
 _SHORTEST_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 3, 4, 12
-_NO_LAW = Claim(None, reason="this model has no law across sessions")
 
 
-class Forecasts:
+@torch.no_grad()
+def judge_predictable(models: list[Fitted]) -> Claim:
+    """Of models that never saw their held-out sessions. The test is on each block's log ratio of errors."""
+    if not (lawful := [fitted for fitted in models if fitted.has_law and fitted.split.test.size]):
+        return Claim(None, reason=why_no_law(models[0]))
+    each = max(1, _MOST_BLOCKS // sum(len(list(fitted.held_out())) for fitted in lawful))
+    forecasts = [_Forecasts(fitted, each) for fitted in lawful]
+    if sum(len(one.blocks) for one in forecasts) < _FEWEST_BLOCKS:
+        count, needed = sum(len(one.paths) for one in forecasts), _FEWEST_BLOCKS * _SHORTEST_BLOCK
+        reason = f"there are too few held-out sessions ({count}); this needs {needed}, or {_FEWEST_BLOCKS} subjects"
+        return Claim(None, reason=reason)
+    law, line = np.concatenate([one.log_ratios() for one in forecasts], 1)
+    p_value, mean, ends = _mean_above(law)
+    effect, straight, *interval = (-np.expm1(-np.array([mean, line.mean(), *ends]))).tolist()
+    details = {
+        "blocks": (-np.expm1(-law)).tolist(),
+        "lead": min(one.lead for one in forecasts),
+        "straight_line_effect": straight,
+    }
+    claim = Claim(p_value <= ALPHA, p_value, effect, interval, details=details)
+    return claim.detecting(1 - (1 - effect) / (1 - interval[0]), "the share of error that a forecast removes", np.inf)
+
+
+class _Forecasts:
     """Forecasts are scored against each held-out session's own estimate, weighted by its precision."""
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Fitted, most_blocks: int) -> None:
         self.fitted, self.lead = fitted, longest_lead(fitted.description, fitted.split.test)
         self.paths = approaches(fitted.description, fitted.split.test, self.lead)
-        self.blocks = _held_out_blocks(fitted)
+        # Neighbouring sessions are alike, so the test counts runs of them.
+        self.blocks: list[Sessions] = [
+            block
+            for _, later in fitted.held_out()
+            for block in np.array_split(later, min(most_blocks, max(1, len(later) // _SHORTEST_BLOCK)))
+        ]
 
-    @torch.no_grad()
-    def predictable(self) -> Claim:
-        fitted = self.fitted
-        if not fitted.has_law:
-            return _NO_LAW
-        if len(self.blocks) < _FEWEST_BLOCKS:
-            needed = f"{_FEWEST_BLOCKS * _SHORTEST_BLOCK}, or {_FEWEST_BLOCKS} subjects"
-            return Claim(None, reason=f"there are too few held-out sessions ({len(self.paths)}); this needs {needed}")
+    def log_ratios(self) -> Float[np.ndarray, "2 blocks"]:
+        """Of the error of "no change" to that of the law, and to that of a straight line."""
+        fitted, members = self.fitted, np.array([np.isin(self.paths[:, -1], block) for block in self.blocks])
         # "No change" is given the better of two starts: the law's own, and one that owes it nothing.
         starts = (anchors[self.paths[:, 0]] for anchors in (fitted.history.causal, self._lawless))
         still = min(map(self._errors, starts), key=np.sum)
-        law = self._errors(forecast_along(fitted.model.law, fitted.history.causal, fitted.drive, self.paths))
+        law = self._errors(fitted.model.law.along(fitted.history.causal, fitted.drive, self.paths))
         line = self._errors(self._lawless[self.paths[:, 0]] + self._trend())
-        p_value, effect, interval, blocks = self._gain(law, still)
-        details = {"blocks": blocks, "lead": self.lead, "straight_line_effect": self._gain(line, still)[1]}
-        claim = Claim(p_value <= ALPHA, p_value, effect, interval, details=details)
-        return claim.detecting(
-            1 - (1 - effect) / (1 - interval[0]), "the share of error that a forecast removes", np.inf
-        )
+        return np.log(members @ still / (np.array([law, line]) @ members.T))
 
     @cached_property
     def _lawless(self) -> Float[Tensor, "sessions embedding"]:
         """Each session's state from it and earlier ones, without the law or the protocol."""
-        fitted = self.fitted
-        if fitted.history.evidence is None:
+        fitted, evidence = self.fitted, self.fitted.history.evidence
+        if evidence is None:
             return fitted.history.alone
-        variance = torch.tensor([fitted.calibration.step_variance], dtype=torch.float64)
-        return filter_forward(Law(0), fitted.history.evidence, fitted.description.series, fitted.drive, variance)[
-            0
-        ].float()
+        intervals, variance = fitted.model.law.intervals(fitted.drive), fitted.calibration.step_variance
+        return smooth(evidence, fitted.description.series, intervals, variance, causal=True).float()
 
     def _errors(self, forecast: Float[Tensor, "paths embedding"]) -> Float[np.ndarray, "paths"]:
         history, model, sessions = self.fitted.history, self.fitted.model, self.paths[:, -1]
@@ -69,18 +83,6 @@ class Forecasts:
             errors = torch.einsum("si,sij,sj->s", miss, precision, miss)
         return errors.double().nan_to_num(1e30, 1e30).numpy() + 1e-30
 
-    def _gain(self, errors: np.ndarray, reference: np.ndarray) -> tuple[float, float, list[float], list[float]]:
-        """The test is on each block's log ratio; what it returns are shares of the reference's error."""
-        members = [np.isin(self.paths[:, -1], block) for block in self.blocks]
-        ratios = np.array([np.log(reference[rows].sum() / errors[rows].sum()) for rows in members])
-        p_value, mean, interval = _mean_above(ratios)
-        return (
-            p_value,
-            float(-np.expm1(-mean)),
-            (-np.expm1(-np.array(interval))).tolist(),
-            (-np.expm1(-ratios)).tolist(),
-        )
-
     def _trend(self) -> Float[Tensor, "paths embedding"]:
         """How far a straight line through the training sessions moves along each path."""
         fitted, times = self.fitted, self.fitted.description.times
@@ -90,14 +92,6 @@ class Forecasts:
             if len(seen) > 1:
                 slopes[series] = torch.from_numpy(np.polyfit(times[seen], fitted.history.pooled[seen], 1)[0]).float()
         return slopes[self.paths[:, 0]] * torch.from_numpy(times[self.paths[:, -1]] - times[self.paths[:, 0]])[:, None]
-
-
-def _held_out_blocks(fitted: Fitted) -> list[Sessions]:
-    """Runs of held-out sessions. Neighbouring sessions are alike, so the test counts blocks and not sessions."""
-    subjects = [later for _, later in fitted.held_out()]
-    each = max(1, _MOST_BLOCKS // len(subjects))
-    counts = (min(each, max(1, len(later) // _SHORTEST_BLOCK)) for later in subjects)
-    return [block for later, count in zip(subjects, counts, strict=True) for block in np.array_split(later, count)]
 
 
 def _mean_above(values: Float[np.ndarray, "blocks"]) -> tuple[float, float, list[float]]:

@@ -1,0 +1,1 @@
+"""Spike times, through the point process of `model.point_process`."""

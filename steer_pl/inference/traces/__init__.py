@@ -1,0 +1,1 @@
+"""Traces: field potentials, calcium and counts, through the filter of `kernels.filtering`."""

@@ -1,0 +1,88 @@
+"""From the posterior of a fit to traces to the fast model and the rig that a run stores."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from steer_pl.data.stretches import Stretches
+from steer_pl.inference.factor import Motif, Pattern
+from steer_pl.inference.uncertainty import Visibility, best_seen
+from steer_pl.model.observations.network import Network, StepWeights
+from steer_pl.model.observations.rig import Drift
+from steer_pl.model.observations.trace_factor import quadratic
+from steer_pl.model.steer import Steer
+
+if TYPE_CHECKING:
+    from steer_pl.inference.traces.observation import TraceObservation
+
+_SAMPLES = 30_000
+
+
+def export_traces(
+    own: "TraceObservation", motifs: list[Motif], seed: int
+) -> tuple[Steer, list[Motif], Drift, Visibility]:
+    network, given = own.network, own.scaffold.settings
+    model = own.scaffold.blank(
+        seed,
+        rank=len(motifs) or 1,
+        observation=own.layout.observation,
+        form="rate" if network.rate_form else "voltage",
+        tau=float(1 / network.step.mean()),
+        saturation=float((network.gain * own.layout.extent.size).mean()),
+        plastic_inputs=given.plastic_inputs is not False,
+        plastic_bias=given.plastic_bias is not False,
+    )
+    dynamics, rig, step, units = model.dynamics, model.observation, network.step.double().numpy(), len(network.step)
+    assert rig is not None
+    weights = own.factored(own.means(motifs))
+    shared = weights.matrices[0] / network.step[:, None]
+    if dynamics.base is not None:
+        dynamics.base.copy_(shared[:, :units])
+    dynamics.input_weights.copy_(shared[:, units:])
+    dynamics.log_step.copy_(network.step.log())
+    dynamics.log_gain.copy_(network.gain.log())
+    dynamics.centre.copy_(network.centre)
+    dynamics.origin.copy_(network.origin)
+
+    sessions, drift = own.data.spread_sessions(_SAMPLES), own.session_drift()
+    data, some = own.data.of_sessions(sessions), weights.of_sessions(sessions).whole()
+    local = quadratic(network, some, drift[sessions], data, own.noise.of_sessions(sessions))
+    spreads = torch.from_numpy(own.drift_variance).sqrt().repeat_interleave(units)
+    precision, axes = torch.linalg.eigh(spreads[:, None] * torch.from_numpy(local.drift) * spreads)
+    buffers = network.instrument._asdict() | {
+        "axes": network.axes,
+        "feedback": network.feedback,
+        "precision": own.noise.precision,
+        "growth": own.growth,
+        "usual_spread": own.noise.usual_spread,
+        "start_map": _start_map(network, some, drift[sessions], data),
+        "drift_modes": axes.T * spreads,
+        "drift_noise": [1 - own.roughness, own.roughness * own.drift_spread],
+        "drift_precision": precision.clamp(min=0),
+    }
+    rig.load_state_dict({name: torch.as_tensor(value) for name, value in buffers.items()})
+
+    gram = local.grams.mean(0, dtype=float) * own.data.sessions
+    pattern, squares = best_seen(gram, np.arange(units), np.append(units + np.arange(model.blueprint.stimuli), -1))
+    visibility = Visibility(gram[:units, :units], (step * pattern) @ local.metric @ (step * pattern) * squares)
+    posts = (Pattern(one.post.mean / step, one.post.covariance / np.outer(step, step), np.zeros(0)) for one in motifs)
+    return model, [replace(one, post=post) for one, post in zip(motifs, posts, strict=True)], drift, visibility
+
+
+def _start_map(network: Network, weights: StepWeights, drift: Drift, data: Stretches) -> torch.Tensor:
+    """A regression of the filter's state and trace on the sample alone."""
+    errors, states = network.filter(weights, drift, data).record(data)
+    own, owner, states = network.instrument, data.session_of_sample, states / network.gain + network.centre
+    samples, traces = (data.activity - drift[owner, 1]) / drift[owner, 0].exp() * (data.weights > 0), states
+    if own.kept.any():
+        corrected = errors / drift[owner, 0].exp()
+        traces = own.unlink(torch.where(data.weights > 0, samples - corrected, own.link(states)))
+        traces = traces + own.trace_correction * corrected
+    regressors, usual = torch.cat([samples, torch.ones(len(samples), 1)], 1).double(), own.correction.clamp(max=1)
+    targets = torch.cat([states, traces], 1).double() - regressors[:, :-1].repeat(1, 2) * usual.repeat(2)
+    gram = regressors.T @ regressors
+    solved = torch.linalg.solve(gram + 1e-5 * gram.diagonal().mean() * torch.eye(len(gram)), regressors.T @ targets)
+    solved[:-1] += torch.diag(usual).repeat(1, 2)
+    return solved

@@ -1,0 +1,146 @@
+"""`steer-pl update`: a new run from an old one and further sessions."""
+
+import inspect
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from steer_pl._files import read_json, write_json
+from steer_pl.analysis.additions import grown, in_old_terms, named_alike, old_sessions_in, score_forecast
+from steer_pl.analysis.update import with_new_sessions
+from steer_pl.data.dataset import SessionData
+from steer_pl.data.joining import joined
+from steer_pl.data.recordings import Recordings
+from steer_pl.data.windows import WindowSource
+from steer_pl.datasets import Recorded
+from steer_pl.errors import SteerError, naming
+from steer_pl.inference.fit import Fit
+from steer_pl.readers.assemble import read_recordings
+from steer_pl.readers.npz import write_npz
+from steer_pl.readers.settings import Reading
+from steer_pl.runs import directory
+from steer_pl.runs.directory import OWN_RECORDINGS, UPDATES
+from steer_pl.runs.finishing import finished
+from steer_pl.runs.fitted import Fitted
+from steer_pl.runs.scoring import score_stage
+from steer_pl.runs.stored import Circuit, StoredRun, cohort_metrics
+from steer_pl.training.config import FitConfig, as_flags
+from steer_pl.workflows.reopen import reopen_data, settings_to_refit
+from steer_pl.workflows.runner import run_fit
+
+_ROUNDS = 2
+_STALE = 0.6  # once this share of the sessions is held out, the scored model says too little of the final one
+
+
+class _Growth(NamedTuple):
+    """One model's new sessions, and that model once it has read them."""
+
+    added: Recordings
+    tracked: Fitted
+
+
+def update_run(run: StoredRun, path: Path, run_dir: Path, flags: list[str], notes: list[str]) -> dict[str, Any]:
+    """Returns this update's record. `flags` may change how `path` is read."""
+    directory.check_available(run_dir)
+    began, old, arguments = time.perf_counter(), run.description, run.config["data"]["init_args"]
+    horizon, lag = run.horizon, arguments["stimulus_lag"]
+    history = read_json(run.path / UPDATES) if (run.path / UPDATES).exists() else {"read": arguments.get("read") or {}}
+    reading = _reading(history["read"], flags)
+    given = read_recordings(path, reading, Path(arguments["cache_dir"])).recordings
+    with naming(path):
+        recordings = _all_sessions(run, named_alike(given, old), lag)
+    growths, scores = {}, []
+    for index, circuit in enumerate(run.circuits):
+        if (added := in_old_terms(recordings, len(old.times), circuit.fitted.description)) is not None:
+            growths[index] = _Growth(added, tracked := with_new_sessions(circuit.fitted, added, horizon, lag))
+            if circuit.scored:
+                scores.append(score_forecast(circuit.fitted, tracked, WindowSource(added, horizon, lag)))
+    record: dict[str, Any] = {"sessions": recordings.session_names[len(old.times) :]}
+    record |= pd.DataFrame(scores).mean().to_dict()
+    kept = {name: arguments[name] for name in inspect.signature(SessionData).parameters} | {"horizon": horizon}
+    data = {"class_path": "steer_pl.datasets.Recorded", "init_args": kept}
+    config = FitConfig(as_flags(settings_to_refit(run) | {"data": data, "run_dir": run_dir}))
+    assert isinstance(config.datamodule, Recorded)
+    config.datamodule.in_memory, states = recordings, directory.warm_starts(run)
+    cause = _cause_for_fresh_fit(run, recordings, growths, states)
+    history = {"read": asdict(reading), "updates": [*history.get("updates", []), record | {"fitted_afresh": cause}]}
+    if cause:
+        notes.append(f"All sessions were fitted afresh, since {cause}.")
+        run_fit(config, notes, {UPDATES: history})
+        return record
+    with directory.claimed(run_dir, config.resolved(), recordings._fingerprint):
+        write_npz(run_dir / OWN_RECORDINGS, recordings)
+        write_json(run_dir / UPDATES, history)
+        circuits = list(run.circuits)
+        for index, growth in growths.items():
+            (name,) = circuits[index].subjects
+            circuits[index], states[name] = _refitted(circuits[index], growth, config.datamodule, states[name])
+        metrics = run.metrics | cohort_metrics([one.metrics for one in circuits])
+        metrics["fit/seconds"] = time.perf_counter() - began
+        whole = {"description": recordings._description, "fingerprint": recordings._fingerprint}
+        directory.save_run(replace(run, path=run_dir, circuits=circuits, metrics=metrics, **whole), states)  # type: ignore[arg-type]
+    return record
+
+
+def _reading(stored: dict[str, Any], flags: list[str]) -> Reading:
+    for flag in (flag for flag in flags if flag.startswith("--") and not flag.startswith("--data.read.")):
+        raise SteerError(f"update keeps the run's settings, so {flag} has no place. Give only --data.read.* settings.")
+    data = FitConfig(
+        [*as_flags({f"data.read.{name}": value for name, value in stored.items() if value is not None}), *flags]
+    ).datamodule
+    assert isinstance(data, Recorded)
+    return data.reading
+
+
+def _all_sessions(run: StoredRun, given: Recordings, lag: int) -> Recordings:
+    old, everything = run.description, np.arange(given.sessions)
+    if any(one.fitted.model.spiking for one in run.circuits) and given._spikes is None:
+        raise SteerError("it has no spike times, which this run models. Leave data.read.bin_seconds unset.")
+    if (places := old_sessions_in(given, run, lag)) is None:
+        earlier = reopen_data(run).contents[0], np.arange(len(old.times))
+        return joined([earlier, (given, everything)], grown(old, given, everything, whole=False))
+    if not len(added := np.setdiff1d(everything, places)):
+        raise SteerError(f"it has no session that {run.path} lacks. Add the new ones.")
+    return joined([(given, places), (given, added)], grown(old, given, added, whole=True))
+
+
+def _cause_for_fresh_fit(
+    run: StoredRun, recordings: Recordings, growths: dict[int, _Growth], states: dict[str, Any]
+) -> str:
+    old, new = run.description, recordings._description
+    kinds = {"channel": "channels", "stimulus": "stimuli", "protocol": "protocol features", "subject": "subjects"}
+    for kind, name in kinds.items():
+        if getattr(old, f"{kind}_names") != getattr(new, f"{kind}_names"):
+            return f"there are new {name}"
+    if not states:
+        return "the old run has no state to go on from"
+    for index, circuit in enumerate(run.circuits):
+        own, known = recordings.subject(circuit.subjects[0]), circuit.fitted.description
+        expected = growths[index].tracked.description if index in growths else known
+        if own._description.stimulations != expected.stimulations:
+            return "the stimulations between the old sessions have changed"
+        if not set(own.channel_names) <= set(known.channel_names):
+            return "there are new channels"
+        if index in growths and (circuit.scored is None or circuit.fitted.model.settings.encoder == "none"):
+            return "the old run had too few sessions, or no motifs, to go on from"
+        if index in growths and len(circuit.fitted.split.seen) < (1 - _STALE) * own.sessions:
+            return "the sessions have grown by half since the last full fit"
+    return ""
+
+
+def _refitted(
+    old: Circuit, growth: _Growth, whole: SessionData, state: dict[str, Any]
+) -> tuple[Circuit, dict[str, Any]]:
+    """The new sessions join the held-out ones of the scored model, which stays as it is."""
+    assert old.scored is not None
+    data = old.data(whole)
+    source, everything = data.source, np.arange(data.source.recordings.sessions)
+    split = replace(old.scored.split, test=np.append(old.scored.split.test, everything[len(old.fitted.scales) :]))
+    scored = replace(with_new_sessions(old.scored, growth.added, source.horizon, source.stimulus_lag), split=split)
+    fit = Fit.restored(state, source).on(everything, growth.tracked.history).rounds(_ROUNDS)
+    metrics = {name: value for name, value in old.metrics.items() if not name.startswith("test/")}
+    return Circuit(finished(fit, split), scored, metrics | score_stage(scored, data, "test"), old.example), fit.state()
