@@ -44,9 +44,11 @@ lint: install
 bench: install
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/fits.py
+	$(BIN)/python benchmarks/scaling.py
 
 stress: install
 	$(BIN)/python benchmarks/stress.py --set report --against $(RIVALS) $(if $(filter-out 0,$(QUICK)),--quick)
+	$(BIN)/python benchmarks/cohorts.py --set report $(if $(filter-out 0,$(QUICK)),--quick)
 	$(BIN)/python benchmarks/spiking.py --set report $(if $(filter-out 0,$(QUICK)),--quick)
 
 calibrate: install

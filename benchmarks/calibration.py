@@ -65,8 +65,8 @@ def cases(first: int) -> list[Case]:
 
 
 def verdicts(run: steer_pl.Run) -> dict[str, Any]:
-    source, began = reopen_data(run._stored).source, time.perf_counter()
-    claims = judge_claims(run._stored, source)
+    data, began = reopen_data(run._stored), time.perf_counter()
+    claims = judge_claims(run._stored, data)[0]
     found = {name: claim.supported for name, claim in claims.items()}
     cost = (time.perf_counter() - began) / run.metrics["fit/seconds"]
     return found | {"smallest": claims["change"].details["smallest_detectable"], "cost": cost}

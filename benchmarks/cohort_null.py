@@ -26,7 +26,7 @@ def summary(seed: int) -> dict[str, object]:
         download(Path(name), server.url, [], dry_run=False, say=len)
         flags = [f"--data.path={name}", f"--run_dir={name}/run", "--trainer.enable_progress_bar=false"]
         config = FitConfig([*SMALL_MODEL, *flags, "--trainer.max_epochs=5"])
-        return analyse_cohort(load_run(run_fit(config, [])).fitted, config.datamodule.source).summary
+        return analyse_cohort(load_run(run_fit(config, [])), config.datamodule).summary
 
 
 if __name__ == "__main__":

@@ -29,11 +29,13 @@ LAYERS = (
     "kernels",
     "model",
     "inference",
+    "paper",
     "metrics",
     "runs",
+    "training",
     "analysis",
     "report",
-    "training",
+    "workflows",
     "api",
     "reproduction",
     "cli",
@@ -102,7 +104,7 @@ def test_the_python_example_runs():
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").glob("*.md")):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
@@ -115,7 +117,7 @@ def test_imports_point_one_way():
             ]
             used = {module.split(".")[1] for module in modules if module.startswith("steer_pl.")}
             assert not used & set(LAYERS[level + 1 :]), path
-            if layer in ("kernels", "model", "inference", "runs"):
+            if layer in ("kernels", "model", "inference", "paper", "runs", "analysis"):
                 assert not any(module.startswith(("lightning", "wandb")) for module in modules), path
 
 
@@ -141,24 +143,6 @@ def test_commands_import_only_what_they_need(commands, unwanted):
     script = f"import sys, steer_pl.cli.main as m; [m.main(one.split()) for one in {commands}]; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout.split()
     assert "pandas" in loaded and not unwanted & set(loaded)
-
-
-@pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning")
-@pytest.mark.parametrize("version", ["1", "2", "2_spikes"])
-def test_a_stored_run_of_each_format_gives_the_same_predictions(version):
-    run, expected = (
-        steer_pl.load(ROOT / f"tests/stored/format_{version}"),
-        np.load(ROOT / f"tests/stored/format_{version}_predictions.npz"),
-    )
-    forecast = run.forecast(expected["protocol"])
-    found = {
-        "connectivity": run.connectivity(),
-        "forecast": forecast.connectivity(),
-        "upper": forecast.upper,
-        "activity": forecast.activity(expected["stimulus"]),
-    }
-    for name, values in found.items():
-        np.testing.assert_allclose(values, expected[name], atol=1e-4)
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

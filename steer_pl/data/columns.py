@@ -66,6 +66,14 @@ def widened(values: Any, names: Any, subjects: Sequence[Any] | None, kind: str, 
     return Widened(laid_out, list(column), own_names)
 
 
+def out_of_order(own_names: Mapping[str, list[str]], names: list[str]) -> dict[str, list[str]]:
+    """Of the subjects whose own order is not that of `names`."""
+    place = {name: index for index, name in enumerate(names)}
+    return {
+        subject: own for subject, own in own_names.items() if own != sorted(own, key=lambda one: place.get(one, -1))
+    }
+
+
 def has_trials(session: Any) -> bool:
     return hasattr(session, "__len__") and len(session) > 0 and np.ndim(next(iter(session))) == 2
 

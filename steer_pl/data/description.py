@@ -37,7 +37,7 @@ class Description:
     simulated: bool
     time_unit: str = ""  # "days" where dates were given
     stimulations: list[Stimulation] = field(default_factory=list)  # in order of time
-    subject_channels: dict[str, list[str]] = field(default_factory=dict)  # in the order that each subject's data had
+    subject_channels: dict[str, list[str]] = field(default_factory=dict)  # of those whose order is not that above
 
     @property
     def subject_names(self) -> list[str]:

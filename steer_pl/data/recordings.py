@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Real
 
-from steer_pl.data.columns import has_trials, widened
+from steer_pl.data.columns import has_trials, out_of_order, widened
 from steer_pl.data.description import Description
 from steer_pl.data.events import as_stimulus, derived_protocol, flat_events, is_derived, new_sites
 from steer_pl.data.frames import by_name
@@ -129,13 +129,14 @@ class Recordings:
         # A feature that only the stimulations have is zero in the sessions.
         protocol_names = list(dict.fromkeys([*protocol_names, *(name for s in stimulations for name in s.protocol)]))
         protocol = np.pad(protocol, ((0, 0), (0, len(protocol_names) - protocol.shape[1])))
+        channel_names = _names(channel_names, "channel_names", "channel", samples.shape[1])
         self._description = Description(
             session_names=_labels(session_names, "session_names", range(1, sessions + 1)),
             subjects=subjects,
             groups=_labels(groups, "groups", [""] * sessions),
             times=np.zeros(sessions) if times is None else _per_session(times, "times", sessions)[:, 0].copy(),
             protocol=protocol,
-            channel_names=_names(channel_names, "channel_names", "channel", samples.shape[1]),
+            channel_names=channel_names,
             stimulus_names=stimulus_names,
             protocol_names=protocol_names,
             sample_rate=None if sample_rate is None else float(sample_rate),
@@ -143,7 +144,7 @@ class Recordings:
             simulated=bool(simulated),
             time_unit=DAYS if dated else str(time_unit),
             stimulations=stimulations,
-            subject_channels=own_channels or dict(subject_channels or {}),
+            subject_channels=out_of_order(own_channels or subject_channels or {}, channel_names),
         )
         for series in self._description.series:
             if times is None:

@@ -54,7 +54,7 @@ def test_it_warns_outside_the_training_range(linear):
 @pytest.mark.filterwarnings("ignore:The forecast leaves")
 def test_it_warns_of_an_unstable_law(linear):
     law = linear[0]._stored.fitted.model.law
-    law.shape = type(law.shape)(**vars(law.shape) | {"leak": -0.3})
+    law.coefficients[-law.coefficients.shape[1] :].diagonal().fill_(0.3)
     with pytest.warns(SteerWarning, match="unstable"):
         linear[0].forecast(RAMP)
 

@@ -18,7 +18,7 @@ def test_the_closed_form_variance_is_that_of_draws(linear, groups):
     posterior, moves = Posterior(fitted), Moves.between(fitted, np.array([0]), np.array([70]))
     rng, members = np.random.default_rng(0), groups and grouping(fitted, groups).members.double()
     scales = rng.multivariate_normal(moves.mean[0].numpy(), moves.covariance[0].numpy(), 6000)
-    scales = np.column_stack([scales, rng.normal(0, float(posterior.missed(moves.sessions)) ** 0.5, 6000)])
+    scales = np.column_stack([scales, rng.normal(0, float(posterior.missed(moves.elapsed)) ** 0.5, 6000)])
     draws = torch.einsum("mr,mrij->mij", torch.from_numpy(scales), torch.stack([*posterior.drawn_patterns(6000)]))
     if groups:
         others = 1 - torch.eye(8).double()

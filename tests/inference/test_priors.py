@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from steer_pl.inference.relevance import on_block, posterior
-from steer_pl.inference.trajectory import JUMP_VARIANCE, Course, Timeline, TrajectoryPrior
+from steer_pl.inference.timelines import Timeline
+from steer_pl.inference.trajectory import JUMP_VARIANCE, Trajectory, TrajectoryPrior
 
 
 def log_evidence(covariance, precision, information):
@@ -38,49 +39,50 @@ def test_a_shape_that_the_data_do_not_call_for_fades_and_the_other_finds_its_var
     rng = np.random.default_rng(0)
     shapes = np.array([on_block(6, slice(3)), on_block(6, slice(3, None))])
     observed = rng.standard_normal((2000, 6)) * [2, 2, 2, 0, 0, 0] + rng.standard_normal((2000, 6))
-    weights = posterior(shapes, np.ones(2), np.eye(6), observed, 100, np.ones(2000)).weights
+    weights = posterior(shapes, np.ones(2), np.eye(6), observed, 100, np.ones(2000)).relevances
     assert weights[0] == pytest.approx(4, rel=0.1) and weights[1] < 0.05
 
 
 def timeline_of(first, intervals, terms):
-    return Timeline(first, intervals, terms * ~first[:, None], np.eye(terms.shape[1])[None])
+    """A dose at the start of each interval."""
+    doses, steady = (terms * ~first[:, None])[:, None], np.zeros(terms.shape[1])
+    return Timeline(first, intervals, doses, intervals[:, None], None, steady, np.eye(terms.shape[1])[None])
 
 
 @given(st.integers(0, 999), st.integers(3, 9))
-def test_a_course_is_the_gaussian_process_that_its_law_defines(seed, count):
+def test_a_trajectory_is_the_gaussian_process_that_its_law_defines(seed, count):
     rng = np.random.default_rng(seed)
     first, jumps = (rng.random(count) < 0.2) | (np.arange(count) == 0), rng.random(count) < 0.2
-    timeline = timeline_of(first, rng.integers(1, 4, count).astype(float), rng.standard_normal((count, 2)))
-    prior = TrajectoryPrior(rng.normal(-2, 1, 3), rng.uniform(0.1, 1, 1), jumps, 0.05)
+    terms, intervals = rng.standard_normal((count, 2)), np.where(first, 1, rng.integers(1, 4, count))
+    timeline = timeline_of(first, intervals.astype(float), terms)
+    prior = TrajectoryPrior(rng.normal(-2, 1, 3), rng.uniform(0.1, 1, 1), jumps, 0)
     precision, information = rng.uniform(0.1, 9, count), rng.standard_normal(count)
 
-    # Each session's state as a linear function of independent standard normals: θ, the level, and each step's noise.
-    sources, rows = np.eye(3 + count), []
-    for k in range(count):
+    # Each session's state as a linear function of independent standard normals: θ, the level, and each day's noise.
+    sources, rows = np.eye(3 + 4 * count), []
+    for k, noise in enumerate(sources[3:].reshape(count, 4, -1)):
         state = sources[2] if first[k] else rows[-1]
-        for _ in range(0 if first[k] else int(timeline.intervals[k])):
-            state = state + prior.leak * (sources[2] - state) + prior.weights**0.5 * timeline.terms[k] @ sources[:2]
-        variance = prior.noise * timeline.intervals[k] + JUMP_VARIANCE * (first[k] or jumps[k])
-        rows.append(state + variance**0.5 * sources[3 + k])
+        for day in range(intervals[k]):
+            push = prior.relevances**0.5 * terms[k] @ sources[:2] * (day == 0 and not first[k])
+            state = state + prior.leak * (sources[2] - state) + push + prior.wander**0.5 * noise[day]
+        rows.append(state + JUMP_VARIANCE**0.5 * noise[3] * (first[k] or jumps[k]))
     covariance = np.array(rows) @ np.array(rows).T + prior.fluctuation * np.eye(count)
     after = np.linalg.inv(np.linalg.inv(covariance) + np.diag(precision))
 
-    course, unseen = (Course(timeline, prior, *own) for own in ((precision, information), np.zeros((2, count))))
-    np.testing.assert_allclose(course.mean, after @ information, atol=1e-4)
-    np.testing.assert_allclose(course.variance, after.diagonal(), atol=1e-4)
+    found, unseen = (Trajectory(timeline, prior, *own) for own in ((precision, information), np.zeros((2, count))))
+    np.testing.assert_allclose(found.mean, after @ information, atol=1e-4)
+    np.testing.assert_allclose(found.variance, after.diagonal(), atol=1e-4)
     expected = log_evidence(covariance, np.diag(precision), information)
-    assert course.log_evidence - unseen.log_evidence == pytest.approx(expected, abs=1e-3)
+    assert found.log_evidence - unseen.log_evidence == pytest.approx(expected, abs=1e-3)
 
 
 def test_a_sudden_step_is_taken_for_a_jump_and_not_smoothed_over():
     rng, index = np.random.default_rng(0), np.arange(60)
     timeline, true = timeline_of(index == 0, np.ones(60), np.ones((60, 1))), np.where(index < 25, -1.0, 1.0)
-    course = Course(
-        timeline, TrajectoryPrior.vague(timeline), np.full(60, 25.0), 25 * true + 5 * rng.standard_normal(60)
-    )
+    found = Trajectory.vague(timeline, np.full(60, 25.0), 25 * true + 5 * rng.standard_normal(60))
     for _ in range(10):
-        course = course.improved()
-    assert np.flatnonzero(course.prior.jumps).tolist() == [25] and np.abs(course.mean - true).max() < 0.3
+        found = found.improved()
+    assert np.flatnonzero(found.prior.jumps).tolist() == [25] and np.abs(found.mean - true).max() < 0.3
 
 
 def test_a_value_that_a_faded_prior_rules_out_does_not_start_far_beyond_it():

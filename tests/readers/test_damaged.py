@@ -64,7 +64,7 @@ def test_an_hdf5_file_whose_heap_never_ends_is_refused(monkeypatch):
 
 
 def test_files_are_read_where_no_second_python_can_start(monkeypatch):
-    monkeypatch.setattr(rehearsal, "_understudies", {})
+    monkeypatch.setattr(rehearsal, "_trial_readers", {})
     monkeypatch.setattr("sys.executable", "no-such-program")
     savemat("a.mat", {"lfp": LFP})
     assert steer_pl.read("a.mat").channels == 3

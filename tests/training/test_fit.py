@@ -27,8 +27,9 @@ STEER_PL = [sys.executable, "-m", "steer_pl"]
 
 
 def weights_of(run_dir, scored=False):
-    tensors = torch.load(Path(run_dir) / "checkpoints/model.pt", weights_only=True)
-    return (tensors["scored"] if scored else tensors)["weights"]
+    arrays = torch.load(Path(run_dir) / "checkpoints/model.pt", weights_only=True)
+    prefix = f"0/{'scored' if scored else 'final'}/model/"
+    return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
 
 
 def metrics_of(run_dir):
@@ -184,7 +185,8 @@ def test_loading_runs_no_code(cli, linear):
         (["--model.rank=two"], "model.rank"),
         (["--model.rank=0"], "model.rank is 0"),
         (["--data.horizon=200"], "small.npz.*too short for a horizon of 200"),
-        (["--data.path=few.npz"], "few.npz.*Too few sessions"),
+        (["--data.path=few.npz", *LEARNED], "few.npz.*Too few sessions for a baseline"),
+        (["--data.path=one.npz"], "one.npz.*needs two sessions"),
         (["--data.path=infinite.npz"], "infinite.npz.*infinite value"),
         (["--data.path=none.npz"], "none.npz.*no such file"),
         ([*LEARNED, "--model.learning_rate=1000", "--trainer.max_epochs=5"], "diverged.*learning_rate"),
@@ -193,6 +195,7 @@ def test_loading_runs_no_code(cli, linear):
 def test_a_fault_gets_a_clear_error(cli, small_npz, flags, message):
     Path("typo.yaml").write_text("model:\n  learning_rat: 1\n")
     np.savez("few.npz", activity=np.ones((3, 60, 2)))
+    np.savez("one.npz", activity=np.ones((1, 60, 2)))
     np.savez("infinite.npz", activity=np.full((9, 60, 2), np.inf))
     error = cli("fit", f"--data.path={small_npz}", *SETTLED_FLAGS, *flags, fails=True)
     assert pd.Series([error]).str.contains(message).item(), error
@@ -202,7 +205,7 @@ def test_with_patience_a_fit_slows_down_and_ends_once_validation_stops_improving
     still = {"learning_rate": 1e-12, "patience": 2, "batches_per_epoch": 3}  # so validation never improves
     run = steer_pl.fit(small_npz, config="baselines/mdssm", **QUIET | still)
     last = torch.load(run.path / "checkpoints/last.ckpt", weights_only=True)
-    assert last["global_step"] == 3 * (1 + 2 * 4) and last["optimizer_states"][0]["param_groups"][0]["lr"] == 1e-12 / 8
+    assert last["global_step"] == 3 * (1 + 2 * 4) and last["optimizer_states"][0]["param_groups"][0]["lr"] == 1e-12 / 16
 
 
 def test_counts_with_a_silent_channel_gaps_and_no_stimulus(quick_fit):
@@ -225,7 +228,9 @@ def test_no_slow_step_goes_from_one_subject_to_the_next(quick_fit):
     mixed = quick_fit(
         Recordings(**{k: v[interleaved] for k, v in arrays.items()}, subjects=subjects[interleaved]), max_epochs=0
     )
-    np.testing.assert_allclose(mixed.connectivity(), apart.connectivity()[interleaved], atol=0.03)
+    for name in "ab":
+        np.testing.assert_array_equal(mixed.subject(name).connectivity(), apart.subject(name).connectivity())
+    np.testing.assert_array_equal(mixed.protocol, apart.protocol.iloc[interleaved])
     with pytest.raises(SteerError, match="several subjects"):
         apart.forecast(np.ones((2, 2)))
 
@@ -249,11 +254,11 @@ def test_each_baseline_fits_and_beats_persistence(cli, small_npz, baseline):
 
 
 def test_staged_training_leaves_the_fast_dynamics_alone_in_its_second_stage(cli, small_npz, monkeypatch):
-    from steer_pl.training.module import SteerModule
+    from steer_pl.training.paper_module import PaperModule
 
     snapshots = []
     monkeypatch.setattr(
-        SteerModule,
+        PaperModule,
         "on_train_epoch_end",
         lambda self: snapshots.append({k: v.clone() for k, v in self.model.named_parameters()}),
     )

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from steer_pl.inference.traces.pooling import fit_pools
 
 import steer_pl
 from steer_pl.metrics.connectivity import norms, pearson
+from steer_pl.model.pooling import fit_pools
 from steer_pl.model.settings import Blueprint, ModelSettings
 from steer_pl.model.standardise import Standardised
 from steer_pl.model.state import PooledState

@@ -9,7 +9,7 @@ import pytest
 
 import steer_pl
 from steer_pl import Recordings
-from steer_pl.data.joining import joined, of_sessions
+from steer_pl.data.joining import joined
 from tests.conftest import FEATURES
 from tests.networks import LinearLaw, blocks
 
@@ -41,7 +41,7 @@ def test_a_new_channel_and_a_new_subject_are_fitted_afresh(cli, quick_fit):
     later = {name: values[10:] for name, values in arrays.items()}
     np.savez("new.npz", **later, channel_names=list("abcd"), subjects=["m1"] + ["m2"] * 5)
     assert "new channels" in cli("update", run.path, "--data.path=new.npz", "--run_dir=new")
-    assert steer_pl.load("new").connectivity().shape == (16, 4, 4)
+    assert [steer_pl.load("new").subject(name).connectivity().shape for name in ("m1", "m2")] == [(11, 4, 4), (5, 4, 4)]
     np.savez("unnamed.npz", **later, subjects=["m1"] * 6)
     assert "without names" in cli("update", run.path, "--data.path=unnamed.npz", "--run_dir=x", fails=True)
 
@@ -51,7 +51,7 @@ def test_joined_spikes_and_pulses_are_those_of_the_same_sessions_read_together()
     spikes = [{unit: rng.uniform(0, 2, 30) for unit in "ab"} for _ in range(3)]
     events = [pd.DataFrame({"time": rng.uniform(0.1, 2, 4), "site": "A"}) for _ in range(3)]
     whole, last = (Recordings.from_spikes(spikes[k:], 2, events=events[k:]) for k in (0, 2))
-    both = joined([(whole, np.arange(2)), (last, np.arange(1))], of_sessions(whole._description, np.arange(3)))
+    both = joined([(whole, np.arange(2)), (last, np.arange(1))], whole._description)
     assert both._fingerprint == whole._fingerprint
     np.testing.assert_allclose(both._events["time"], whole._events["time"])
 

@@ -18,7 +18,7 @@ class Compensation:
         self.probes, self.inputs, variances = probes, inputs, factor.posterior.variances
         self.curve, self.steepness = network.curve(self.probes), self._steepness(network)
         # How many of each row's weights the data set, rather than the prior.
-        self.determined = torch.from_numpy(factor.axes**2 @ (1 - variances).sum(1)).float()
+        self.determined = torch.from_numpy(factor.axes * factor.dual @ (1 - variances).sum(1)).float()
         self.spread = torch.from_numpy(factor.posterior.basis * np.sqrt(factor.strengths @ variances)).float()
         self.exposure = self._exposure(network)
 

@@ -4,6 +4,8 @@ A change of weights moves the activity, from which W₀ can imitate the change. 
 hundreds of steps, so W₀ is integrated out of each.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from jaxtyping import Float
@@ -18,10 +20,27 @@ from steer_pl.model.observations.trace_factor import Quadratic
 # A motif answers for what it would do to activity and inputs of this share of their variance, in every direction. No
 # model is exact, and without this a large change along a faint pattern would be fitted to its flaws.
 _REGULARISER = 0.03
+# A cell's connections tend to share a sign (Dale's law). The evidence chooses among these variances of a sender's mean
+# weight, as multiples of that of its weights about the mean.
+_SENDER_SHARES = (0, 1, 3, 10, 30)
+
+
+class _Rows(NamedTuple):
+    """A basis over the receiving units in which W₀'s prior is white and the metric is diagonal."""
+
+    axes: Matrix
+    dual: Matrix  # its transpose gives the coordinates
+    strengths: Float[np.ndarray, "units"]
+
+    @classmethod
+    def of(cls, metric: Matrix, sender_share: float) -> "_Rows":
+        root = np.eye(len(metric)) + (np.sqrt(1 + sender_share * len(metric)) - 1) / len(metric)
+        strengths, axes = np.linalg.eigh(root @ metric @ root)
+        return cls(root @ axes, np.linalg.solve(root, axes), strengths.clip(0))
 
 
 class KroneckerFactor(Factor):
-    posterior: Posterior  # of W₀, with its rows turned into the metric's `axes`
+    posterior: Posterior  # of W₀, with its rows in the basis `axes`
 
     def __init__(
         self,
@@ -35,8 +54,11 @@ class KroneckerFactor(Factor):
         self.score, self.metric, self.grams, self.drift_curvature = local.score, local.metric, local.grams, local.drift
         (self.priors, self.baseline_prior), self.centred = priors, centred
         self.baseline, self.relevances = baseline, relevances
-        strengths, self.axes = np.linalg.eigh(self.metric)
-        self.strengths, self.gram, units = strengths.clip(0), self.grams.sum(0, dtype=float), len(self.metric)
+        self.gram, units = self.grams.sum(0, dtype=float), len(self.metric)
+        options = (_Rows.of(self.metric, share) for share in _SENDER_SHARES)
+        self.axes, self.dual, self.strengths = max(
+            options, key=lambda rows: self._baseline_posterior(rows).log_evidence
+        )
         variances = _REGULARISER * self.gram.diagonal() / self.gram[-1, -1]
         variances[:units] = variances[:units].mean() + local.state_variance / 2
         self.regulariser: Float[np.ndarray, "sessions features"] = np.outer(self.grams[:, -1, -1], variances)
@@ -44,16 +66,7 @@ class KroneckerFactor(Factor):
         self.regularised[:, :: len(variances) + 1] += self.regulariser
 
     def update_baseline(self) -> None:
-        (shapes, fixed, widest), units = self.baseline_prior, len(self.baseline)
-        information = self.axes.T @ (self.score.sum(0, dtype=float) + self.metric @ self.baseline @ self.gram)
-        relevances, updates = self.relevances, 3
-        if relevances is None:
-            relevances, updates = wide(shapes, self.gram * self.strengths.sum(), 1e4), 8
-        found = posterior(shapes, relevances, self.gram, information, updates, self.strengths, fixed)
-        variances = found.relevances * shapes[:, :units, :units].trace(axis1=1, axis2=2)
-        if (excess := variances.sum() / widest) > 1:
-            relevances = found.relevances / np.where(variances > 0, excess, 1)
-            found = posterior(shapes, relevances, self.gram, information, 0, self.strengths, fixed)
+        found = self._baseline_posterior(_Rows(self.axes, self.dual, self.strengths))
         self.score -= np.float32(self.metric @ (self.axes @ found.mean - self.baseline)) @ self.grams
         self.posterior, self.baseline, self.relevances = found, self.axes @ found.mean, found.relevances
 
@@ -71,24 +84,24 @@ class KroneckerFactor(Factor):
         return Projection(score, curvature, (np.float64(self.grams @ mean) @ own.basis, slack))
 
     def on_scales(self, along: Projection, post: Pattern, present: PerSession) -> tuple[PerSession, PerSession]:
-        (overlaps, slack), turned = along.with_baseline, post.mean @ self.axes
+        (overlaps, slack), turned = along.with_baseline, post.mean @ self.dual
         moved = slack - self._response * np.outer(turned, present @ overlaps)
         precision = along.curvature * np.vdot(self.metric, post.moment)
         information = along.score @ post.mean - overlaps @ (turned * self.strengths @ moved)
         return precision, information - self.centred * precision * information.sum() / (precision.sum() + 1e-300)
 
     def on_post(self, along: Projection, mean: PerSession, variance: PerSession) -> Conditional:
-        (overlaps, slack), loaded = along.with_baseline, self.axes * self.strengths
+        (overlaps, slack), loaded = along.with_baseline, self.dual * self.strengths
         return Conditional(
             self.metric * ((mean**2 + variance) @ along.curvature),
             mean @ along.score - loaded @ (slack @ (mean @ overlaps)),
-            (loaded * (self._response @ (mean @ overlaps) ** 2)) @ self.axes.T,
+            (loaded * (self._response @ (mean @ overlaps) ** 2)) @ self.dual.T,
         )
 
     def on_pre(self, along: Projection, post: Pattern, mean: PerSession, variance: PerSession) -> Conditional:
         reach = np.float64(np.float32(mean**2 + variance) @ self.regularised).reshape(self.gram.shape)
         cross = np.float64(np.tensordot(np.float32(mean), self.grams, 1)) @ self.posterior.basis
-        turned, score = post.mean @ self.axes, self.score.reshape(-1, len(reach))
+        turned, score = post.mean @ self.dual, self.score.reshape(-1, len(reach))
         return Conditional(
             reach * np.vdot(self.metric, post.moment),
             np.float32(np.outer(mean, post.mean).ravel()) @ score
@@ -116,6 +129,19 @@ class KroneckerFactor(Factor):
     def curvatures_of_spread(self, motif: Motif) -> tuple[np.ndarray, np.ndarray]:
         sending = self.regularised @ np.float32(motif.pre.covariance.ravel())
         return np.full((1, 1), np.vdot(self.metric, motif.post.covariance)), sending[:, None]
+
+    def _baseline_posterior(self, rows: _Rows) -> Posterior:
+        (shapes, fixed, widest), units = self.baseline_prior, len(self.baseline)
+        information = rows.axes.T @ (self.score.sum(0, dtype=float) + self.metric @ self.baseline @ self.gram)
+        relevances, updates = self.relevances, 3
+        if relevances is None:
+            relevances, updates = wide(shapes, self.gram * rows.strengths.sum(), 1e4), 8
+        found = posterior(shapes, relevances, self.gram, information, updates, rows.strengths, fixed)
+        variances = found.relevances * shapes[:, :units, :units].trace(axis1=1, axis2=2)
+        if (excess := variances.sum() / widest) > 1:
+            relevances = found.relevances / np.where(variances > 0, excess, 1)
+            found = posterior(shapes, relevances, self.gram, information, 0, rows.strengths, fixed)
+        return found
 
     @property
     def _response(self) -> Float[np.ndarray, "units features"]:

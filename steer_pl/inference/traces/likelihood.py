@@ -65,7 +65,7 @@ class TraceLikelihood(Likelihood):
         feedback_spread = (1 + in_feedback * _FEEDBACK_SPREAD**2).rsqrt()
         self.drift_scale, self.drift_basis, drift = self._drift_block(means, factor.drift_curvature)
         self.axes, self.basis = torch.from_numpy(factor.axes), torch.from_numpy(factor.posterior.basis)
-        found, baseline = factor.posterior, factor.axes.T @ own.baseline
+        found, baseline = factor.posterior, factor.dual.T @ own.baseline
         start = found.locate(baseline)
         self.blocks = [
             CorrelatedBlock((own.parameters / self.scale).double(), roots),

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from steer_pl.inference.weighting import growth_with_rate, likeliest_growth, relative_rates, weighted
 
 from steer_pl.data.stretches import Stretches
+from steer_pl.model.observations.counts import Counts
+from steer_pl.model.observations.noise import likeliest_growth, weighted
 
 SAMPLES, UNITS = 9_000, 6
 
@@ -33,5 +34,5 @@ def test_the_variance_of_poisson_counts_goes_with_their_rate_and_that_of_added_n
     growths = []
     for errors in (torch.poisson(rates, generator) - rates, torch.randn(rates.shape, generator=generator)):
         data = stretches(rates + errors + zero)
-        growths.append(growth_with_rate(data, errors, relative_rates(data, errors, zero), zero))
+        growths.append(Counts().growth(data, errors, Counts().relative_variance(None, data, errors, None, zero), zero))
     assert growths[0] > 0.85 and growths[1] < 0.1
