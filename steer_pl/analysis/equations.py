@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from steer_pl.inference.uncertainty import ONE_SIDED
 from steer_pl.model.laws import PolynomialLaw
@@ -32,11 +32,11 @@ class Equation(NamedTuple):
 def equations(fitted: Fitted) -> list[Equation | None]:
     """One for each motif, or None where the data do not determine it.
 
-    They are fitted where states and doses that were seen are paired at random, so that their effects part.
+    They are fitted where the states and the features' values that were seen are paired at random, to part their effects.
     """
     model, law, rng = fitted.model, fitted.model.law, np.random.default_rng(0)
     embedding, drive = fitted.history.pooled[rng.choice(fitted.seen, _POINTS)], fitted.doses
-    drive = drive[rng.choice(len(drive), _POINTS)].clone()
+    drive = drive.gather(0, torch.from_numpy(rng.choice(len(drive), (_POINTS, drive.shape[1]))))
     embedding = embedding + 0.3 * embedding.std(0) * torch.from_numpy(rng.standard_normal(embedding.shape)).float()
     drive[:, -1] = 1
     scales = model.scales(embedding).double().numpy()
@@ -66,7 +66,8 @@ def equations(fitted: Fitted) -> list[Equation | None]:
         if change.std() <= (rounding := 1e-6 * np.abs(scales[:, motif]).max()):
             found.append(Equation(f"Δc{motif + 1} = {change.mean() * (abs(change.mean()) > rounding):.3g}", 1.0))
             continue
-        chosen = _sparse_terms(library, change)
+        allowed = np.flatnonzero(_beyond_straight(library, terms, change, drawn[..., motif]))
+        chosen = allowed[_sparse_terms(library[:, allowed], change)].tolist()
         if uncertainty is not None and uncertainty.leaks[motif].prod() <= 0:  # the law's members share one leak
             chosen = [index for index in chosen if terms[index] != (len(varied) + motif,)]
         chosen = _determined(library, chosen, change, drawn[..., motif])
@@ -94,6 +95,16 @@ def _candidates(variables: list[np.ndarray], features: int, degree: int) -> tupl
         if (size := np.linalg.norm(rest := column - basis @ (basis.T @ column))) > 1e-5:
             basis, distinct = np.column_stack([basis, rest / size]), [*distinct, index]
     return [terms[index] for index in distinct], library[:, distinct]
+
+
+def _beyond_straight(
+    library: Library, terms: list[Term], target: Float[np.ndarray, "points"], drawn: Float[np.ndarray, "members points"]
+) -> Bool[np.ndarray, "terms"]:
+    """The straight terms, and the powers and products that surely add to them. Any other would only stand in for one."""
+    straight = np.array([len(term) < 2 for term in terms])
+    basis = np.linalg.qr(library[:, straight])[0]
+    curved = library - basis @ (basis.T @ library)
+    return straight | (np.abs(target @ curved) > ONE_SIDED * (drawn @ curved).std(0))
 
 
 def _sparse_terms(library: Library, target: Float[np.ndarray, "points"]) -> list[int]:

@@ -56,7 +56,7 @@ def what_was_found(run: StoredRun) -> str:
 
 
 def _listed(subjects_by_kind: dict[str, list[str]]) -> str:
-    parts = (_KINDS[kind] + f" ({abridge(own, 30)})" * bool(own) for kind, own in subjects_by_kind.items())
+    parts = (_KINDS[kind] + f" (in {abridge(own, 30)})" * bool(own) for kind, own in subjects_by_kind.items())
     return ", and in ".join(parts)
 
 

@@ -51,7 +51,9 @@ def motif_agreement(fitted: Fitted, source: WindowSource) -> dict[str, Any]:
     agreement = ChangeAgreement()
     for part in in_chunks(np.arange(len(probes)), model.state.units):
         agreement.update(*(dynamics.weights(scales[part]) - dynamics.shared() for dynamics, scales in changes))
-    correlation = agreement.compute()["correlation"]
+    if not np.isfinite(correlation := agreement.compute()["correlation"]):
+        sentence = "Motifs cannot be compared between two halves of the training sessions, since one shows no change."
+        return {"delta_w_correlation": correlation, "motif_cosines": matched.tolist(), "sentence": sentence}
     return {
         "delta_w_correlation": correlation,
         "motif_cosines": matched.tolist(),
@@ -66,8 +68,8 @@ def median_agreement(of_subjects: list[dict[str, Any]]) -> dict[str, Any]:
         return of_subjects[0]
     return {
         "delta_w_correlation": (median := float(np.median(values))),
-        "sentence": f"Between two halves of a subject's training sessions, ΔW correlates {median:.2f}, in the median "
-        f"of the {len(values)} that have enough sessions.",
+        "sentence": f"Between two halves of a subject's training sessions, ΔW correlates {median:.2f}. That is the "
+        f"median over those that have enough sessions and show a change: {len(values)} of {len(of_subjects)}.",
     }
 
 

@@ -17,7 +17,7 @@ _SESSIONS_SHOWN, _PATHWAYS_SHOWN, _FEATURES_SHOWN = 24, 12, 4
 
 def print_scores(metrics: dict[str, Any], everything: bool = False) -> None:
     if "not_scored" in metrics:
-        print(f"\nThere are no scores, and no law or forecast: {metrics['not_scored']}.{_labels(metrics)}\n")
+        print(f"\nThere are no scores, and no law or forecast{_labels(metrics)}: {metrics['not_scored']}.\n")
         return
     print(f"\nScores{_labels(metrics)}")
     if everything:

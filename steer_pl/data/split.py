@@ -50,8 +50,7 @@ def split_sessions(description: Description, test_fraction: float, validation_fr
 def too_few_to_score(description: Description) -> str:
     count = max(map(len, description.series))
     return (
-        f"{count} session{'s' * (count > 1)} cannot give 2 for training, 1 for validation and some to hold out, "
-        "which by default takes 5"
+        f"{'1 session is' if count == 1 else f'{count} sessions are'} too few to hold any out (by default that takes 5)"
     )
 
 

@@ -130,7 +130,7 @@ def course_picture(fitted: Fitted) -> Shown:
 def _draw_protocol(axes: Axes, known: Description) -> None:
     """The first subject's, with a row for each feature and a bar for each session or stimulation."""
     (times, protocol, _), names = known.doses(known.series[0]), known.protocol_names[:_FEATURES]
-    width = np.diff(np.unique(times)).min(initial=1e30)
+    width = np.diff(np.unique(times)).min(initial=1e30) * (0.5 if len(times) < 30 else 1)
     for row, values in enumerate(protocol.T[:_FEATURES]):
         heights = 0.85 * values / (np.abs(values).max() or 1)
         # One outline for all the bars, since a thousand rectangles take seconds to draw.
@@ -148,7 +148,7 @@ def change_picture(fitted: Fitted) -> Shown:
     """Between the two sessions of the first subject that differ most, since a change may have faded by the last."""
     known, names, series = fitted.description, fitted.unit_names, fitted.description.series[0]
     apart = torch.cdist(fitted.scales[series], fitted.scales[series])
-    start, end = np.sort(series[list(divmod(int(apart.argmax()), len(series)))])
+    start, end = np.sort(series[list(divmod(int(apart.argmax()), len(series))) if apart.any() else [0, -1]])
     change = change_of(fitted, fitted.scales[start], Moves.between(fitted, np.array([start]), np.array([end])), None)
     estimate, lower, upper = change.estimate[0], change.lower[0], change.upper[0]
     with_inputs, certain = "input_change" in kinds_found(fitted), (lower > 0) | (upper < 0)

@@ -20,13 +20,14 @@ from tests.networks import LinearLaw, blocks
 
 pytestmark = pytest.mark.xdist_group("cohort")
 # Cells, sessions and samples. The sham animal's network never changes, and the last animal was recorded only twice.
-ANIMALS = {"ann": (6, 14, 200), "<b>bo</b>": (4, 12, 150), "sham": (5, 10, 200), "twice": (5, 2, 200)}
+ANIMALS = {"ann": (6, 14, 200), "<b>bo</b>": (4, 12, 300), "sham": (5, 10, 200), "twice": (5, 2, 200)}
 SETTINGS = QUIET | {"form": "voltage", "observation": "gaussian", "max_epochs": 2}
 
 
 def animal(name):
     units, sessions, steps = ANIMALS[name]
     network = LinearLaw(list(ANIMALS).index(name), units, (1e9, 1e9) if name == "sham" else (6.0, 3.0))
+    network.input_weights = 2 * network.pre  # so that the activity visits both motifs alike
     return network, *network.run(blocks(network.rng, sessions, 2), steps)
 
 
@@ -80,7 +81,7 @@ def test_a_subjects_view_forecasts_and_pickles(cohort, cli):
     np.testing.assert_array_equal(own.forecast(protocol).connectivity(), expected)
     with pytest.raises(SteerError, match="Did you mean 'ann'"):
         cohort.subject("anne")
-    with pytest.raises(SteerError, match="2 sessions cannot give"):
+    with pytest.raises(SteerError, match="2 sessions are too few"):
         cohort.forecast(protocol, subject="twice")
     assert "--subject" in cli("pathways", "run", fails=True) and "Wrote" in cli("pathways", "run", "--subject=ann")
     assert "Subject twice\nThere is no rule" in cli("explain", "run")
@@ -90,7 +91,7 @@ def test_a_subjects_view_forecasts_and_pickles(cohort, cli):
 def test_the_controls_and_the_report_say_who_changed(cohort, cli):
     printed = cli("report", "run")
     evidence, page = json.loads(Path("run/evidence.json").read_text()), Path("run/report.html").read_text()
-    assert evidence["change"]["subjects"] == ["ann", "<b>bo</b>"] and "(ann, <b>bo</b>)" in printed
+    assert evidence["change"]["subjects"] == ["ann", "<b>bo</b>"] and "(in ann, <b>bo</b>)" in printed
     assert evidence["subjects"]["sham"]["change"]["supported"] is False
     assert "Subject &lt;b&gt;bo" in page and "<b>bo" not in page
     own = cohort.subject("sham").report()
@@ -99,11 +100,11 @@ def test_the_controls_and_the_report_say_who_changed(cohort, cli):
 
 def test_new_sessions_go_to_their_own_animals(cohort, cli):
     network, _, weights = animal("<b>bo</b>")
-    arrays, later = network.run(np.tile([1.4, 0.2], (2, 1)), 150)
-    write_npz(Path("new.npz"), new := together({"<b>bo</b>": arrays}))
+    arrays, later = network.run(np.tile([1.4, 0.2], (2, 1)), 300)
+    np.savez("new.npz", **arrays, subjects=["<b>bo</b>"] * 2)
     assert "afresh" not in cli("update", "run", "--data.path=new.npz", "--run_dir=second")
     before = cohort.subject("ann").connectivity()
-    for run in (steer_pl.load("second"), cohort.update(new)):
+    for run in (steer_pl.load("second"), cohort.update(together({"<b>bo</b>": arrays}))):
         change = run.subject("<b>bo</b>").change(11).estimate
         assert np.corrcoef(change.ravel(), (later[-1] - weights[-1]).ravel())[0, 1] > 0.7
         np.testing.assert_array_equal(run.subject("ann").connectivity(), before)

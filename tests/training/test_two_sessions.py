@@ -12,7 +12,7 @@ from tests.conftest import QUIET
 
 
 def test_two_sessions_give_a_change_with_bands_and_say_why_there_is_no_more(cli):
-    recordings, weights = simulate_induction("voltage", "oja", 1)
+    recordings, weights = simulate_induction("rate", "bcm", 1)
     write_npz(Path("two.npz"), recordings)
     printed = cli("fit", "--data.path=two.npz", "--run_dir=run", "--tracking.mode=disabled")
     run, true = steer_pl.load("run"), weights[1] - weights[0]
@@ -21,7 +21,7 @@ def test_two_sessions_give_a_change_with_bands_and_say_why_there_is_no_more(cli)
     assert np.mean((change.lower <= true) & (true <= change.upper)) > 0.8
     assert "no scores" in printed and not any(key.startswith(("test/", "val/")) for key in run.metrics)
     for command in (["explain"], ["test"], ["forecast", "--sessions=2", "--out=next"], ["compare"]):
-        assert "2 sessions cannot give" in cli(command[0], "run", *command[1:], fails=True)
+        assert "2 sessions are too few" in cli(command[0], "run", *command[1:], fails=True)
     assert "there was a change in the connections" in cli("report", "run")
     assert "There is no forecast" in Path("run/report.html").read_text()
 
