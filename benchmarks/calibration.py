@@ -23,7 +23,7 @@ from workers import workers
 
 import steer_pl
 from steer_pl.analysis.controls import CLAIMS, judge_claims
-from steer_pl.inference.uncertainty import ONE_SIDED
+from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.report.drawing import save_figure, styled
 from steer_pl.reproduction.benchmarks import keep_table
 from steer_pl.simulators.circuits import simulate_circuit

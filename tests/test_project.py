@@ -29,6 +29,7 @@ LAYERS = (
     "kernels",
     "model",
     "inference",
+    "finishing",
     "paper",
     "metrics",
     "runs",
@@ -117,7 +118,7 @@ def test_imports_point_one_way():
             ]
             used = {module.split(".")[1] for module in modules if module.startswith("steer_pl.")}
             assert not used & set(LAYERS[level + 1 :]), path
-            if layer in ("kernels", "model", "inference", "paper", "runs", "analysis"):
+            if layer in ("kernels", "model", "inference", "finishing", "paper", "runs", "analysis"):
                 assert not any(module.startswith(("lightning", "wandb")) for module in modules), path
 
 

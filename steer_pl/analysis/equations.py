@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float
 
-from steer_pl.inference.uncertainty import ONE_SIDED
+from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.model.laws import PolynomialLaw
 from steer_pl.runs.fitted import Fitted
 
@@ -32,7 +32,7 @@ class Equation(NamedTuple):
 def equations(fitted: Fitted) -> list[Equation | None]:
     """One for each motif, or None where the data do not determine it.
 
-    They are fitted where the states and the features' values that were seen are paired at random, to part their effects.
+    They are fitted where the states and the features' values that were seen are paired at random, so effects part.
     """
     model, law, rng = fitted.model, fitted.model.law, np.random.default_rng(0)
     embedding, drive = fitted.history.pooled[rng.choice(fitted.seen, _POINTS)], fitted.doses
@@ -100,7 +100,7 @@ def _candidates(variables: list[np.ndarray], features: int, degree: int) -> tupl
 def _beyond_straight(
     library: Library, terms: list[Term], target: Float[np.ndarray, "points"], drawn: Float[np.ndarray, "members points"]
 ) -> Bool[np.ndarray, "terms"]:
-    """The straight terms, and the powers and products that surely add to them. Any other would only stand in for one."""
+    """The straight terms, and the powers and products that surely add to them. Others only stand in for those."""
     straight = np.array([len(term) < 2 for term in terms])
     basis = np.linalg.qr(library[:, straight])[0]
     curved = library - basis @ (basis.T @ library)

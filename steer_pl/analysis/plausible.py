@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.analysis.future import Future
-from steer_pl.inference.uncertainty import ONE_SIDED
+from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.model.laws import PolynomialLaw
 
 Drives = Float[Tensor, "candidates steps drive"]

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.errors import SteerWarning
-from steer_pl.inference.uncertainty import ONE_SIDED
+from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.model.point_process import PointProcess
 from steer_pl.runs.fitted import Fitted
 

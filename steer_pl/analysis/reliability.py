@@ -12,8 +12,9 @@ from scipy.optimize import linear_sum_assignment
 from steer_pl.data.split import approaches, longest_lead, within
 from steer_pl.data.truth import GroundTruth
 from steer_pl.data.windows import WindowSource
+from steer_pl.finishing.export import export
+from steer_pl.finishing.tracking import track_sessions
 from steer_pl.inference.fit import Fit
-from steer_pl.inference.tracking import track_sessions
 from steer_pl.metrics.connectivity import ChangeAgreement, norms, pearson
 from steer_pl.metrics.dsa import SHORTEST, dsa
 from steer_pl.model.dynamics import LowRankDynamics
@@ -38,9 +39,8 @@ def motif_agreement(fitted: Fitted, source: WindowSource) -> dict[str, Any]:
     for half in (np.sort(shuffled[::2]), np.sort(shuffled[1::2])):
         if max(map(len, within(fitted.description.series, half))) < 2:
             return {"sentence": "Motif agreement needs more training sessions of each subject; compare seeds instead."}
-        refitted, calibration, embeddings, drift = (
-            Fit.start(scaffold, source, half, 0).rounds(_AGREEMENT_ROUNDS).export()
-        )
+        fit = Fit.start(scaffold, source, half, 0).rounds(_AGREEMENT_ROUNDS)
+        refitted, calibration, embeddings, drift = export(fit)
         assert isinstance(refitted.dynamics, LowRankDynamics)
         factors.append(refitted.dynamics.motifs.factors())
         history = track_sessions(refitted, calibration, fitted.description, source, (embeddings, drift), half)

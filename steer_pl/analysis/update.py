@@ -11,7 +11,7 @@ from steer_pl.data.recordings import Recordings
 from steer_pl.data.subjects import subject_recordings
 from steer_pl.data.windows import WindowSource
 from steer_pl.errors import SteerError, abridge, naming, suggest
-from steer_pl.inference.tracking import track_sessions
+from steer_pl.finishing.tracking import track_sessions
 from steer_pl.model.encoders import Evidence
 from steer_pl.paper.tracking import infer, track
 from steer_pl.readers.clips import numbered as numbered_names

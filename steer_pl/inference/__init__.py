@@ -8,6 +8,5 @@ trajectory.py    the law as the prior on a motif's scale over the sessions; `tim
 smoother.py      the one smoother across sessions
 relevance.py     priors whose strength the data set
 estimate.py      one round: closed-form updates, then the optimiser of `descent.py` on the objective
-fit.py           the lifecycle: start, rounds, checkpoint, export, and a restart on more sessions
-tracking.py      sessions that a finished model has not seen
+fit.py           the lifecycle: start, rounds, checkpoint, and a restart on more sessions
 """

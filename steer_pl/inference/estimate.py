@@ -11,10 +11,10 @@ import torch
 
 from steer_pl.inference.descent import descend
 from steer_pl.inference.factor import Factor, Motif
-from steer_pl.inference.fitted_law import likeliest_law
 from steer_pl.inference.motifs import updated_motifs
 from steer_pl.inference.objective import Move, Objective
 from steer_pl.inference.observation import Observation
+from steer_pl.inference.trajectory import likeliest_law
 
 BREAKDOWNS = (np.linalg.LinAlgError, torch.linalg.LinAlgError)  # what a matrix that is no longer finite gives
 DIVERGED = "The fit diverged. Look for artefacts with steer-pl inspect --plot, or set --model.observation."

@@ -15,14 +15,14 @@ from steer_pl.data.windows import WindowSource
 from steer_pl.errors import SteerError
 from steer_pl.inference.descent import descend
 from steer_pl.inference.estimate import BREAKDOWNS, DIVERGED, Estimate
-from steer_pl.inference.export import Exported, export
 from steer_pl.inference.factor import Motif, Pattern
-from steer_pl.inference.history import History
 from steer_pl.inference.objective import Move, Objective
 from steer_pl.inference.problem import Problem
 from steer_pl.inference.start import observation_of, scaffold_for, start
 from steer_pl.inference.timelines import in_order
 from steer_pl.inference.trajectory import Trajectory, TrajectoryPrior
+from steer_pl.model.encoders import Embeddings
+from steer_pl.model.observations.rig import Drift
 from steer_pl.model.settings import Blueprint, ModelSettings
 from steer_pl.model.steer import Steer
 
@@ -53,7 +53,6 @@ class Fit:
     loss: float = np.nan  # the objective after the last round, per recorded value
     converged: bool = False
     _before: torch.Tensor | None = None
-    _exported: Exported | None = None
 
     @classmethod
     def start(
@@ -72,7 +71,7 @@ class Fit:
 
     @linear_algebra()
     def begin_round(self) -> Objective:
-        self._before, self._exported = self._change(), None
+        self._before = self._change()
         return self.estimate.begin_round()
 
     @linear_algebra()
@@ -94,15 +93,10 @@ class Fit:
                 self.end_round(objective, descend(objective, objective.size, EVALUATIONS))
         return self
 
-    @linear_algebra()
-    def export(self) -> Exported:
-        self._exported = self._exported or export(self.estimate, self.source.description, self.order, self.seed)
-        return self._exported
-
     @torch.no_grad()
     @linear_algebra()
-    def on(self, sessions: Sessions, history: History) -> "Fit":
-        """A fit to other sessions that starts from this one. `history` is what this one's model made of them."""
+    def on(self, sessions: Sessions, scales: Embeddings, drift: Drift | None) -> "Fit":
+        """A fit to other sessions that starts from this one. The scales and the drift are guesses, for all sessions."""
         old, description = self.estimate, self.source.description
         order, problem = (
             in_order(description, sessions),
@@ -110,10 +104,10 @@ class Fit:
         )
         law = old.law if len(problem.laws) == len(old.observation.problem.laws) else 0
         motifs = [
-            Motif(motif.post, motif.pre, Trajectory.through(problem.timeline(law), scales).improved())
-            for motif, scales in zip(old.motifs, history.pooled[order].double().numpy().T, strict=False)
+            Motif(motif.post, motif.pre, Trajectory.through(problem.timeline(law), guess).improved())
+            for motif, guess in zip(old.motifs, scales[order].double().numpy().T, strict=False)
         ]
-        drift = history.drift.pooled[order] if history.drift else torch.zeros(0)
+        drift = torch.zeros(0) if drift is None else drift[order]
         estimate = Estimate(old.observation.on(self.source, order, problem, motifs, drift), motifs, law)
         estimate.update()
         estimate.put_in_order()

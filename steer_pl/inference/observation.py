@@ -1,14 +1,13 @@
 """What a kind of recording gives the fit. The motifs, the law, the objective and the lifecycle are the same for all.
 
 A new kind of trace needs only a `Link` in `model.observations`. A recording of another form implements `Observation`,
-and is listed in `inference.start`.
+is listed in `inference.start`, and says in `finishing` how it is stored.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Protocol, Self
 
-import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -16,10 +15,7 @@ from torch import Tensor
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
 from steer_pl.inference.factor import Factor, Means, Motif
-from steer_pl.inference.history import Drifts, History
 from steer_pl.inference.problem import Problem
-from steer_pl.inference.uncertainty import Visibility
-from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.observations.rig import Drift
 from steer_pl.model.steer import Steer
 
@@ -53,17 +49,6 @@ class Likelihood(ABC):
     @abstractmethod
     def accept(self, moves: list[Tensor], motifs: list[Motif]) -> float:
         """Give the observation these parameters. Returns how far their posterior is from their prior."""
-
-
-class Reading(NamedTuple):
-    """What a finished model has been asked to read: the last sessions of an experiment."""
-
-    source: WindowSource
-    known: History | tuple[Embeddings, Drift]  # the history of the earlier sessions, or what the fit made of `seen`
-    seen: Sessions
-    series: list[Sessions]
-    intervals: Float[np.ndarray, "sessions"]  # from each session to the next
-    expected: Callable[[Evidence], Embeddings]  # the causal estimates of the scales, given such evidence
 
 
 class Observation(ABC):
@@ -105,10 +90,6 @@ class Observation(ABC):
         """The same circuit in other sessions, given a guess at their scales and their rig's state."""
 
     @abstractmethod
-    def export(self, motifs: list[Motif], seed: int) -> tuple[Steer, list[Motif], Drift, Visibility]:
-        """A model with all but the motifs and the law, the motifs in its units, and each session's rig."""
-
-    @abstractmethod
     def state(self) -> dict[str, Any]:
         """As arrays, tensors and plain values."""
 
@@ -124,8 +105,3 @@ class Observation(ABC):
         motifs: list[Motif],
         device: torch.device,
     ) -> Self: ...
-
-    @staticmethod
-    @abstractmethod
-    def read(model: Steer, reading: Reading) -> tuple[Evidence, Drifts]:
-        """Each session's likelihood in the scales of a finished model, and its rig's state."""

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from steer_pl.inference.relevance import Posterior, Relevances, posterior
 from steer_pl.inference.smoother import Smoother, propagate
-from steer_pl.inference.timelines import PerSession, Timeline
+from steer_pl.inference.timelines import Candidate, PerSession, Timeline
 
 Columns = Float[np.ndarray, "sessions columns"]
 
@@ -25,6 +25,7 @@ JUMP_VARIANCE = 1.0
 # because no rule is quite of the law's form, and a few sessions that it happens to fit must not hide that.
 _LOG_SPREADS = np.array([1.5, 0.5, 2.0])
 _USUAL_WANDER, _USUAL_FLUCTUATION = 0.05, 0.01
+_MEMORY_COST = np.log(20)  # minus the log prior odds, for each motif, that the protocol is remembered
 
 
 class TrajectoryPrior(NamedTuple):
@@ -178,6 +179,15 @@ class Trajectory:
     def _unexplained(self) -> Columns:
         """What is left of each column of the design after the wander has explained what it can."""
         return self.design - self._smoothed(self.design * self.precision[:, None])
+
+
+def likeliest_law(laws: list[Candidate], trajectories: list[Trajectory]) -> int:
+    if len(laws) == 1:
+        return 0
+    evidence = [sum(trajectory.evidence_on(law.timeline) for trajectory in trajectories) for law in laws]
+    return int(
+        np.argmax(evidence - _MEMORY_COST * len(trajectories) * np.array([law.shape.memory > 0 for law in laws]))
+    )
 
 
 def accumulated(leak: Any, intervals: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from steer_pl.data.split import LEAD, Sessions, approaches, within
 from steer_pl.data.windows import WindowSource
-from steer_pl.inference.fitted_law import assign_law, calibration_of, law_afterwards
-from steer_pl.inference.history import Calibration
-from steer_pl.inference.random_walk import STEP_VARIANCES, choose_step_variance, misfit, smooth, tempered
+from steer_pl.finishing.history import Calibration
+from steer_pl.finishing.law import assign_law, calibration_of, law_afterwards
+from steer_pl.finishing.random_walk import STEP_VARIANCES, choose_step_variance, misfit, smooth, tempered
 from steer_pl.inference.timelines import candidate, candidates, in_order
 from steer_pl.inference.trajectory import Trajectory
 from steer_pl.model.dynamics import LowRankDynamics

@@ -9,6 +9,7 @@ from torch import nn
 
 from steer_pl.data.split import Sessions, Split, within
 from steer_pl.data.windows import Windows, WindowSource
+from steer_pl.finishing.export import export
 from steer_pl.inference.fit import Fit
 from steer_pl.model.baselines import SessionRidge
 from steer_pl.model.dynamics import LowRankDynamics
@@ -95,7 +96,7 @@ def _from_closed_form(settings: ModelSettings, source: WindowSource, split: Spli
         "hard_orthogonality": False,
     }
     plain |= {"encoder": "none", "ridge": None} if ridge else {"encoder": "solver"}
-    start = Fit.start(replace(settings, **plain, observation="gaussian"), source, split.seen, seed).export()
+    start = export(Fit.start(replace(settings, **plain, observation="gaussian"), source, split.seen, seed))
     old, found = start.model.dynamics, start.model.settings
     assert isinstance(old, LowRankDynamics) and start.model.readout is not None
     names = ("rank", "form", "tau", "saturation", "plastic_inputs", "plastic_bias", "stimulus_products")

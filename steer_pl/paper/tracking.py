@@ -8,8 +8,8 @@ from torch import Tensor
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions, within
 from steer_pl.data.windows import MOST_TILES, WindowSource
-from steer_pl.inference.history import Calibration, History
-from steer_pl.inference.random_walk import smooth
+from steer_pl.finishing.history import Calibration, History
+from steer_pl.finishing.random_walk import smooth
 from steer_pl.model.encoders import PRIOR_VARIANCE, Embeddings, Evidence
 from steer_pl.model.laws import Law
 from steer_pl.model.steer import Steer

@@ -123,7 +123,7 @@ def read_manifest(path: Path, reading: Reading) -> Schedule:
     times, in_days = np.full(rows, np.nan), False
     if (i := table.find("time")) is not None and any(text["time"]):
         times, dated = table.times(i)
-        in_days = dated or plain(as_typed.names[i]) in ("day", "days")
+        in_days = dated or plain(as_typed.names[i]) in ("day", "days", "date")
     features = {name[9:]: table.numbers(i) for i, name in enumerate(table.names) if plain(name).startswith("protocol_")}
     spelling: dict[str, str] = {}
     sessions: dict[tuple[str, str], Session] = {}

@@ -15,7 +15,7 @@ from steer_pl.analysis.posterior import Moves
 from steer_pl.analysis.response import respond
 from steer_pl.data.description import Description
 from steer_pl.data.windows import WindowSource
-from steer_pl.inference.uncertainty import ONE_SIDED
+from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.report.drawing import (
     COLOURS,
     GREY,

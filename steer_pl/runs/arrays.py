@@ -9,8 +9,8 @@ from torch.nn.utils.parametrize import is_parametrized
 
 from steer_pl.data.description import Description
 from steer_pl.data.split import Split
-from steer_pl.inference.history import Calibration, Drifts, History
-from steer_pl.inference.uncertainty import Uncertainty
+from steer_pl.finishing.history import Calibration, Drifts, History
+from steer_pl.finishing.uncertainty import Uncertainty
 from steer_pl.model.encoders import Evidence
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.steer import Steer

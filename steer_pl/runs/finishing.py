@@ -6,17 +6,18 @@ import numpy as np
 import torch
 
 from steer_pl.data.split import Split, within
+from steer_pl.finishing.export import export
+from steer_pl.finishing.random_walk import choose_step_variance
+from steer_pl.finishing.tracking import track_sessions
+from steer_pl.finishing.within_pools import variance_within_pools
 from steer_pl.inference.fit import Fit
-from steer_pl.inference.random_walk import choose_step_variance
-from steer_pl.inference.tracking import track_sessions
 from steer_pl.runs.fitted import Fitted
-from steer_pl.runs.within_pools import variance_within_pools
 
 
 @torch.no_grad()
 def finished(fit: Fit, split: Split) -> Fitted:
     """The model is made final first. Only then are the sessions read that it has not seen."""
-    model, calibration, embeddings, drift = found = fit.export()
+    model, calibration, embeddings, drift = found = export(fit)
     source, description, seen = fit.source, fit.source.description, np.sort(fit.order)
     if model.blueprint.pools and calibration.uncertainty is not None:
         uncertainty = calibration.uncertainty._replace(within_pools=variance_within_pools(found, source, seen))

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions, Split
-from steer_pl.inference.history import Calibration, Drifts, History
-from steer_pl.inference.tracking import follow, updated
+from steer_pl.finishing.history import Calibration, Drifts, History
+from steer_pl.finishing.tracking import follow, updated
 from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.observations.rig import Drift
 from steer_pl.model.standardise import Standardised

@@ -4,8 +4,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from steer_pl.inference.history import Calibration
-from steer_pl.inference.uncertainty import WRONG_FORM
+from steer_pl.finishing.history import Calibration
+from steer_pl.finishing.uncertainty import WRONG_FORM
 from steer_pl.model.laws import MEMBERS, PolynomialLaw
 from steer_pl.model.steer import Steer
 

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from steer_pl.data.dataset import SessionData
 from steer_pl.errors import naming
+from steer_pl.finishing.export import export
 from steer_pl.inference.descent import WhitenedLBFGS
 from steer_pl.inference.fit import EVALUATIONS, Fit
 from steer_pl.inference.objective import Objective
@@ -34,6 +35,7 @@ class SteerModule(LightningModule):
         self.subjects: dict[str, SessionData] = {}  # this process's share
         self.fits: dict[str, Fit] = {}
         self.stored: dict[str, dict[str, Any]] = {}  # each subject's state in the checkpoint that is resumed
+        self.scores: dict[str, dict[str, float]] = {}  # of validation, since each subject's last round
         self.optimiser = WhitenedLBFGS(EVALUATIONS)
         self.objective: Objective | None = None
 
@@ -88,6 +90,7 @@ class SteerModule(LightningModule):
         if fit and self.objective:
             with self.about(name):
                 fit.end_round(self.objective, self.optimiser.move.detach())
+            self.scores.pop(name, None)
         self.objective = None
 
     def on_train_epoch_end(self) -> None:
@@ -96,11 +99,10 @@ class SteerModule(LightningModule):
 
     def validation_step(self, names: list[str], batch_index: int) -> None:
         """The model has just been fitted to these sessions too."""
-        scores = {}
-        for name in names:
-            (model, _, embeddings, drift), data = self.fits[name].export(), self.subjects[name]
-            scores[name] = validation_scores(model, data.source, data.split.validation, embeddings, drift)
-        if scores := self.gathered(scores):
+        for name in (name for name in names if name not in self.scores):
+            (model, _, embeddings, drift), data = export(self.fits[name]), self.subjects[name]
+            self.scores[name] = validation_scores(model, data.source, data.split.validation, embeddings, drift)
+        if scores := self.gathered(self.scores):
             self.log_dict(cohort_metrics(list(scores.values())), batch_size=1, rank_zero_only=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -86,7 +86,7 @@ def fit_subjects(job: Job) -> tuple[list[Circuit], dict[str, Any], int]:
             data = module.subjects[name]
             circuits[name] = job.scored(scored := finished(fit, data.split), data, folders[name])
             if data.split.test.size and not job.scores_only:
-                refit.fits[name] = fit.on(_everything(data), scored.history)
+                refit.fits[name] = fit.on(_everything(data), *scored.history.guess)
     if refit.fits:
         refit_trainer(trainer, max_epochs=math.ceil(trainer.current_epoch * _REFIT_ROUNDS)).fit(refit)
     fits: dict[str, Fit] = module.fits | refit.fits

@@ -141,6 +141,6 @@ def _refitted(
     source, everything = data.source, np.arange(data.source.recordings.sessions)
     split = replace(old.scored.split, test=np.append(old.scored.split.test, everything[len(old.fitted.scales) :]))
     scored = replace(with_new_sessions(old.scored, growth.added, source.horizon, source.stimulus_lag), split=split)
-    fit = Fit.restored(state, source).on(everything, growth.tracked.history).rounds(_ROUNDS)
+    fit = Fit.restored(state, source).on(everything, *growth.tracked.history.guess).rounds(_ROUNDS)
     metrics = {name: value for name, value in old.metrics.items() if not name.startswith("test/")}
     return Circuit(finished(fit, split), scored, metrics | score_stage(scored, data, "test"), old.example), fit.state()

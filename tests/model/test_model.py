@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from steer_pl.data.windows import Windows
-from steer_pl.inference.random_walk import smooth
+from steer_pl.finishing.random_walk import smooth
 from steer_pl.model.encoders import PRIOR_VARIANCE, Evidence
 from steer_pl.model.laws import PolynomialLaw, RnnLaw
 from steer_pl.model.settings import Blueprint, LawShape, ModelSettings

@@ -10,9 +10,9 @@ from steer_pl.analysis.verdicts.claims import ALPHA, Claim
 from steer_pl.analysis.verdicts.comparisons import Comparisons
 from steer_pl.analysis.verdicts.hypotheses import Hypotheses
 from steer_pl.data.dataset import SessionData
+from steer_pl.finishing.uncertainty import ONE_SIDED, best_seen
 from steer_pl.inference.fit import Fit
 from steer_pl.inference.spikes.observation import SpikeObservation
-from steer_pl.inference.uncertainty import ONE_SIDED, best_seen
 from steer_pl.model.point_process import BASELINE, GAIN, REST, SITE_GAINS
 from steer_pl.model.settings import ModelSettings
 from steer_pl.model.steer import Steer

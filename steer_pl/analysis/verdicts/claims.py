@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from statsmodels.stats.multitest import multipletests
 
-from steer_pl.inference.uncertainty import ONE_SIDED
+from steer_pl.finishing.uncertainty import ONE_SIDED
 
 ALPHA = 0.05
 SMALLEST_P = 1e-3  # no calibration vouches for less

@@ -11,7 +11,7 @@ from torch import Tensor
 from steer_pl.analysis.future import why_no_law
 from steer_pl.analysis.verdicts.claims import ALPHA, Claim
 from steer_pl.data.split import Sessions, approaches, longest_lead
-from steer_pl.inference.random_walk import smooth, tempered
+from steer_pl.finishing.random_walk import smooth, tempered
 from steer_pl.model.encoders import Evidence
 from steer_pl.runs.fitted import Fitted
 

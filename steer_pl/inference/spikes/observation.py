@@ -19,8 +19,6 @@ from steer_pl.inference.problem import Problem
 from steer_pl.inference.relevance import Matrix
 from steer_pl.inference.spikes.factor import RowFactor
 from steer_pl.inference.spikes.priors import coupling_moments, motif_priors
-from steer_pl.inference.spikes.reading import read_spikes
-from steer_pl.inference.uncertainty import Visibility
 from steer_pl.kernels.spike_scan import LAGS, Trains
 from steer_pl.model.observations.rig import Drift
 from steer_pl.model.observations.spike_factor import LONGEST_STEP, DriftPrior, Local, SessionReader, Theta, in_threads
@@ -33,7 +31,7 @@ _COUPLING_SPREAD, _FILTER_SPREAD, _CONSTANT_SPREAD = 1.0, 2.0, 30.0
 # A synapse acts after a delay, for a few ticks. What shows in the very next tick is shared input.
 USUAL_PROFILE = np.tile(np.arange(LAGS) ** 2 * np.exp(2 - np.arange(LAGS) / 1.5) / 9, 2)
 _PROFILE_SPREAD = 0.3 * (USUAL_PROFILE > 0) + 1e-6
-_LEAST_COUPLING, _VANISHED = 0.01, 1e-3
+_LEAST_COUPLING = 0.01
 
 
 @dataclass
@@ -48,8 +46,6 @@ class SpikeObservation(Observation):
     drift_prior: DriftPrior
     log_likelihood: float = np.nan  # before the last step
     pathway_precision: float = 0.0  # of the coupling within one site's units, at unit norm
-
-    read = staticmethod(read_spikes)
 
     def step(self, motifs: list[Motif], update: Update | None) -> tuple[RowFactor, list[Motif]]:
         changes, before, units, reader = self._changes(motifs), self.theta, len(self.theta), self.reader
@@ -114,35 +110,6 @@ class SpikeObservation(Observation):
     ) -> "SpikeObservation":
         trains = trains_of(self.scaffold, source, order)
         return replace(self, problem=problem, trains=trains, drift=drift.mT.double().numpy())
-
-    def export(self, motifs: list[Motif], seed: int) -> tuple[Steer, list[Motif], Drift, Visibility]:
-        model, units, peak = (
-            self.scaffold.blank(seed, rank=len(motifs) or 1),
-            len(self.theta),
-            self.profile[:LAGS].max(),
-        )
-        dynamics, size = model.dynamics, np.sqrt(np.mean(self.gate**2)) + 1e-30
-        assert isinstance(dynamics, PointProcess)
-        values = {name: getattr(self.scaffold.dynamics, name) for name in ("companions", "sources", "rest")} | {
-            "base": self.theta[:, :units] * peak,
-            "drift_prior": np.array(self.drift_prior),
-            "filters": self.theta,
-            "gate": self.gate / size,
-            "profile": self.profile / peak,
-        }
-        for name, value in values.items():
-            getattr(dynamics, name).copy_(torch.as_tensor(value))
-        dynamics.summarise_inputs()
-        # Where no motif raises the evidence there is no change, and only its direction is of use, to tests.
-        shrunk = 1 if self.problem.settings.rank or any(motif.gain > 0 for motif in motifs) else _VANISHED
-        motifs = [replace(one, post=one.post.times(peak * size), pre=one.pre.times(shrunk)) for one in motifs]
-        # Spikes visit every direction, but errors are shared by the units that change together.
-        sides = [side.mean for motif in motifs for side in (motif.post, motif.pre)]
-        together = (
-            sum(np.outer(side, side) / (side @ side + 1e-30) for side in sides) + len(sides) * np.eye(units) / units
-        )
-        drift = torch.from_numpy(self.drift).mT.float()
-        return model, motifs, drift, Visibility(together, self.pathway_precision / peak**2)
 
     def state(self) -> dict[str, Any]:
         return {one.name: getattr(self, one.name) for one in fields(self)[3:]}

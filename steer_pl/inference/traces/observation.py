@@ -15,13 +15,10 @@ from steer_pl.inference.factor import Means, Motif
 from steer_pl.inference.observation import Observation, Update
 from steer_pl.inference.problem import Problem
 from steer_pl.inference.relevance import Relevances
-from steer_pl.inference.traces.export import export_traces
 from steer_pl.inference.traces.factor import KroneckerFactor
 from steer_pl.inference.traces.likelihood import TraceLikelihood
 from steer_pl.inference.traces.priors import trace_priors
-from steer_pl.inference.traces.reading import read_traces
 from steer_pl.inference.traces.settling import settle
-from steer_pl.inference.uncertainty import Visibility
 from steer_pl.kernels.filtering import Filter, Samples
 from steer_pl.model.observations.link import Extent
 from steer_pl.model.observations.network import Factored, Network
@@ -52,8 +49,6 @@ class TraceObservation(Observation):
     roughness: float = 0.0  # the share of the drift's variance that does not last from one session to the next
     baseline_relevances: Relevances | None = None
     growth: float = 0.0  # see `model.observations.noise`
-
-    read = staticmethod(read_traces)
 
     @classmethod
     def blank(cls, scaffold: Steer, problem: Problem, data: Stretches, layout: Layout) -> "TraceObservation":
@@ -130,9 +125,6 @@ class TraceObservation(Observation):
         )
         other.meet(motifs)
         return other
-
-    def export(self, motifs: list[Motif], seed: int) -> tuple[Steer, list[Motif], Drift, Visibility]:
-        return export_traces(self, motifs, seed)
 
     def state(self) -> dict[str, Any]:
         return {one.name: getattr(self, one.name) for one in fields(self)[3:]}

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 
 from steer_pl.data.split import Sessions
-from steer_pl.inference.history import Drifts, History
-from steer_pl.inference.observation import Reading
+from steer_pl.finishing.history import Drifts, History, Reading
 from steer_pl.inference.smoother import Smoother
 from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.observations.rig import Rig

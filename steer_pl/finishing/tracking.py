@@ -13,11 +13,11 @@ from torch import Tensor
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions, within
 from steer_pl.data.windows import WindowSource
+from steer_pl.finishing.history import Calibration, History, Reading
+from steer_pl.finishing.spike_reading import read_spikes
+from steer_pl.finishing.trace_reading import read_traces
 from steer_pl.inference.fit import linear_algebra
-from steer_pl.inference.history import Calibration, History
-from steer_pl.inference.observation import Reading
 from steer_pl.inference.smoother import Matrices, Smoother, Vectors, propagate
-from steer_pl.inference.start import observation_of
 from steer_pl.inference.trajectory import accumulated
 from steer_pl.model.encoders import PRIOR_VARIANCE, Embeddings, Evidence
 from steer_pl.model.laws import Law, PolynomialLaw
@@ -58,7 +58,7 @@ def track_sessions(
     if not (plastic or model.spiking):  # static traces have no drift either
         return History(nothing, nothing, nothing)
     reading = Reading(source, known, seen, series, model.law.intervals(drive).double().numpy(), expected)
-    evidence, drifts = observation_of(model).read(model, reading)
+    evidence, drifts = (read_spikes if model.spiking else read_traces)(model, reading)
     if not plastic:
         return History(nothing, nothing, nothing, None, drifts)
     states = follow(model.law, calibration, evidence, series, drive)

@@ -7,24 +7,14 @@ import torch
 
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions
-from steer_pl.inference.history import Calibration
+from steer_pl.finishing.history import Calibration
 from steer_pl.inference.timelines import Candidate
-from steer_pl.inference.trajectory import Trajectory
+from steer_pl.inference.trajectory import Trajectory, likeliest_law
 from steer_pl.model.laws import MEMBERS, PolynomialLaw
 from steer_pl.model.steer import Steer
 
 _UPDATES = 8
 _LEADS = 400
-_MEMORY_COST = np.log(20)  # minus the log prior odds, for each motif, that the protocol is remembered
-
-
-def likeliest_law(laws: list[Candidate], trajectories: list[Trajectory]) -> int:
-    if len(laws) == 1:
-        return 0
-    evidence = [sum(trajectory.evidence_on(law.timeline) for trajectory in trajectories) for law in laws]
-    return int(
-        np.argmax(evidence - _MEMORY_COST * len(trajectories) * np.array([law.shape.memory > 0 for law in laws]))
-    )
 
 
 def law_afterwards(laws: list[Candidate], trajectories: list[Trajectory]) -> tuple[Candidate, list[Trajectory]]:

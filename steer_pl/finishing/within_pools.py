@@ -11,7 +11,7 @@ from torch import Tensor
 
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
-from steer_pl.inference.export import Exported
+from steer_pl.finishing.export import Exported
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.reading import read_stretches
 

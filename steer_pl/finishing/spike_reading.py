@@ -3,8 +3,7 @@
 import numpy as np
 import torch
 
-from steer_pl.inference.history import Drifts, History
-from steer_pl.inference.observation import Reading
+from steer_pl.finishing.history import Drifts, History, Reading
 from steer_pl.model.encoders import Evidence
 from steer_pl.model.observations.spike_factor import in_threads
 from steer_pl.model.observations.spike_trains import read_trains

@@ -34,7 +34,7 @@ class Uncertainty(NamedTuple):
     post: Float[Tensor, "rank+1 units units"]
     pre: Float[Tensor, "rank+1 units units"]
     leaks: Float[Tensor, "rank 2"]  # the 90% band of each
-    within_pools: Float[Tensor, "rank"] | None = None  # see `runs.within_pools`
+    within_pools: Float[Tensor, "rank"] | None = None  # see `within_pools.py`
 
 
 def uncertainty_about(motifs: list[Motif], visibility: Visibility) -> Uncertainty:

@@ -1,12 +1,16 @@
 """What a finished fit knows of each session, and of its own errors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 from torch import Tensor
 
-from steer_pl.inference.uncertainty import Uncertainty
+from steer_pl.data.split import Sessions
+from steer_pl.data.windows import WindowSource
+from steer_pl.finishing.uncertainty import Uncertainty
 from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.observations.rig import Drift
 
@@ -42,3 +46,19 @@ class History:
     causal: Embeddings  # with earlier sessions and the law: where forecasts start
     evidence: Evidence | None = None
     drift: Drifts | None = None
+
+    @property
+    def guess(self) -> tuple[Embeddings, Drift | None]:
+        """From which a fit to these sessions can start."""
+        return self.pooled, self.drift and self.drift.pooled
+
+
+class Reading(NamedTuple):
+    """What a finished model has been asked to read: the last sessions of an experiment."""
+
+    source: WindowSource
+    known: History | tuple[Embeddings, Drift]  # the history of the earlier sessions, or what the fit made of `seen`
+    seen: Sessions
+    series: list[Sessions]
+    intervals: Float[np.ndarray, "sessions"]  # from each session to the next
+    expected: Callable[[Evidence], Embeddings]  # the causal estimates of the scales, given such evidence

@@ -1,17 +1,17 @@
 """From the posterior to the model that a run stores."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from steer_pl.data.description import Description
-from steer_pl.data.split import Sessions
-from steer_pl.inference.estimate import Estimate
-from steer_pl.inference.fitted_law import assign_law, calibration_of, law_afterwards
-from steer_pl.inference.history import Calibration
-from steer_pl.inference.uncertainty import uncertainty_about
+from steer_pl.finishing.history import Calibration
+from steer_pl.finishing.law import assign_law, calibration_of, law_afterwards
+from steer_pl.finishing.spike_export import export_spikes
+from steer_pl.finishing.trace_export import export_traces
+from steer_pl.finishing.uncertainty import uncertainty_about
+from steer_pl.inference.fit import Fit, linear_algebra
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.encoders import Embeddings
 from steer_pl.model.observations.rig import Drift
@@ -28,8 +28,11 @@ class Exported(NamedTuple):
 
 
 @torch.no_grad()
-def export(estimate: Estimate, description: Description, order: Sessions, seed: int) -> Exported:
-    model, motifs, own_drift, visibility = estimate.observation.export(estimate.motifs, seed)
+@linear_algebra()
+def export(fit: Fit) -> Exported:
+    estimate, description, order, seed = fit.estimate, fit.source.description, fit.order, fit.seed
+    of_kind: Any = export_spikes if estimate.observation.scaffold.spiking else export_traces
+    model, motifs, own_drift, visibility = of_kind(estimate.observation, estimate.motifs, seed)
     dynamics, laws = model.dynamics, estimate.observation.problem.laws
     assert isinstance(dynamics, LowRankDynamics) and model.readout is not None
     embeddings, drift = (

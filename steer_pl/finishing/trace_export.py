@@ -1,27 +1,24 @@
 """From the posterior of a fit to traces to the fast model and the rig that a run stores."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from steer_pl.data.stretches import Stretches
+from steer_pl.finishing.uncertainty import Visibility, best_seen
 from steer_pl.inference.factor import Motif, Pattern
-from steer_pl.inference.uncertainty import Visibility, best_seen
+from steer_pl.inference.traces.observation import TraceObservation
 from steer_pl.model.observations.network import Network, StepWeights
 from steer_pl.model.observations.rig import Drift
 from steer_pl.model.observations.trace_factor import quadratic
 from steer_pl.model.steer import Steer
 
-if TYPE_CHECKING:
-    from steer_pl.inference.traces.observation import TraceObservation
-
 _SAMPLES = 30_000
 
 
 def export_traces(
-    own: "TraceObservation", motifs: list[Motif], seed: int
+    own: TraceObservation, motifs: list[Motif], seed: int
 ) -> tuple[Steer, list[Motif], Drift, Visibility]:
     network, given = own.network, own.scaffold.settings
     model = own.scaffold.blank(
