@@ -209,7 +209,7 @@ def main() -> None:
     ]
     every, six = (
         cases(tuple(cell._replace(full=cell.full and full) for cell in chosen), *SETS[options.set])
-        for full in (not options.fewer, False)
+        for full in (not (options.fewer or options.quick), False)
     )
     kept = options.set == "report" and not (options.quick or options.only or settings)
 

@@ -117,41 +117,41 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
     with torch.no_grad():
         closed = 1 - target.left(future.scales(future.drive(compared))[:, -1] - future.start_scales)
         members = 1 - _plausible_distances(search, compared)
-    if not target.pull.any():  # the target is to stay put, and no distance is left if that is met
+    if not target.overlap.any():  # the target is to stay put, and no distance is left if that is met
         closed, members = closed + 1, members + 1
     lower, upper = np.quantile(members.numpy(), BAND, axis=1)
     comparison = pd.DataFrame(
         {"dose": compared.abs().sum((1, 2)), "closed": closed, "closed_lower": lower, "closed_upper": upper},
         pd.Index(["designed", "best constant", "no stimulation"], name="protocol"),
     )
-    doubts = []
+    cautions = []
     if closed[0] < REACHED:
         most = 1 - float(target.left(target.best_change))
         advice = "Allow more sessions, a larger dose or wider bounds, if the law can go there at all."
-        doubts.append(
+        cautions.append(
             f"The target is out of reach: the best protocol closes {closed[0]:.0%} of the squared distance. "
             + (f"The motifs span only {most:.0%} of it." if 0 < most < REACHED else advice)
         )
     probability = float((members[0] > members[2]).double().mean())
     if probability < LIKELY:
-        doubts.append(
+        cautions.append(
             f"This plan is not advised: it ends nearer to the target than no stimulation with a probability of only "
             f"{probability:.0%}. Record more varied sessions first; steer-pl suggest says which."
         )
     if search.overshoot(protocol[None]) > 0:
-        doubts.append(
+        cautions.append(
             f"No allowed protocol keeps the circuit within max_excursion {max_excursion:g} of its recorded states."
         )
-    for message in doubts:
+    for message in cautions:
         warnings.warn(message, SteerWarning, stacklevel=3)
     return Design(
         forecast.protocol,
         forecast,
         comparison,
         pd.DataFrame(constant.numpy(), forecast.protocol.index, names),
-        pd.Series((future.start_scales + target.best_change).numpy(), motif_names(len(target.pull))),
+        pd.Series((future.start_scales + target.best_change).numpy(), motif_names(len(target.overlap))),
         bool(closed[0] >= REACHED),
-        [*doubts, *forecast.warnings],
+        [*cautions, *forecast.warnings],
         probability,
     )
 

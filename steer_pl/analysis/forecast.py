@@ -51,7 +51,7 @@ class Forecast:
             for values in (self._scales, *_band(self._paths))
         )
         self.protocol = pd.DataFrame(protocol.values, index, protocol.names)
-        self.warnings = [*_doubts_about_protocol(future, protocol), *self._doubts_about_law(drive)]
+        self.warnings = [*_cautions_about_protocol(future, protocol), *self._cautions_about_law(drive)]
         for message in self.warnings:
             warnings.warn(message, SteerWarning, stacklevel=4)
 
@@ -104,25 +104,25 @@ class Forecast:
         subjects = np.full(len(scales), fitted.description.subject_index[self._future.series[0]])
         return respond(fitted, stimulus, scales, subjects, from_rest=False)
 
-    def _doubts_about_law(self, drive: Float[Tensor, "steps drive"]) -> list[str]:
+    def _cautions_about_law(self, drive: Float[Tensor, "steps drive"]) -> list[str]:
         law, start = self._model.law, self._future.start
         path = law.run(start, drive)
         if not path.isfinite().all():
             return ["The law is unstable under this protocol: the forecast diverges. Forecast fewer sessions."]
         rates = torch.linalg.eigvals(jacobian(law, path[:-1], drive[1:])).abs().amax(1).log()
-        doubts = []
+        cautions = []
         if rates.mean() > 0.01 or rates.sum() > np.log(_GROWTH_FEARED):
-            doubts.append(
+            cautions.append(
                 f"The law is unstable under this protocol: an error grows {float(rates.sum().exp()):.3g}-fold "
                 "over the forecast, so trust its first sessions only."
             )
         beyond = float(excursion(self._future, self._scales).max())
         if beyond > 1:
-            doubts.append(
+            cautions.append(
                 f"The forecast leaves the motif scales that were recorded by {beyond:.1f} times their range. "
                 "No data show that the law holds there."
             )
-        return doubts
+        return cautions
 
 
 def excursion(future: Future, scales: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch rank"]:
@@ -136,11 +136,11 @@ def _band(draws: Float[Tensor, "members *shape"]) -> Float[Tensor, "2 *shape"]:
     return torch.from_numpy(np.quantile(draws.nan_to_num(0, 1e30, -1e30).numpy(), BAND, axis=0)).float()
 
 
-def _doubts_about_protocol(future: Future, protocol: Protocol) -> list[str]:
+def _cautions_about_protocol(future: Future, protocol: Protocol) -> list[str]:
     seen, values, constant = training_protocol(future.fitted), protocol.values, never_varied(future.fitted)
-    doubts = []
+    cautions = []
     if constant:
-        doubts.append(
+        cautions.append(
             f"{abridge(constant)} never varied in the training sessions, so the protocol's effect is unknown. "
             "The forecast ignores it, and continues the drift that was seen."
         )
@@ -148,7 +148,7 @@ def _doubts_about_protocol(future: Future, protocol: Protocol) -> list[str]:
         gap, typical = np.median(np.diff(protocol.times)), float(future.fitted.model.law.typical_interval)
         in_days = protocol.time_unit and protocol.time_unit == future.fitted.description.time_unit
         if not (in_days or 0.5 < gap / typical < 2):
-            doubts.append(
+            cautions.append(
                 f"The protocol's sessions are {gap:g} apart, and the recorded ones {typical:g}. Check that both "
                 "count time in one unit: dates are days, and recordings without times are 1 apart."
             )
@@ -157,14 +157,14 @@ def _doubts_about_protocol(future: Future, protocol: Protocol) -> list[str]:
     outside = np.flatnonzero(((values < low - slack) | (values > high + slack)).any(0))
     if outside.size:
         ranges = (f"{protocol.names[i]} ({low[i]:.3g} to {high[i]:.3g})" for i in outside)
-        doubts.append(f"The protocol is outside the training range of {abridge(ranges, 4)}: this is extrapolation.")
+        cautions.append(f"The protocol is outside the training range of {abridge(ranges, 4)}: this is extrapolation.")
     varied = [name not in constant for name in protocol.names]
     if any(varied):
         seen, values = ((x[:, varied] - seen[:, varied].mean(0)) / seen[:, varied].std(0) for x in (seen, values))
         variance, axes = np.linalg.eigh(seen.T @ seen / len(seen))
         if (np.abs(values @ axes[:, variance < 1e-4]) > 0.1).any():
-            doubts.append(
+            cautions.append(
                 "Some features only ever varied together in the training sessions, and this protocol parts "
                 "them. Their separate effects are unknown."
             )
-    return doubts
+    return cautions

@@ -133,13 +133,13 @@ def _best(bits: Callable[[Protocols], Tensor], constraints: Constraints) -> Floa
 
 def _purpose(future: Future, shrinks: list[float]) -> str:
     names, constant = future.fitted.description.protocol_names, never_varied(future.fitted)
-    doubts = {
+    narrowed = {
         f"the effect of {name}{', which never varied' * (name in constant)}": x
         for name, x in zip(names, shrinks, strict=False)
     }
-    doubts["whether the effects saturate or interact"] = float(np.mean(shrinks[len(names) : -2]))
-    doubts["how fast a change fades"] = shrinks[-1]
-    named = [f"{name} (by {x:.0%})" for name, x in sorted(doubts.items(), key=lambda item: -item[1]) if x >= _CLEAR]
+    narrowed["whether the effects saturate or interact"] = float(np.mean(shrinks[len(names) : -2]))
+    narrowed["how fast a change fades"] = shrinks[-1]
+    named = [f"{name} (by {x:.0%})" for name, x in sorted(narrowed.items(), key=lambda item: -item[1]) if x >= _CLEAR]
     if not named:
         return "These sessions will teach little that the recorded ones have not. Allow more of them, or wider bounds."
     return f"This plan is meant to narrow the doubt about {abridge(named, 5)}."

@@ -15,10 +15,10 @@ from steer_pl.model.dynamics import LowRankDynamics
 
 
 class Target(NamedTuple):
-    """The distance left by a change d, as a share of that at the start, is 1 - 2 d·pull + dᵀ gram d."""
+    """The distance left by a change d, as a share of that at the start, is 1 - 2 d·overlap + dᵀ gram d."""
 
     gram: Float[Tensor, "rank rank"]
-    pull: Float[Tensor, "rank"]
+    overlap: Float[Tensor, "rank"]
     wanted: Float[Tensor, "units units"] | None = None  # the change of connectivity, if that is what was given
     pattern_variance: Float[Tensor, "rank"] | float = (
         0.0  # what the uncertainty of a motif's pattern adds, per squared change
@@ -26,14 +26,14 @@ class Target(NamedTuple):
 
     def left(self, change: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch"]:
         change = change.double()
-        return 1 + (change * (change @ self.gram - 2 * self.pull)).sum(-1)
+        return 1 + (change * (change @ self.gram - 2 * self.overlap)).sum(-1)
 
     def expected(self, change: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch"]:
         return self.left(change) + (self.pattern_variance * change**2).sum(-1)
 
     @property
     def best_change(self) -> Float[Tensor, "rank"]:
-        return torch.linalg.pinv(self.gram, hermitian=True) @ self.pull
+        return torch.linalg.pinv(self.gram, hermitian=True) @ self.overlap
 
 
 def make_target(future: Future, wanted: Any, back_to: Any) -> Target:
@@ -53,10 +53,10 @@ def make_target(future: Future, wanted: Any, back_to: Any) -> Target:
         values, units = _as_array(wanted), len(fitted.unit_names)
         if values.shape == (dynamics.rank,):
             gram, change = (post.T @ post) * (pre.T @ pre), values - future.start_scales
-            pull, distance = gram @ change, change @ gram @ change
+            overlap, distance = gram @ change, change @ gram @ change
         elif values.shape == (units, units):
             patterns = (posterior := Posterior(fitted)).patterns.flatten(1)
-            gram, pull, distance = patterns @ patterns.T, patterns @ values.flatten(), values.square().sum()
+            gram, overlap, distance = patterns @ patterns.T, patterns @ values.flatten(), values.square().sum()
         else:
             raise SteerError(
                 f"it has shape {tuple(values.shape)}. Give the change of connectivity as ({units}, {units}), "
@@ -64,10 +64,10 @@ def make_target(future: Future, wanted: Any, back_to: Any) -> Target:
             )
         if distance == 0:  # stay put: distances are measured against the spread of the recorded sessions
             spread = (fitted.scales - future.start_scales).double()
-            return Target(gram / ((spread @ gram) * spread).sum(1).mean().clamp(min=1e-30), pull)
+            return Target(gram / ((spread @ gram) * spread).sum(1).mean().clamp(min=1e-30), overlap)
     if values.ndim == 1:
-        return Target(gram / distance, pull / distance)
-    return Target(gram / distance, pull / distance, values, posterior.pattern_variances() / distance)
+        return Target(gram / distance, overlap / distance)
+    return Target(gram / distance, overlap / distance, values, posterior.pattern_variances() / distance)
 
 
 def drawn_distances(

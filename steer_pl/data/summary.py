@@ -17,13 +17,13 @@ def summarise(data: SessionData) -> dict[str, Any]:
     description, (owners, starts, stops) = recordings._description, recordings._segments.T
     samples = np.bincount(owners, stops - starts, recordings.sessions).astype(int)
     stretches = np.bincount(owners, minlength=recordings.sessions)
-    several, doubts, own_channels = len(description.series) > 1, [], {}
+    several, cautions, own_channels = len(description.series) > 1, [], {}
     for name in description.subject_names:
         own = recordings.subject(name) if several else recordings
         own_channels[name] = own.channel_names
-        doubts += [f"Subject {name}: " * several + doubt for doubt in _doubts_about_channels(own)]
+        cautions += [f"Subject {name}: " * several + doubt for doubt in _cautions_about_channels(own)]
     if max(map(len, own_channels.values())) > np.median(stops - starts if len(stops) else 0):
-        doubts.append(
+        cautions.append(
             "There are more channels than samples in a stretch. Check that the axes are right (--data.read.axes)."
         )
     split, seen = None, np.arange(recordings.sessions)
@@ -34,14 +34,14 @@ def summarise(data: SessionData) -> dict[str, Any]:
         if max(map(len, description.series)) < 2:
             raise SteerError(ONE_SESSION)
         if not data.split.test.size:
-            doubts.append(f"A fit will give the change, but no law and no scores: {too_few_to_score(description)}.")
+            cautions.append(f"A fit will give the change, but no law and no scores: {too_few_to_score(description)}.")
     except SteerError as error:
-        doubts.append(f"This cannot be fitted as it is. {error}")
+        cautions.append(f"This cannot be fitted as it is. {error}")
     if not description.protocol_names:
-        doubts.append("There is no stimulus or protocol, so the law can only describe drift.")
+        cautions.append("There is no stimulus or protocol, so the law can only describe drift.")
     elif not varied(description.total_doses()[seen]).any():
         default = "" if recordings._protocol_given else " It is the mean stimulus, unless you give one."
-        doubts.append(f"The protocol never varies in the training sessions, so its effect is unknown.{default}")
+        cautions.append(f"The protocol never varies in the training sessions, so its effect is unknown.{default}")
     columns = (
         description.session_names,
         description.subjects,
@@ -70,20 +70,22 @@ def summarise(data: SessionData) -> dict[str, Any]:
         "session_table": [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)],
         "split": split,
         "fingerprint": recordings._fingerprint,
-        "warnings": doubts,
+        "warnings": cautions,
     }
 
 
-def _doubts_about_channels(recordings: Recordings) -> list[str]:
+def _cautions_about_channels(recordings: Recordings) -> list[str]:
     missing, (low, high) = np.zeros(recordings.channels), np.full((2, recordings.channels), np.nan)
     for rows in recordings._passes():
         values = recordings._samples[rows].astype(np.float32, copy=False)
         missing += np.isnan(values).sum(0)
         low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
-    names, doubts = np.array(recordings.channel_names), []
+    names, cautions = np.array(recordings.channel_names), []
     if missing.any():
         share = missing.sum() / recordings._samples.size
-        doubts.append(f"{100 * share:.3g}% of the values are missing and are masked, in {abridge(names[missing > 0])}.")
+        cautions.append(
+            f"{100 * share:.3g}% of the values are missing and are masked, in {abridge(names[missing > 0])}."
+        )
     if not (high > low).all():
-        doubts.append(f"These channels never vary: {abridge(names[~(high > low)])}.")
-    return doubts
+        cautions.append(f"These channels never vary: {abridge(names[~(high > low)])}.")
+    return cautions

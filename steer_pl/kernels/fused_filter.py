@@ -90,7 +90,7 @@ def run(
     looped = -(-(units + fed_back) // COLUMNS) * COLUMNS
     weight_stride = units if len(sample_weights) > 1 else 0
     states, traces, targets = zeros(longest, width), zeros(longest, width), zeros(longest, width)
-    errors, weighted, pulls = zeros(longest, width), zeros(longest, width), zeros(longest, width)
+    errors, weighted, adjoint = zeros(longest, width), zeros(longest, width), zeros(longest, width)
     rows, carried = zeros(longest, stride), zeros(3, width)
     forward, d_forward, backward = zeros(stride, width), zeros(stride, width), zeros(units + 1, looped)
     own, d_own, metric = zeros(9, width), zeros(9, width), zeros(units, width)
@@ -153,12 +153,12 @@ def run(
                         store(traces, at, trace + load(own, _TRACE_CORRECTION * width + j) * error)
                     store(errors, at, error)
                     store(weighted, at, error * weight)
-                    store(pulls, at, zero)
+                    store(adjoint, at, zero)
             scored, total = length if len(precision) else 0, zero
-            add_product(pulls, weighted, (0, width, 1), metric, (1, scored), (0, units), (0, units))
+            add_product(adjoint, weighted, (0, width, 1), metric, (1, scored), (0, units), (0, units))
             for t in range(1, scored):
                 for j in range(0, units, LANES):
-                    total = total + load(pulls, t * width + j) * load(weighted, t * width + j)
+                    total = total + load(adjoint, t * width + j) * load(weighted, t * width + j)
             store(carried, 0, total)
             for j in range(LANES):
                 loss += carried[0, j] / 2
@@ -169,7 +169,7 @@ def run(
             if not len(d_weights):
                 continue
 
-            # `carried` holds the state's gradient, the trace's, and the error's. `pulls` becomes the current's.
+            # `carried` holds the state's gradient, the trace's, and the error's. `adjoint` becomes the current's.
             for at in range(0, 3 * width, LANES):
                 store(carried, at, zero)
             for t in range(length - 1, 0, -1):
@@ -180,7 +180,7 @@ def run(
                     state = trace = load(states, at) - gain * error
                     _add(d_own, _CORRECTION * width + j, d_state * error)
                     weight = load_first(sample_weights, (begin + t) * weight_stride + j, units - j)
-                    d_error = load(pulls, at) * weight + gain * d_state + trace_gain * d_trace
+                    d_error = load(adjoint, at) * weight + gain * d_state + trace_gain * d_trace
                     d_error = d_error + load(carried, 2 * width + j)
                     d_expected = (zero - d_error) * clamp(weight * huge, zero, one)
                     _add(d_own, _LEVEL * width + j, d_expected)
@@ -203,15 +203,15 @@ def run(
                     d_target = d_state * load(own, _STEP * width + j)
                     store(carried, j, d_state - d_target)
                     store(carried, width + j, d_earlier)
-                    store(pulls, at, d_target * (one - target * target) if rate_form else d_target)
-                _row_times(d_features, 0, pulls, t * width, backward, units)
+                    store(adjoint, at, d_target * (one - target * target) if rate_form else d_target)
+                _row_times(d_features, 0, adjoint, t * width, backward, units)
                 _row_times(carried, 2 * width, d_features, units, from_axes, fed_back)
                 for j in range(0, units, LANES):
                     through, feature = load(d_features, j), load_first(rows, t * stride + j, units - j)
                     _add(carried, j, through if rate_form else through * (one - feature * feature))
             for first in range(1, length, 64):
                 some = (first, min(first + 64, length))
-                add_product(d_forward, rows, (0, 1, stride), pulls, (0, features), some, (0, units))
+                add_product(d_forward, rows, (0, 1, stride), adjoint, (0, features), some, (0, units))
             for j in range(0, units, LANES):
                 store_first(d_starts, 2 * stretch * units + j, units - j, load(carried, j))
                 store_first(d_starts, (2 * stretch + 1) * units + j, units - j, load(carried, width + j))
