@@ -57,8 +57,10 @@ class Explanation:
         lines.append(f"Time constants, in {self.time_unit}: {_spelled(self.time_constants)}")
         if bands := [" to ".join(_spelled([end]) for end in band) for band in self.time_constant_bands]:
             lines.append(f"Their 90% bands: {abridge(bands, 16)}")
-        lines += ["", "Fixed points"] * bool(self.equations)
-        for point in self.fixed_points if self.equations else ():
+        # Where a change may never fade, the data do not determine where it ends.
+        settles = bool(self.equations) and bool(np.isfinite(self.time_constant_bands).all())
+        lines += ["", "Fixed points"] * settles
+        for point in self.fixed_points if settles else ():
             if point.scales is None:
                 lines.append(f"  {point.protocol}: none; the scales keep drifting or stay where they are")
             else:

@@ -40,7 +40,7 @@ def fit(options: Namespace) -> None:
         for circuit in run.circuits:
             if chosen := choices(run.config["model"], circuit.fitted.model):
                 print(f"Set by the data{f' of {circuit.subjects[0]}' * (len(run.circuits) > 1)}: {chosen}")
-        print_scores(run.metrics)
+        print_scores(run.metrics, means=len(run.circuits) > 1)
         print(*notes, f"Run: {run_dir}", "", what_was_found(run), _next(run_dir), sep="\n")
 
 
@@ -92,7 +92,8 @@ def validate(options: Namespace) -> None:
 
     run = load_run(options.run)
     scores = scores_again(run, options.data_path, options.command)
-    print_scores(scores | {label: run.metrics[label] for label in ("simulated", "latent")}, everything=True)
+    labels = {label: run.metrics[label] for label in ("simulated", "latent")}
+    print_scores(scores | labels, everything=True, means=len(run.circuits) > 1)
 
 
 test = validate

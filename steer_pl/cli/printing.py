@@ -15,11 +15,11 @@ if TYPE_CHECKING:
 _SESSIONS_SHOWN, _PATHWAYS_SHOWN, _FEATURES_SHOWN = 24, 12, 4
 
 
-def print_scores(metrics: dict[str, Any], everything: bool = False) -> None:
+def print_scores(metrics: dict[str, Any], everything: bool = False, means: bool = False) -> None:
     if "not_scored" in metrics:
         print(f"\nThere are no scores, and no law or forecast{_labels(metrics)}: {metrics['not_scored']}.\n")
         return
-    print(f"\nScores{_labels(metrics)}")
+    print(f"\nScores{', as means over the subjects' * means}{_labels(metrics)}")
     if everything:
         rows = [(key, shown(value), "") for key, value in metrics.items() if "/" in key]
     else:

@@ -75,7 +75,7 @@ class SessionData:
         if len(names := recordings._description.subject_names) == 1 or not recordings.stimulus_channels:
             return stimulus_lag_of(recordings, self.split.seen)
         subjects = map(recordings.subject, names)
-        return min(stimulus_lag_of(own, self._split_of(own._description).seen) for own in subjects)
+        return min(stimulus_lag_of(own, self.split_of(own._description).seen) for own in subjects)
 
     @cached_property
     def source(self) -> "WindowSource":
@@ -85,7 +85,7 @@ class SessionData:
 
     @cached_property
     def split(self) -> Split:
-        return self._split_of(self.contents[0]._description)
+        return self.split_of(self.contents[0]._description)
 
     def of_subject(self, name: str, like: Description | None = None) -> "SessionData":
         """That subject's sessions and channels, or the channels of `like`, with the whole's horizon and lag."""
@@ -100,5 +100,5 @@ class SessionData:
         own.horizon, own.lag = self.source.horizon, self.lag
         return own
 
-    def _split_of(self, description: Description) -> Split:
+    def split_of(self, description: Description) -> Split:
         return split_sessions(description, self.test_fraction, self.validation_fraction)

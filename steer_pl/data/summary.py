@@ -26,15 +26,19 @@ def summarise(data: SessionData) -> dict[str, Any]:
         cautions.append(
             "There are more channels than samples in a stretch. Check that the axes are right (--data.read.axes)."
         )
+    of_subjects = {name: description.of_sessions(description.sessions_of(name)) for name in own_channels}
     split, seen = None, np.arange(recordings.sessions)
     try:
         seen = data.split.seen
         horizon = Tiling(recordings, data.horizon, data.lag, seen).horizon
-        split = {name: len(sessions) for name, sessions in vars(data.split).items()} | {"horizon": horizon}
+        splits = {name: data.split_of(one) for name, one in of_subjects.items()}
+        split = {part: sum(len(getattr(one, part)) for one in splits.values()) for part in vars(data.split)}
+        split["horizon"] = horizon
         if max(map(len, description.series)) < 2:
             raise SteerError(ONE_SESSION)
-        if not data.split.test.size:
-            cautions.append(f"A fit will give the change, but no law and no scores: {too_few_to_score(description)}.")
+        for name in (name for name, one in splits.items() if not one.test.size):
+            lacking = f"A fit will give no law and no scores: {too_few_to_score(of_subjects[name])}."
+            cautions.append(f"Subject {name}: " * several + lacking)
     except SteerError as error:
         cautions.append(f"This cannot be fitted as it is. {error}")
     if not description.protocol_names:
