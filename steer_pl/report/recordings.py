@@ -25,7 +25,9 @@ def recordings_picture(recordings: Recordings) -> Figure:
     rate = known.sample_rate or 1
     most = _MOST_SAMPLES if recordings._spikes is None else round(_RASTER_SECONDS * rate)
     rows = [first_rows(recordings, session, most) for session in sessions]
-    shown = np.unique(np.linspace(0, recordings.channels - 1, MOST_TRACES).round().astype(int))
+    missing = np.all([np.isnan(recordings._samples[own]).all(0) for own in rows], 0)  # such as other subjects' cells
+    present = np.flatnonzero(~missing | missing.all())
+    shown = present[np.unique(np.linspace(0, len(present) - 1, MOST_TRACES).round().astype(int))]
     pooled = np.ma.masked_invalid(np.concatenate([recordings._samples[own][:, shown] for own in rows]))
     centre, spacing = pooled.mean(0).filled(0), 6 * pooled.std(0).filled(0)
     for session, own, column in zip(sessions, rows, grid.T, strict=True):
