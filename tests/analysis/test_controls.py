@@ -121,8 +121,9 @@ def test_groups_are_compared_on_each_subjects_last_step_whatever_it_is_called(cl
     assert pd.read_csv(run.path / "cohort/steps.csv").query("compared")["to"].tolist() == [5, 10, 15, 20]
 
 
-def test_a_cohort_that_lacks_some_weeks_is_compared_on_one_step():
+def test_a_cohort_that_lacks_some_weeks_is_compared_on_one_step(monkeypatch):
     """Change slows down alike in both groups, and only lesioned rats lack the last week."""
+    monkeypatch.setattr("gc.collect", lambda: 0)  # statsmodels' Holm collects garbage, which takes minutes in all
     rng, different = np.random.default_rng(0), []
     for _ in range(200):
         rows = [
