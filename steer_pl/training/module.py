@@ -78,9 +78,10 @@ class SteerModule(LightningModule):
             self.objective = None if fit is None or fit.converged else fit.begin_round()
         self.optimiser.restart(self.objective.size if self.objective else 0)
 
-    def training_step(self, batch: tuple[str, Fit | None], batch_index: int) -> Float[Tensor, ""] | None:
+    def training_step(self, batch: tuple[str, Fit | None], batch_index: int) -> Float[Tensor, ""]:
         """The objective of the batch's sessions. L-BFGS calls this at each point that it tries."""
-        return self.objective(self.optimiser.move) if self.objective and self.objective.size else None
+        move = self.optimiser.move
+        return self.objective(move) if self.objective and move.numel() else move.sum()  # DDP lets no step be skipped
 
     def optimizer_step(self, epoch: int, batch_index: int, optimizer: Any, closure: Any = None) -> None:
         optimizer.step(closure) if self.optimiser.move.numel() else closure()

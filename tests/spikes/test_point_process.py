@@ -130,13 +130,13 @@ def test_a_new_session_may_use_only_some_of_the_sites(network):
 
 
 def test_an_interrupted_fit_resumes_to_the_same_weights(monkeypatch):
-    from steer_pl.training import runner
+    from steer_pl.workflows import circuits
 
     spikes, schedule, _ = uncoupled(8, 4)
     recordings = steer_pl.Recordings.from_spikes(spikes, 20, events=schedule)
     settings = {"rank": 1, "max_epochs": 2, **QUIET}
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(runner, "_finished", lambda *_: 1 / 0)
+        patch.setattr(circuits, "finished", lambda *_: 1 / 0)
         steer_pl.fit(recordings, run_dir="broken", **settings)
     resumed, whole = (steer_pl.fit(recordings, run_dir=name, **settings) for name in ("broken", "whole"))
     np.testing.assert_allclose(resumed.connectivity(), whole.connectivity(), atol=1e-5)
