@@ -28,7 +28,7 @@ def test_the_response_to_the_shocked_odour_falls_by_a_change_in_the_input_weight
     assert shocked[3] - shocked[11] > 0.7 * fall
     assert abs(safe[2] - safe[10]) < 0.25 * fall
     evidence = run.controls()
-    assert evidence["input_change"]["supported"] and evidence["change"]["supported"] is False
+    assert evidence["input_change"]["supported"] and not evidence["change"]["supported"]
     # Flies do not interact, so whatever one seems to pass to another is an error.
     between = (run.connectivity(11) - run.connectivity(3)) * (1 - np.eye(7))
     through_flies = between @ activity[3, MEASURED].mean(0)

@@ -28,8 +28,8 @@ from steer_pl.model.steer import Steer
 _TRIAL_SAMPLES = 12_000
 _STATIC_ROUNDS, _TRIAL_ROUNDS, _TRIAL_EVALUATIONS = 2, 3, 11
 # A fast network behind a slow indicator looks much like a slow network. The indicator has to win by more than short
-# fits differ by chance, which is about this much log evidence per recorded value.
-_UNCONVERGED = 2e-3
+# fits differ by chance, in log evidence: what one motif more or less costs, and this much per recorded value.
+_ONE_MOTIF, _UNCONVERGED = 30, 2e-3
 _USUAL_TAU, _USUAL_SATURATION = 5.0, 0.5
 
 
@@ -77,7 +77,7 @@ def start_traces(
     # Each link is tried in both forms. The wrong link cannot tell which form is better, and a trial may run away.
     forms = [settings.form] if settings.form else ["voltage", "rate"][: 2 - scaffold.latent]
     links = ["gaussian", "calcium"] if settings.observation == "auto" else [settings.observation]
-    margin = _UNCONVERGED * float(few[1].scored_by_unit.sum())
+    margin = _ONE_MOTIF + _UNCONVERGED * float(few[1].scored_by_unit.sum())
     trials = [min((trial(form, link) for form in forms), key=lambda one: one.cost) for link in links]
     if (estimate := min(trials, key=lambda one: one.cost).estimate) is None:
         raise SteerError(DIVERGED)
