@@ -1,7 +1,9 @@
 """The lifecycle of one subject's fit, for every kind of recording."""
 
+import copy
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -12,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
-from steer_pl.errors import SteerError
+from steer_pl.errors import SteerError, SteerWarning
 from steer_pl.inference.descent import descend
 from steer_pl.inference.estimate import BREAKDOWNS, DIVERGED, Estimate
 from steer_pl.inference.factor import Motif, Pattern
@@ -28,6 +30,7 @@ from steer_pl.model.steer import Steer
 
 CPU = torch.device("cpu")
 EVALUATIONS = 15  # of the objective, in a round
+_STOPPED = "A round of the fit became unstable and was taken back, so the fit ended early. Check its scores."
 _ABSURD = 10  # an objective per value. Predicting nothing at all gives about 1 for traces, and 6 for spikes
 _CONVERGED = 0.1  # how far a round moves the change of the weights, relative to its size
 
@@ -52,7 +55,7 @@ class Fit:
     seed: int
     loss: float = np.nan  # the objective after the last round, per recorded value
     converged: bool = False
-    _before: torch.Tensor | None = None
+    _before: tuple[Estimate, torch.Tensor] | None = None  # the estimate and its change, while a round lasts
 
     @classmethod
     def start(
@@ -71,19 +74,27 @@ class Fit:
 
     @linear_algebra()
     def begin_round(self) -> Objective:
-        self._before = self._change()
+        self._before = replace(self.estimate, observation=copy.copy(self.estimate.observation)), self._change()
         return self.estimate.begin_round()
 
     @linear_algebra()
     def end_round(self, objective: Objective, move: Move) -> None:
-        divergence, values = self.estimate.end_round(objective, move), self.estimate.observation.values
-        self.estimate.put_in_order()
-        self.loss = (self.estimate.deviance() + divergence) / max(values, 1)
-        if not (values and self.loss < _ABSURD):
-            raise SteerError(DIVERGED)
+        """A round after which the filter is unstable is taken back, and is the last."""
         assert self._before is not None
+        (earlier, before), self._before, values = self._before, None, self.estimate.observation.values
+        loss = np.nan
+        with suppress(*BREAKDOWNS), np.errstate(all="ignore"):
+            divergence = self.estimate.end_round(objective, move)
+            loss = (self.estimate.deviance() + divergence) / max(values, 1)
+        if not loss < _ABSURD:
+            self.estimate, loss = earlier, earlier.deviance() / max(values, 1)
+        if not (values and loss < _ABSURD):
+            raise SteerError(DIVERGED)
+        if self.estimate is earlier:
+            warnings.warn(_STOPPED, SteerWarning, stacklevel=1)
+        self.estimate.put_in_order()
         after = self._change()
-        self.converged, self._before = bool(torch.dist(self._before, after) <= _CONVERGED * after.norm()), None
+        self.loss, self.converged = loss, bool(torch.dist(before, after) <= _CONVERGED * after.norm())
 
     def rounds(self, count: int) -> "Fit":
         """Without a Trainer, as the controls and an update need it."""

@@ -69,3 +69,11 @@ def test_a_newton_step_that_was_refused_does_not_come_back_as_the_start_of_the_d
     fit.converged = False
     assert fit.rounds(1).estimate.deviance() / own.values < before + 0.01
     assert np.linalg.norm(own.baseline - weights) < 0.5 * np.linalg.norm(weights)
+
+
+def test_a_round_that_ends_unstable_is_taken_back():
+    fit = started()
+    before, objective = fit.estimate.deviance(), fit.begin_round()
+    with pytest.warns(steer_pl.SteerWarning, match="taken back"):
+        fit.end_round(objective, torch.full([objective.size], torch.nan, dtype=torch.float64))
+    assert fit.converged and fit.estimate.deviance() == pytest.approx(before)
