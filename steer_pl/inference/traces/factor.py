@@ -56,9 +56,7 @@ class KroneckerFactor(Factor):
         self.baseline, self.relevances = baseline, relevances
         self.gram, units = self.grams.sum(0, dtype=float), len(self.metric)
         options = (_Rows.of(self.metric, share) for share in _SENDER_SHARES)
-        self.axes, self.dual, self.strengths = max(
-            options, key=lambda rows: self._baseline_posterior(rows).log_evidence
-        )
+        self.axes, self.dual, self.strengths = max(options, key=self._stable_evidence)
         variances = _REGULARISER * self.gram.diagonal() / self.gram[-1, -1]
         variances[:units] = variances[:units].mean() + local.state_variance / 2
         self.regulariser: Float[np.ndarray, "sessions features"] = np.outer(self.grams[:, -1, -1], variances)
@@ -129,6 +127,12 @@ class KroneckerFactor(Factor):
     def curvatures_of_spread(self, motif: Motif) -> tuple[np.ndarray, np.ndarray]:
         sending = self.regularised @ np.float32(motif.pre.covariance.ravel())
         return np.full((1, 1), np.vdot(self.metric, motif.post.covariance)), sending[:, None]
+
+    def _stable_evidence(self, rows: _Rows) -> float:
+        """Weights that share a sign add up, and are ruled out where they would keep activity going by themselves."""
+        found = self._baseline_posterior(rows)
+        growth = np.linalg.eigvals((rows.axes @ found.mean)[:, : len(rows.axes)]).real.max()
+        return found.log_evidence if growth**2 < self.baseline_prior.widest or growth < 0 else -np.inf
 
     def _baseline_posterior(self, rows: _Rows) -> Posterior:
         (shapes, fixed, widest), units = self.baseline_prior, len(self.baseline)
