@@ -136,6 +136,17 @@ class Run:
         return Run(self._stored.of_subject(str(name)))
 
     @property
+    def set_aside(self) -> list[str]:
+        """What was taken for the rig's and not for the circuit's, in sentences."""
+        several = len(circuits := self._stored.circuits) > 1
+        return [f"Subject {one.subjects[0]}: " * several + note for one in circuits for note in one.set_aside]
+
+    @property
+    def reading_warnings(self) -> list[str]:
+        """Those that were given while the run's files were read."""
+        return list(self._stored.reading_warnings)
+
+    @property
     def unit_names(self) -> list[str]:
         """The names along each axis of `connectivity`: channels, or latent units."""
         return list(self._fitted.unit_names)

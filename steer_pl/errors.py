@@ -4,6 +4,7 @@ import difflib
 import os
 import shlex
 import subprocess
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -25,6 +26,21 @@ def naming(place: object) -> Iterator[None]:
         raise SteerError(f"{place}: {error}") from error
     except OSError as error:
         raise SteerError(f"{place}: {error.strerror or error}. Check the path and its permissions.") from error
+
+
+@contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """Ours are listed, whatever the filters say, and then all are given as usual."""
+    kept: list[str] = []
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SteerWarning)
+            yield kept
+    finally:
+        kept += dict.fromkeys(str(one.message) for one in caught if one.category is SteerWarning)
+        for one in caught:
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

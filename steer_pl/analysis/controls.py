@@ -9,7 +9,6 @@ from steer_pl.analysis.verdicts.driven import judge_driven
 from steer_pl.analysis.verdicts.predictable import judge_predictable
 from steer_pl.data.dataset import SessionData
 from steer_pl.errors import abridge
-from steer_pl.runs.directory import warm_starts
 from steer_pl.runs.stored import Circuit, StoredRun
 
 CLAIMS = (*KINDS, "predictable", "stimulus_driven")
@@ -46,10 +45,8 @@ _STATEMENTS = {
 
 def judge_claims(run: StoredRun, data: SessionData) -> tuple[Claims, dict[str, Claims]]:
     """The claims about the whole run and, if it has several subjects, about each."""
-    states, changes, views = warm_starts(run), {}, {name: run.of_subject(name).circuit for name in run.subjects}
-    for name, circuit in views.items():
-        own = circuit.data(data) if name in states else data.of_subject(name)
-        changes[name] = judge_changes(circuit.fitted.model, own, states.get(name))
+    views = {name: run.of_subject(name).circuit for name in run.subjects}
+    changes = {name: judge_changes(circuit.fitted, data, name) for name, circuit in views.items()}
     if len(views) == 1:
         return _with_law(changes[run.subjects[0]], run.circuits), {}
     kinds = {kind: corrected({name: own[kind] for name, own in changes.items()}) for kind in KINDS}
@@ -101,7 +98,7 @@ def _sentence(name: str, claim: Claim) -> str:
     if claim.reason:
         return f"{unsupported}. The test is of a change in the connections, and {claim.reason}."
     if claim.details.get("self_connections_suffice"):
-        return f"{unsupported} ({figures}). Something changed, but it may be only how each unit's own activity decays."
+        return f"{unsupported} ({figures}). Something changed, but it may be only each unit's own gain, bias or decay."
     size, meaning = (claim.details[key] for key in ("smallest_detectable", "smallest_detectable_is"))
     return f"{unsupported} ({figures}). These data could have shown about {size:.2g} in {meaning}."
 

@@ -30,11 +30,15 @@ def by_site(fitted: Fitted) -> Grouping | None:
 
 @torch.no_grad()
 def kinds_found(fitted: Fitted) -> list[str]:
-    """Of `change` and `input_change`, those that the motifs have, the larger first. No test stands behind this."""
+    """Of `change` and `input_change`, those that the motifs have and that the evidence, if any, shows. The larger
+    comes first."""
     scales, units = fitted.scales[:: 1 + len(fitted.scales) // 40], fitted.model.state.units
     variances = fitted.model.dynamics.weights(scales).var(0, correction=min(1, len(scales) - 1))
     sizes = {"change": variances[:, :units].sum().sqrt(), "input_change": variances[:, units:-1].sum().sqrt()}
-    return [kind for kind in sorted(sizes, key=lambda kind: -sizes[kind]) if sizes[kind] > _NEGLIGIBLE]
+    found = {kind: bool(size > _NEGLIGIBLE) for kind, size in sizes.items()}
+    if support := fitted.calibration.support:
+        found = {"change": support.shows("recurrent"), "input_change": support.shows("inputs")}
+    return [kind for kind in sorted(sizes, key=lambda kind: -sizes[kind]) if found[kind]]
 
 
 def time_scale(fitted: Fitted) -> tuple[float, str]:
@@ -48,11 +52,10 @@ def what_was_found(run: StoredRun) -> str:
     for circuit in run.circuits:
         for kind in kinds_found(circuit.fitted):
             found.setdefault(kind, []).extend(circuit.subjects if len(run.circuits) > 1 else [])
-    return (
-        f"Not yet tested: there may be a change in {_listed(found)}."
-        if found
-        else "The fit found no change in the weights."
-    )
+    if not found:
+        return "The fit found no change in the weights."
+    tested = all(circuit.fitted.calibration.support for circuit in run.circuits)
+    return f"{'The fit found' if tested else 'Not yet tested: there may be'} a change in {_listed(found)}."
 
 
 def _listed(subjects_by_kind: dict[str, list[str]]) -> str:
@@ -124,6 +127,8 @@ def effects_of_features(fitted: Fitted) -> list[str]:
         steps = np.unique(np.geomspace(1, _FOLLOWED, 30).astype(int)) - 1
         changes = (np.nan_to_num(np.subtract(*np.asarray(read(paths[:, step])))) for step in steps)
         first = next(changes)
+        if noun == "connection":  # a unit's connection to itself cannot be told from its decay
+            np.fill_diagonal(first, 0)
         to, sender = np.unravel_index(np.abs(first).argmax(), first.shape)
         size = first[to, sender]
         halved = steps[1:][np.array([later[to, sender] for later in changes]) / (size or 1) < 0.5]

@@ -21,6 +21,8 @@ from steer_pl.runs.fitted import Fitted
 
 Members = Float[Tensor, "units groups"]  # 1 where a channel is in a group
 
+_ROUNDING = 1e-3
+
 
 @dataclass(frozen=True)
 class Change:
@@ -121,7 +123,13 @@ class Posterior:
             variance += squares @ torch.stack(
                 [self._of_factors(motif, weights, members) for motif in range(len(flat) + 1)]
             ).flatten(1)
-        return (ONE_SIDED * variance.clamp(min=0).sqrt()).unflatten(1, patterns.shape[1:]).float().numpy()
+        half = ONE_SIDED * variance.clamp(min=0).sqrt()
+        if support := self.fitted.calibration.support:
+            # Where "no change" keeps over 5% of the posterior, it lies in the band. So it always does for a unit's
+            # connection to itself, which cannot be told from its decay.
+            unshown = torch.eye(len(patterns[0])).flatten() * (members is None) if support.shows("recurrent") else 1
+            half = half.maximum((1 + _ROUNDING) * (moves.mean @ flat).abs() * unshown)
+        return half.unflatten(1, patterns.shape[1:]).float().numpy()
 
     def pattern_variances(self) -> Float[Tensor, "rank"]:
         """Of each motif's pattern, summed over its entries."""

@@ -1,6 +1,7 @@
 """New sessions' states, inferred with the model as it is."""
 
 import copy
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,15 +9,20 @@ import torch
 
 from steer_pl.data.description import Description
 from steer_pl.data.recordings import Recordings
+from steer_pl.data.screening import screened
+from steer_pl.data.screening.sessions import Session
 from steer_pl.data.subjects import subject_recordings
 from steer_pl.data.windows import WindowSource
-from steer_pl.errors import SteerError, abridge, naming, suggest
+from steer_pl.errors import SteerError, SteerWarning, abridge, naming, suggest
 from steer_pl.finishing.tracking import track_sessions
 from steer_pl.model.encoders import Evidence
+from steer_pl.model.steer import Steer
 from steer_pl.paper.tracking import infer, track
 from steer_pl.readers.clips import numbered as numbered_names
 from steer_pl.runs.fitted import Fitted
 from steer_pl.runs.stored import StoredRun
+
+_OTHER_UNIT = 2.5  # in powers of ten. A circuit that has fallen silent is not so much smaller
 
 
 def extended(run: StoredRun, recordings: Recordings) -> StoredRun:
@@ -45,7 +51,7 @@ def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stim
     if model.spiking and recordings._spikes is None:
         raise SteerError("This run models spike times. Give them by steer_pl.read or Recordings.from_spikes.")
     recordings = _like(recordings, old)
-    source = WindowSource(recordings, horizon, stimulus_lag)
+    source = WindowSource(_screened(recordings, model), horizon, stimulus_lag)
     new, known = recordings._description, old.subject_names
     if len(known) == 1 and not any(new.subjects):
         new = new.all_of(known[0])
@@ -63,6 +69,18 @@ def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stim
     first_added = 1 + max(part.max(initial=0) for part in vars(fitted.split).values())
     history = track(model.law, description, fitted.seen, alone, evidence, fitted.calibration, first_added)
     return replace(fitted, description=description, history=history)
+
+
+def _screened(recordings: Recordings, model: Steer) -> Recordings:
+    """They can only be compared with each other, so a unit that all of them have is checked against the model's."""
+    mended, notes = screened(recordings, np.arange(recordings.sessions))
+    for note in (note for own in notes.values() for note in own):
+        warnings.warn(note, SteerWarning, stacklevel=1)
+    spreads = np.array([Session(mended, index).middle_and_spread[1] for index in range(mended.sessions)])
+    ratios = spreads / model.standardiser.scale.numpy()
+    if not model.spiking and (ratios > 0).any() and abs(np.log10(ratio := np.median(ratios[ratios > 0]))) > _OTHER_UNIT:
+        raise SteerError(f"The new sessions are about {ratio:.0e} times the size of the run's. Give them in its unit.")
+    return mended
 
 
 def _like(recordings: Recordings, old: Description) -> Recordings:

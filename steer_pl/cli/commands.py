@@ -134,7 +134,7 @@ def inspect(options: Namespace) -> None:
         from steer_pl.report.drawing import save_figure
         from steer_pl.report.recordings import recordings_picture
 
-        save_figure(recordings_picture(data.contents[0]), options.plot)
+        save_figure(recordings_picture(data.contents[0], data.screened.recordings, summary["warnings"]), options.plot)
     if options.json:
         print(to_json(summary, ascii=True))
     else:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from steer_pl.data.description import Description
 from steer_pl.data.lag import stimulus_lag_of
 from steer_pl.data.recordings import Recordings
+from steer_pl.data.screening import Screened, screened
 from steer_pl.data.split import Split, split_sessions
 from steer_pl.data.subjects import subject_recordings
 from steer_pl.data.truth import GroundTruth
@@ -67,11 +68,16 @@ class SessionData:
         return recordings if self.shuffle_seed is None else recordings._shuffled(self.shuffle_seed), truth
 
     @cached_property
+    def screened(self) -> Screened:
+        """What models read."""
+        return screened(self.contents[0], self.split.seen)
+
+    @cached_property
     def lag(self) -> int:
         """It is the rig's, so one subject that shows a response in the stimulus's own row is enough."""
         if self.stimulus_lag is not None:
             return self.stimulus_lag
-        recordings = self.contents[0]
+        recordings = self.screened.recordings
         if len(names := recordings._description.subject_names) == 1 or not recordings.stimulus_channels:
             return stimulus_lag_of(recordings, self.split.seen)
         subjects = map(recordings.subject, names)
@@ -81,7 +87,7 @@ class SessionData:
     def source(self) -> "WindowSource":
         from steer_pl.data.windows import WindowSource
 
-        return WindowSource(self.contents[0], self.horizon, self.lag, self.split.seen)
+        return WindowSource(self.screened.recordings, self.horizon, self.lag, self.split.seen)
 
     @cached_property
     def split(self) -> Split:
@@ -97,6 +103,11 @@ class SessionData:
             vars(own).pop(cached, None)
         columns = [whole.channel_names.index(channel) for channel in recordings.channel_names]
         own.contents = recordings, truth.of(whole._description.sessions_of(name), columns)
+        mended, notes = self.screened
+        own.screened = Screened(
+            recordings if mended is whole else subject_recordings(mended, name, recordings._description),
+            {name: notes.get(name, [])},
+        )
         own.horizon, own.lag = self.source.horizon, self.lag
         return own
 

@@ -5,12 +5,14 @@ the others, and a change of the input passes for one between the channels.
 """
 
 import numpy as np
+import pandas as pd
 
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import Sessions
 
 _MOST_ROWS, _PATTERNS, _PAST = 20_000, 12, 2
-_FALSE_ALARMS = 1e-6
+_FALSE_ALARMS, _BEYOND_CHANCE = 1e-6, 6
+_NEARLY_ALL = 0.9
 _LEAST_SHARE = 0.25  # of what the row before explains. A nonlinear circuit leaves a little to any regressor
 
 
@@ -18,12 +20,22 @@ def stimulus_lag_of(recordings: Recordings, sessions: Sessions) -> int:
     """Events have times of their own, and are already placed a row before their effect."""
     if not recordings.stimulus_channels or recordings._events is not None or recordings._spikes is not None:
         return 1
-    segments = recordings._segments[np.isin(recordings._segments[:, 0], sessions)]
-    rows = np.concatenate([np.arange(start + _PAST, stop) for _, start, stop in segments])
-    if len(rows) > _MOST_ROWS:
-        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False))
+    if rows_are_responses(recordings, sessions):
+        return 0
+    rows = _rows(recordings, sessions)
     if len(rows) < 10 * (_PAST + 1) * _PATTERNS:
         return 1
+    by_same, by_before, count = _explained(recordings, _some(rows))
+    if (excess := by_same - _LEAST_SHARE * by_before) <= 0:
+        return 1
+    from scipy.special import chdtri  # slow to import
+
+    at_ends = _explained(recordings, _some(_past_onsets(recordings._stimulus, rows)))
+    return 0 if excess > chdtri(count, _FALSE_ALARMS) and at_ends[0] > _LEAST_SHARE * at_ends[1] else 1
+
+
+def _explained(recordings: Recordings, rows: np.ndarray) -> tuple[float, float, int]:
+    """The χ² that only the same row's stimulus explains, that of the row before, and their degrees of freedom."""
     (now, *past), (same, before, earlier) = (
         _leading(values, rows) for values in (recordings._samples, recordings._stimulus)
     )
@@ -34,11 +46,45 @@ def stimulus_lag_of(recordings: Recordings, sessions: Sessions) -> int:
 
     least = unexplained(same, before)
     by_same, by_before = (len(rows) * (unexplained(other) / least - 1).sum() for other in (before, same))
-    if (excess := by_same - _LEAST_SHARE * by_before) <= 0:
-        return 1
-    from scipy.special import chdtri  # slow to import
+    return by_same, by_before, now.shape[1] * same.shape[1]
 
-    return 0 if excess > chdtri(now.shape[1] * same.shape[1], _FALSE_ALARMS) else 1
+
+def rows_are_responses(recordings: Recordings, sessions: Sessions) -> bool:
+    """Whether each row is the answer to a stimulus of its own, as in a table of evoked amplitudes."""
+    rows = _some(_rows(recordings, sessions))
+    if not len(rows) or np.nan_to_num(recordings._stimulus[rows]).any(1).mean() < _NEARLY_ALL:
+        return False
+    (now, earlier, _), (same, before, _) = (
+        _leading(part, rows) for part in (recordings._samples, recordings._stimulus)
+    )
+    owner = np.searchsorted(np.sort(recordings._trials[:, 1]), rows, "right")
+
+    def unexplained(*columns: np.ndarray) -> float:
+        centred = pd.DataFrame(np.hstack([now, *columns])).groupby(owner).transform("mean").to_numpy()
+        target, design = np.split(np.hstack([now, *columns]) - centred, [now.shape[1]], 1)
+        return float(np.square(target - design @ np.linalg.lstsq(design, target, rcond=1e-8)[0]).sum()) + 1e-12
+
+    both = unexplained(same, same**2, before)
+    by_same, by_before = (unexplained(*other) / both - 1 for other in ((before, before**2), (same, same**2)))
+    chance = _BEYOND_CHANCE * same.shape[1] / len(rows)
+    lasting = 1 - unexplained(same, same**2, before, earlier) / both - earlier.shape[1] / len(rows)
+    return by_before <= _LEAST_SHARE * max(by_same, 0) + chance and lasting < _LEAST_SHARE
+
+
+def _rows(recordings: Recordings, sessions: Sessions) -> np.ndarray:
+    segments = recordings._segments[np.isin(recordings._segments[:, 0], sessions)]
+    return np.concatenate([np.arange(start + _PAST, stop) for _, start, stop in segments])
+
+
+def _some(rows: np.ndarray) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)) if len(rows) > _MOST_ROWS else rows
+
+
+def _past_onsets(stimulus: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A pulse's artefact is in the row in which it begins. So where pulses last, their ends have to agree."""
+    given = np.nan_to_num(stimulus) != 0
+    begins, lasts = ((given[1:] & before).any(1) for before in (~given[:-1], given[:-1]))
+    return rows[~(begins[rows - 1] | begins[rows - 2])] if (lasts & ~begins).sum() > begins.sum() else rows
 
 
 def _leading(values: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:

@@ -21,6 +21,7 @@ class Stretches:
     edges: Int[np.ndarray, "stretches+1"]
     first_stretch: Int[np.ndarray, "sessions+1"]
     device: torch.device = torch.device("cpu")  # on which the filter runs over them
+    clarity: Float[Tensor, "sessions units"] | None = None  # the share of its usual correction that a channel gives
 
     @cached_property
     def on_device(self) -> tuple[Tensor, ...]:
@@ -87,6 +88,7 @@ class Stretches:
             running_total(lengths),
             running_total(np.diff(self.first_stretch)[sessions]),
             self.device,
+            None if self.clarity is None else self.clarity[sessions],
         )
 
     def spread_sessions(self, samples: int) -> Int[np.ndarray, "some"]:
@@ -97,3 +99,30 @@ class Stretches:
     def session_sums(self, values: Float[Tensor, "samples *rest"]) -> Float[Tensor, "sessions *rest"]:
         owner = torch.from_numpy(self.session_of_sample)
         return values.new_zeros(self.sessions, *values.shape[1:]).index_add_(0, owner, values)
+
+    def session_means(self, values: Float[Tensor, "samples"]) -> Float[Tensor, "sessions"]:
+        return self.session_sums(values) / torch.from_numpy(np.diff(self.session_edges))
+
+    def by_session(self, values: Float[Tensor, "samples *rest"]) -> tuple[Tensor, ...]:
+        return values.split(np.diff(self.session_edges).tolist())
+
+    def session_moments(
+        self, left: Float[Tensor, "samples m"], right: Float[Tensor, "samples n"] | None = None
+    ) -> Float[Tensor, "sessions m n"]:
+        pairs = zip(self.by_session(left), self.by_session(left if right is None else right), strict=True)
+        return torch.stack([one.T @ other for one, other in pairs]).double()
+
+    def less_fit(
+        self, values: Float[Tensor, "samples n"], columns: Float[Tensor, "samples m"]
+    ) -> Float[Tensor, "samples n"]:
+        """What a regression on the columns leaves in each session. Too short a session is left as it is."""
+        grams, long = self.session_moments(columns), np.diff(self.session_edges) > 2 * columns.shape[1]
+        grams += (1e-5 * grams.diagonal(0, 1, 2) + 1e-9).diag_embed()
+        slopes = torch.linalg.solve(grams, self.session_moments(columns, values)).float()
+        parts = zip(self.by_session(values), self.by_session(columns), slopes, long, strict=True)
+        return torch.cat([torch.addmm(own, given, slope, alpha=-float(fitted)) for own, given, slope, fitted in parts])
+
+    def earlier(self, steps: int | Int[np.ndarray, "samples"], first: int = 0) -> Int[np.ndarray, "samples"]:
+        """The row so many steps before each, but within its stretch and not before that one's row `first`."""
+        starts, ends = (np.repeat(edges, np.diff(self.edges)) for edges in (self.edges[:-1], self.edges[1:]))
+        return np.minimum(np.maximum(np.arange(len(starts)) - steps, starts + first), ends - 1)

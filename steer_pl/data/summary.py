@@ -30,6 +30,7 @@ def summarise(data: SessionData) -> dict[str, Any]:
     split, seen = None, np.arange(recordings.sessions)
     try:
         seen = data.split.seen
+        cautions += [f"Subject {name}: " * several + note for name, own in data.screened.notes.items() for note in own]
         horizon = Tiling(recordings, data.horizon, data.lag, seen).horizon
         splits = {name: data.split_of(one) for name, one in of_subjects.items()}
         split = {part: sum(len(getattr(one, part)) for one in splits.values()) for part in vars(data.split)}

@@ -106,7 +106,7 @@ class Spiking(Simulated):
             )
         from steer_pl.simulators.spiking import simulate_spiking  # it needs Numba
 
-        return simulate_spiking(**self.sizes, seed=self.seed)
+        return simulate_spiking(self.sizes["sessions"], self.sizes["seconds"], self.sizes["units"], self.seed)
 
 
 class TaskLearning(Simulated):

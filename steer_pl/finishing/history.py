@@ -10,6 +10,7 @@ from torch import Tensor
 
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
+from steer_pl.finishing.support import Support
 from steer_pl.finishing.uncertainty import Uncertainty
 from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.observations.rig import Drift
@@ -26,6 +27,7 @@ class Calibration:
     wander: Float[Tensor, "rank"] | None = None
     fluctuation: Float[Tensor, "rank"] | None = None
     uncertainty: Uncertainty | None = None
+    support: Support | None = None  # of a fit to all sessions that was free to find every kind of change
 
 
 class Drifts(NamedTuple):

@@ -8,8 +8,11 @@ import torch
 from steer_pl.data.stretches import Stretches
 from steer_pl.finishing.uncertainty import Visibility, best_seen
 from steer_pl.inference.factor import Motif, Pattern
+from steer_pl.inference.traces.likelihood import CURVE_SPREAD
 from steer_pl.inference.traces.observation import TraceObservation
+from steer_pl.inference.traces.settling import probes
 from steer_pl.model.observations.network import Network, StepWeights
+from steer_pl.model.observations.parameters import GAIN
 from steer_pl.model.observations.rig import Drift
 from steer_pl.model.observations.trace_factor import quadratic
 from steer_pl.model.steer import Steer
@@ -46,17 +49,21 @@ def export_traces(
     sessions, drift = own.data.spread_sessions(_SAMPLES), own.session_drift()
     data, some = own.data.of_sessions(sessions), weights.of_sessions(sessions).whole()
     local = quadratic(network, some, drift[sessions], data, own.noise.of_sessions(sessions))
-    spreads = torch.from_numpy(own.drift_variance).sqrt().repeat_interleave(units)
-    precision, axes = torch.linalg.eigh(spreads[:, None] * torch.from_numpy(local.drift) * spreads)
-    buffers = network.instrument._asdict() | {
+    prior = own.drift_prior
+    variances, axes = torch.linalg.eigh(
+        torch.from_numpy(np.tensordot(prior.relevances, prior.shapes(*own.drift_patterns), 1))
+    )
+    root = axes * variances.clamp(min=1e-8 * float(variances[-1])).sqrt()
+    precision, axes = torch.linalg.eigh(root.T @ torch.from_numpy(local.drift) @ root)
+    buffers = network.instrument._asdict() | {f"usual_{name}": value for name, value in own.usual._asdict().items()}
+    buffers |= {
         "axes": network.axes,
         "feedback": network.feedback,
         "precision": own.noise.precision,
-        "growth": own.growth,
         "usual_spread": own.noise.usual_spread,
         "start_map": _start_map(network, some, drift[sessions], data),
-        "drift_modes": axes.T * spreads,
-        "drift_noise": [1 - own.roughness, own.roughness * own.drift_spread],
+        "drift_modes": (root @ axes).T,
+        "drift_noise": [1 - prior.roughness, prior.roughness * own.problem.walk.spread],
         "drift_precision": precision.clamp(min=0),
     }
     rig.load_state_dict({name: torch.as_tensor(value) for name, value in buffers.items()})
@@ -64,8 +71,25 @@ def export_traces(
     gram = local.grams.mean(0, dtype=float) * own.data.sessions
     pattern, squares = best_seen(gram, np.arange(units), np.append(units + np.arange(model.blueprint.stimuli), -1))
     visibility = Visibility(gram[:units, :units], (step * pattern) @ local.metric @ (step * pattern) * squares)
+    motifs = _with_unsure_curves(own, motifs)
     posts = (Pattern(one.post.mean / step, one.post.covariance / np.outer(step, step), np.zeros(0)) for one in motifs)
     return model, [replace(one, post=post) for one, post in zip(motifs, posts, strict=True)], drift, visibility
+
+
+def _with_unsure_curves(own: TraceObservation, motifs: list[Motif]) -> list[Motif]:
+    """Weights are measured at the slope that a unit's curve has at rest. If the curve bent as much more as its prior
+    allows, other weights would do the same."""
+    sample, steeper = probes(own, own.means(motifs))[0], own.parameters.clone()
+    steeper[GAIN, 0] += CURVE_SPREAD
+    present, other = (one.curve(sample) for one in (own.network, own.layout.network(steeper, own.feedback)))
+    errors = ((present.square().sum(0) + 1e-9) / ((other * present).sum(0) + 1e-9) - 1).double().numpy()
+
+    def widened(pattern: Pattern) -> Pattern:
+        added = np.pad(np.square(errors * pattern.mean[: len(errors)]), (0, len(pattern.mean) - len(errors)))
+        return pattern._replace(covariance=pattern.covariance + np.diag(added))
+
+    side = "post" if own.layout.rate_form else "pre"
+    return [replace(one, **{side: widened(getattr(one, side))}) for one in motifs]  # type: ignore[arg-type]
 
 
 def _start_map(network: Network, weights: StepWeights, drift: Drift, data: Stretches) -> torch.Tensor:

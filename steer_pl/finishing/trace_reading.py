@@ -45,6 +45,7 @@ def read_traces(model: Steer, reading: Reading) -> tuple[Evidence, Drifts]:
     else:
         amounts = (known[1].flatten(1).double() @ torch.linalg.pinv(rig.drift_modes.double())).float()
         for part, reader in readers(seen):
+            reader.mend(known[0][part], known[1][part])
             evidence.precision[part], evidence.information[part] = reader.slow(known[0][part], known[1][part])
             read_drift(part, reader, known[0], amounts)
         new = np.setdiff1d(np.arange(count), seen)
@@ -54,9 +55,11 @@ def read_traces(model: Steer, reading: Reading) -> tuple[Evidence, Drifts]:
         for one in series:  # a long free run could start far off, so each starts from the last known session
             latest = np.maximum.accumulate(np.where(np.isin(one, new), 0, np.arange(len(one))))
             embeddings[one] = embeddings[one[latest]]
-        for _ in range(_LINEARISATIONS):
+        for index in range(_LINEARISATIONS):
             drift = rig.drift(amounts := _drift_states(rig, of_drift, reading)[1])
             for part, reader in parts:
+                if not index % 2:
+                    reader.mend(embeddings[part], drift[part])
                 evidence.precision[part], evidence.information[part] = reader.slow(embeddings[part], drift[part])
             embeddings = expected(evidence)
             for part, reader in parts:

@@ -1,4 +1,4 @@
-"""How wrong the motifs may be: their variational posterior, widened by what no fit to these recordings can see."""
+"""How wrong the motifs may be: their variational posterior, and one more motif that was too small to be kept."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,9 @@ from steer_pl.inference.factor import Motif
 from steer_pl.inference.relevance import Matrix
 from steer_pl.inference.trajectory import Trajectory
 
-# Priors, as shares of a motif's own size.
-_UNVISITED = 0.25  # of its sending pattern that lies along directions which the activity never took
-_MISSHAPEN = 0.2  # of each pattern, along those that it did take, since the fast model is never exact
-WRONG_FORM = 0.3  # of a forecast's displacement, since no rule is quite of the law's form
 # A motif is kept from about this χ² on, so one as large may have been missed.
 _UNKEPT = 100
+_NEARBY = 0.03  # of the protocols' variance: so far, they count as tried in every direction
 _NUDGE = 0.25
 ONE_SIDED = 1.645  # spreads from the middle of a 90% band to its end
 
@@ -35,6 +32,20 @@ class Uncertainty(NamedTuple):
     pre: Float[Tensor, "rank+1 units units"]
     leaks: Float[Tensor, "rank 2"]  # the 90% band of each
     within_pools: Float[Tensor, "rank"] | None = None  # see `within_pools.py`
+    form_error: Float[Tensor, ""] | None = None  # of a forecast's displacement, as a share of it
+    # The protocols that were tried lie within the unit ball of (scaled protocol - tried_middle) @ tried_axes.
+    tried_middle: Float[Tensor, "features"] | None = None
+    tried_axes: Float[Tensor, "features features"] | None = None
+
+    def trying(self, protocols: Float[Tensor, "doses features"]) -> "Uncertainty":
+        if not protocols.numel():
+            return self
+        centred = (protocols - (middle := protocols.mean(0))).double()
+        variances, axes = torch.linalg.eigh(centred.T @ centred / len(centred))
+        axes = axes * (variances.clamp(min=0) + _NEARBY * variances.mean() + 1e-12).rsqrt()
+        return self._replace(
+            tried_middle=middle, tried_axes=(axes / (centred @ axes).norm(dim=1).max().clamp(min=1)).float()
+        )
 
 
 def uncertainty_about(motifs: list[Motif], visibility: Visibility) -> Uncertainty:
@@ -43,10 +54,8 @@ def uncertainty_about(motifs: list[Motif], visibility: Visibility) -> Uncertaint
     posts, pres = [], []
     for motif in motifs:
         post, pre = (np.square(side.mean).sum() + 1e-24 for side in (motif.post, motif.pre))
-        recurrent = np.square(motif.pre.mean[:units]).sum() / pre
-        unseen = _MISSHAPEN**2 * visited + _UNVISITED**2 * anywhere
-        posts.append(motif.post.covariance / post + _MISSHAPEN**2 * visited)
-        pres.append(motif.pre.covariance[:units, :units] / pre + recurrent * unseen)
+        posts.append(motif.post.covariance / post)
+        pres.append(motif.pre.covariance[:units, :units] / pre)
     missed = (visited + anywhere) / 2
     parts = (
         [*posts, missed * min(1, _UNKEPT / (visibility.precision + 1e-30))],

@@ -45,6 +45,7 @@ class Motif:
     trajectory: Trajectory
     gain: float = 0.0  # in log evidence, over leaving the motif out
     posteriors: tuple[Posterior, ...] = ()  # of post and pre, straight after an update
+    is_new: bool = False
 
     def upright(self) -> "Motif":
         """The same motif, with the largest entry of each pattern positive."""

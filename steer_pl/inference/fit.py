@@ -1,9 +1,7 @@
 """The lifecycle of one subject's fit, for every kind of recording."""
 
-import copy
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -14,9 +12,9 @@ from threadpoolctl import ThreadpoolController
 
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
-from steer_pl.errors import SteerError, SteerWarning
+from steer_pl.errors import SteerError
 from steer_pl.inference.descent import descend
-from steer_pl.inference.estimate import BREAKDOWNS, DIVERGED, Estimate
+from steer_pl.inference.estimate import BREAKDOWNS, Estimate
 from steer_pl.inference.factor import Motif, Pattern
 from steer_pl.inference.objective import Move, Objective
 from steer_pl.inference.problem import Problem
@@ -30,9 +28,13 @@ from steer_pl.model.steer import Steer
 
 CPU = torch.device("cpu")
 EVALUATIONS = 15  # of the objective, in a round
-_STOPPED = "A round of the fit became unstable and was taken back, so the fit ended early. Check its scores."
-_ABSURD = 10  # an objective per value. Predicting nothing at all gives about 1 for traces, and 6 for spikes
-_CONVERGED = 0.1  # how far a round moves the change of the weights, relative to its size
+
+# A round is the last if it moves the change of the weights by less than this share of it, and gains less than this
+# share of the change's log evidence, plus so much in all and for each value.
+_CONVERGED, _NEGLIGIBLE, _PER_VALUE = 0.1, 10, 1e-4
+_UNFIT = (
+    "The model cannot be fitted to these values. Look at them with steer-pl inspect --plot, or set --model.observation."
+)
 
 
 @contextmanager
@@ -42,7 +44,7 @@ def linear_algebra() -> Iterator[None]:
         with _thread_pools().limit(limits=1, user_api="blas"):
             yield
     except BREAKDOWNS as error:
-        raise SteerError(DIVERGED) from error
+        raise SteerError(_UNFIT) from error
 
 
 @dataclass
@@ -55,7 +57,7 @@ class Fit:
     seed: int
     loss: float = np.nan  # the objective after the last round, per recorded value
     converged: bool = False
-    _before: tuple[Estimate, torch.Tensor] | None = None  # the estimate and its change, while a round lasts
+    _before: torch.Tensor | None = None  # the change of the weights, when a round began
 
     @classmethod
     def start(
@@ -73,34 +75,22 @@ class Fit:
         return cls(estimate, source, order, seed)
 
     @linear_algebra()
-    def begin_round(self) -> Objective:
-        self._before = replace(self.estimate, observation=copy.copy(self.estimate.observation)), self._change()
-        return self.estimate.begin_round()
+    def begin_round(self) -> Objective | None:
+        """None if no step could be made, which ends the fit."""
+        self._before = self._change()
+        if (objective := self.estimate.begin_round()) is None:
+            self._judge_round()
+        return objective
 
     @linear_algebra()
     def end_round(self, objective: Objective, move: Move) -> None:
-        """A round after which the filter is unstable is taken back, and is the last."""
-        assert self._before is not None
-        (earlier, before), self._before, values = self._before, None, self.estimate.observation.values
-        loss = np.nan
-        with suppress(*BREAKDOWNS), np.errstate(all="ignore"):
-            divergence = self.estimate.end_round(objective, move)
-            loss = (self.estimate.deviance() + divergence) / max(values, 1)
-        if not loss < _ABSURD:
-            self.estimate, loss = earlier, earlier.deviance() / max(values, 1)
-        if not (values and loss < _ABSURD):
-            raise SteerError(DIVERGED)
-        if self.estimate is earlier:
-            warnings.warn(_STOPPED, SteerWarning, stacklevel=1)
-        self.estimate.put_in_order()
-        after = self._change()
-        self.loss, self.converged = loss, bool(torch.dist(before, after) <= _CONVERGED * after.norm())
+        self.estimate.end_round(objective, move)
+        self._judge_round()
 
     def rounds(self, count: int) -> "Fit":
         """Without a Trainer, as the controls and an update need it."""
         for _ in range(count):
-            if not self.converged:
-                objective = self.begin_round()
+            if not self.converged and (objective := self.begin_round()):
                 self.end_round(objective, descend(objective, objective.size, EVALUATIONS))
         return self
 
@@ -136,7 +126,9 @@ class Fit:
             "scaffold": dict(observation.scaffold.state_dict()),
             "observation": {name: _plain(value) for name, value in observation.state().items()},
             "motifs": _plain(motifs),
-            "progress": _plain((self.order, self.seed, self.estimate.law, self.loss, self.converged)),
+            "progress": _plain(
+                (self.order, self.seed, self.estimate.law, self.estimate.divergence, self.loss, self.converged)
+            ),
         }
 
     @classmethod
@@ -148,7 +140,7 @@ class Fit:
             scaffold = Steer(blueprint)
         scaffold.load_state_dict(state["scaffold"])
         scaffold.settings = replace(scaffold.settings, **settings)
-        order, seed, law, loss, converged = _arrays(state["progress"])
+        order, seed, law, divergence, *progress = _arrays(state["progress"])
         problem = Problem.of(scaffold.settings, source.description, order)
         motifs = [
             Motif(Pattern(*post), Pattern(*pre), Trajectory(problem.timeline(law), TrajectoryPrior(*prior), *own), gain)
@@ -156,7 +148,16 @@ class Fit:
         ]
         parts = {name: _arrays(value) for name, value in state["observation"].items()}
         observation = observation_of(scaffold).restored(parts, scaffold, source, order, problem, motifs, device)
-        return cls(Estimate(observation, motifs, law), source, order, seed, loss, converged)
+        return cls(Estimate(observation, motifs, law, divergence), source, order, seed, *progress)
+
+    def _judge_round(self) -> None:
+        estimate, values = self.estimate, max(self.estimate.observation.values, 1)
+        assert self._before is not None
+        estimate.put_in_order()
+        after, found = self._change(), sum(max(motif.gain, 0) for motif in estimate.motifs)
+        still = torch.dist(self._before, after) <= _CONVERGED * after.norm()
+        self.loss = (estimate.deviance() + np.nan_to_num(estimate.divergence, posinf=0)) / values
+        self.converged = bool(still and estimate.improvement <= _CONVERGED * found + _NEGLIGIBLE + _PER_VALUE * values)
 
     @torch.no_grad()
     def _change(self) -> torch.Tensor:

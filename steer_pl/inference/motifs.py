@@ -39,12 +39,17 @@ def updated_motifs(factor: Factor, motifs: list[Motif], problem: Problem, law: i
         motif = _updated(factor, _proposed(factor, timeline, favoured[0]), 8, shrinkage)
         if rank or motif.gain > 0:
             factor.add(motif, 1)
-            kept.append(motif)
+            kept.append(replace(motif, is_new=True))
         else:
             favoured.pop(0)
     if not kept:  # a model has at least one motif, and this one has all but vanished
         factor.add(motif, 1)
     return kept or [motif]
+
+
+def refined(factor: Factor, motif: Motif) -> Motif:
+    """With its gain on this factor, out of whose weights it must be."""
+    return _updated(factor, motif, 3, None)
 
 
 def _updated(factor: Factor, motif: Motif, iterations: int, shrinkage: float | None) -> Motif:

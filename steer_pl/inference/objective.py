@@ -111,10 +111,6 @@ class Objective:
     def accept(self, move: Move) -> tuple[list[Motif], float]:
         """The motifs after the move, and how far all posteriors are from their priors."""
         count = len(self.likelihood.blocks)
-        if self.likelihood.fallback is not None:
-            back = torch.cat([part.flatten() for part in self.likelihood.fallback])
-            back = torch.nn.functional.pad(back, (0, self.size - len(back)))
-            move = min(move, back, key=lambda one: float(self(one).nan_to_num(np.inf)))
         moves, motifs = self._split(move), []
         post, pre, _ = self._means(moves)
         for index, (motif, block) in enumerate(zip(self.motifs, self.trajectories, strict=True)):

@@ -22,6 +22,10 @@ from steer_pl.model.steer import Steer
 Update = Callable[[Factor], list[Motif]]
 
 
+class NoImprovement(ArithmeticError):
+    """A step could not be made, or made things worse."""
+
+
 class Block(Protocol):
     """Parameters that move in coordinates in which their approximate posterior is white."""
 
@@ -36,7 +40,6 @@ class Likelihood(ABC):
     """The observation's term in one round's objective, with the parameters that it adds to the motifs'."""
 
     blocks: Sequence[Block] = ()
-    fallback: list[Tensor] | None = None  # moves of the blocks that the optimiser's result has to beat
 
     def rescaled(self, moves: list[Tensor], means: Means) -> Means:
         """The motifs, if they follow the observation's own parameters."""
@@ -81,6 +84,9 @@ class Observation(ABC):
     def size(self, motif: Motif) -> float:
         """The norm of its pattern, as a change of the weights."""
 
+    def reweight(self, motifs: list[Motif]) -> None:  # noqa: B027 - a likelihood may have no noise to measure
+        """Measure the noise, and what the rig added. A round ends with this."""
+
     def settled(self, motifs: list[Motif]) -> list[Motif]:
         """After any moves along which the likelihood is flat. A round begins with these."""
         return motifs
@@ -89,9 +95,10 @@ class Observation(ABC):
     def on(self, source: WindowSource, order: Sessions, problem: Problem, motifs: list[Motif], drift: Drift) -> Self:
         """The same circuit in other sessions, given a guess at their scales and their rig's state."""
 
-    @abstractmethod
     def state(self) -> dict[str, Any]:
-        """As arrays, tensors and plain values."""
+        """All but the recordings, as arrays, tensors and plain values."""
+        given = ("scaffold", "problem", "recorded", "data", "trains", "unused")
+        return {name: value for name, value in vars(self).items() if name not in given}
 
     @classmethod
     @abstractmethod

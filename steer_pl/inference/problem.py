@@ -23,13 +23,18 @@ class Walk(NamedTuple):
     variances: Float[np.ndarray, "modes"]
     modes: Float[np.ndarray, "sessions modes"]
 
+    @property
+    def spread(self) -> float:
+        """Its variance across the sessions."""
+        return float(self.variances.sum() / max(1, len(self.modes) - 1))
+
 
 @dataclass(frozen=True)
 class Problem:
     settings: ModelSettings
     laws: list[Candidate]
     fixed: Fixed = None  # what a null hypothesis does not let change
-    noise_is_known: bool = False  # so that the evidence for two hypotheses differs by nothing else
+    is_trial: bool = False  # one of the short fits that choose the model
 
     @classmethod
     def of(cls, settings: ModelSettings, description: Description, sessions: Sessions) -> "Problem":
@@ -47,9 +52,10 @@ class Problem:
         return timeline if self.settings.law == "polynomial" and not self.settings.staged else timeline.lawless
 
     def of_sessions(self, sessions: Sessions) -> "Problem":
-        """As if they were evenly spaced, and without a law."""
+        """For a trial fit: as if they were evenly spaced, and without a law."""
         first = np.diff(self.laws[0].timeline.first.cumsum()[sessions], prepend=0) > 0
-        return replace(self, laws=[Candidate(LawShape(), Timeline.without_law(first, np.ones(len(sessions))))])
+        law = Candidate(LawShape(), Timeline.without_law(first, np.ones(len(sessions))))
+        return replace(self, laws=[law], is_trial=True)
 
     @cached_property
     def walk(self) -> Walk:

@@ -32,10 +32,10 @@ class Posterior(NamedTuple):
         """Of the first row."""
         return (self.basis * self.variances[0]) @ self.basis.T
 
-    def locate(self, values: Float[np.ndarray, "rows n"], furthest: float = _FURTHEST) -> Float[np.ndarray, "rows n"]:
+    def locate(self, values: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n"]:
         """Coordinates in the basis. What the prior all but rules out is dropped, or it would drown the objective."""
         away = (values - self.mean) @ np.linalg.pinv(self.basis, 1e-6).T
-        return self.coordinates + away.clip(-furthest, furthest)
+        return self.coordinates + away.clip(-_FURTHEST, _FURTHEST)
 
     @property
     def divergence(self) -> float:

@@ -84,7 +84,7 @@ class ModelSettings:
     staged: bool = False
     learning_rate: float = 1e-4
     fused: bool = True
-    observation: Literal["auto", "gaussian", "calcium", "counts", "spikes"] = "auto"
+    observation: Literal["auto", "gaussian", "calcium", "counts", "events", "amplitudes", "spikes"] = "auto"
     most_units: int = 96
     patience: int | None = None
     most_samples: int = 1_000_000
@@ -129,8 +129,7 @@ class ModelSettings:
             ),
             f"model.observation {self.observation} needs the default model, whose state is hidden behind the recorded "
             "channels. Leave it at auto with a baseline, a latent state, a learned encoder or the rnn law.": (
-                self.observation in ("calcium", "counts", "spikes")
-                and not (self.generative and self.state == "recording")
+                self.observation not in ("auto", "gaussian") and not (self.generative and self.state == "recording")
             ),
             "model.observation spikes needs model.shared_weights, since its motifs scale them. Leave that true.": (
                 self.observation == "spikes" and not self.shared_weights

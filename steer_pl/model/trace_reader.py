@@ -9,7 +9,9 @@ from steer_pl.data.stretches import Stretches
 from steer_pl.kernels.filtering import Filter, Samples
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.encoders import Embeddings, Evidence
+from steer_pl.model.interference import Interference
 from steer_pl.model.observations import LINKS
+from steer_pl.model.observations.link import Link
 from steer_pl.model.observations.network import NUDGE, Factored, Network
 from steer_pl.model.observations.noise import Noise, session_spread, unspoiled, weighted
 from steer_pl.model.observations.rig import Drift
@@ -25,12 +27,20 @@ class TraceReader:
     def __init__(self, model: Steer, data: Stretches, network: Network | None = None) -> None:
         assert model.observation is not None
         self.model, self.data, self.observation = model, data, model.observation
-        self.network = network or model.network()
+        self.network, self.recorded, self.is_mended = network or model.network(), data, False
         assert isinstance(model.dynamics, LowRankDynamics)
         post, pre = model.dynamics.motifs.factors()
         matrices = torch.cat([model.dynamics.shared()[None], post.T[:, :, None] * pre.T[:, None]])
         self.matrices = matrices.detach() * self.network.step[:, None]
         self.whitening = torch.linalg.cholesky(self.observation.precision.double()).float()
+
+    def mend(self, embeddings: Embeddings, drift: Drift) -> None:
+        """Take out what the rig added, as the fit did."""
+        if (usual := self.observation.usual).whitening.any():
+            weights, link = Factored(self.matrices, self.model.scales(embeddings).detach()), self._link
+            found = Interference(self.recorded, self.network, weights, drift, link, self.model.blueprint.stimuli)
+            found.remove(self.network.instrument.level, known=usual)
+            self.data, self.is_mended = found.data, True
 
     def slow(self, embeddings: Embeddings, drift: Drift) -> Evidence:
         """Gauss-Newton, by finite differences."""
@@ -69,6 +79,10 @@ class TraceReader:
         step = score / (overall * strengths + 1 / own.drift_noise.sum())
         return overall.maximum(shown(step)) * strengths, score
 
+    @property
+    def _link(self) -> Link:
+        return LINKS[self.model.settings.observation]
+
     def _filter(self, embeddings: Embeddings, drift: Drift) -> Filter:
         return self.network.filter(Factored(self.matrices, self.model.scales(embeddings).detach()), drift, self.data)
 
@@ -81,11 +95,10 @@ class TraceReader:
     def _errors_and_noise(self, embeddings: Embeddings, drift: Drift) -> tuple[Samples, Noise]:
         model, own, precision = self._filter(embeddings, drift), self.network.instrument, self.observation.precision
         errors, states = model.record(self.data)
-        if growth := float(self.observation.growth):
-            link = LINKS[self.model.settings.observation]
-            relative = link.relative_variance(model, self.data, errors, states, own.level + own.knee / 2)
+        if not self.is_mended and (growth := self.observation.usual.growth):
+            relative = self._link.relative_variance(model, self.data, errors, states, own.level + own.knee / 2)
             assert relative is not None
-            self.data = weighted(self.data, relative, growth)
+            self.data = weighted(self.recorded, relative, growth)
         trust = self.observation.usual_spread / session_spread(errors, self.data, precision)
         return errors, Noise(precision, trust.nan_to_num(1).clamp(max=1))
 

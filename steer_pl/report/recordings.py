@@ -1,5 +1,7 @@
 """Pictures of the recordings themselves, which is how a person spots a misreading."""
 
+import textwrap
+
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
@@ -7,17 +9,25 @@ from matplotlib.figure import Figure
 
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.spikes import TICK
-from steer_pl.report.drawing import BLUE, COLOURS, name_ticks, short, styled, titled
+from steer_pl.report.drawing import BLUE, COLOURS, VERMILION, name_ticks, short, styled, titled
 
 MOST_TRACES, _MOST_SAMPLES, _RASTER_SECONDS = 12, 1500, 10
+_MOST_WARNINGS = 12
 
 
 @styled()
-def recordings_picture(recordings: Recordings) -> Figure:
-    """The start of the first, the middle and the last session, each above its stimulus."""
+def recordings_picture(recordings: Recordings, screened: Recordings, warnings: list[str]) -> Figure:
+    """The start of the first, the middle and the last session, each above its stimulus. Values that screening changed
+    are shown as a fit gets them, in red, and those that it set aside are crosses."""
     known, driven = recordings._description, recordings.stimulus_channels > 0
     sessions = np.unique([0, recordings.sessions // 2, recordings.sessions - 1])
-    figure = Figure((max(6.5, 4.2 * len(sessions)), 5.5), layout="constrained")
+    width = max(6.5, 4.2 * len(sessions))
+    lines = [
+        line for one in warnings[:_MOST_WARNINGS] for line in textwrap.wrap(f"• {one}", int(14 * width), max_lines=3)
+    ]
+    figure = Figure((width, 5.5 + 0.16 * len(lines)), layout="constrained")
+    if lines:
+        figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=8, color=VERMILION)
     figure.suptitle(titled("The recordings, as they were read", known), fontweight="bold")
     grid = figure.subplots(
         1 + driven, len(sessions), squeeze=False, sharex="col", sharey="row", height_ratios=[4, 1][: 1 + driven]
@@ -28,12 +38,19 @@ def recordings_picture(recordings: Recordings) -> Figure:
     missing = np.all([np.isnan(recordings._samples[own]).all(0) for own in rows], 0)  # such as other subjects' cells
     present = np.flatnonzero(~missing | missing.all())
     shown = present[np.unique(np.linspace(0, len(present) - 1, MOST_TRACES).round().astype(int))]
-    pooled = np.ma.masked_invalid(np.concatenate([recordings._samples[own][:, shown] for own in rows]))
+    pooled = np.ma.masked_invalid(np.concatenate([screened._samples[own][:, shown] for own in rows]))
     centre, spacing = pooled.mean(0).filled(0), 6 * pooled.std(0).filled(0)
     for session, own, column in zip(sessions, rows, grid.T, strict=True):
         times = np.arange(own.stop - own.start) / rate
         if recordings._spikes is None:
-            draw_traces(column[0], times, recordings._samples[own][:, shown], centre, spacing, color=BLUE)
+            read, kept = (part._samples[own][:, shown].astype(float) for part in (recordings, screened))
+            for values, colour in (
+                (np.where(read == kept, kept, np.nan), BLUE),
+                (np.where(read == kept, np.nan, kept), VERMILION),
+            ):
+                draw_traces(column[0], times, values, centre, spacing, color=colour)
+            steps, traces = np.nonzero(np.isnan(kept) & ~np.isnan(read))
+            column[0].plot(times[steps], -traces, "x", color=VERMILION, markersize=4)
         else:
             draw_raster(column[0], recordings, own)
         column[0].set_title(short(f"{known.subjects[session]} session {known.session_names[session]}".strip()))
@@ -48,7 +65,7 @@ def recordings_picture(recordings: Recordings) -> Figure:
         name_ticks(grid[0, 0].yaxis, known.channel_names, 16)
     if driven:
         grid[1, 0].set_ylabel("stimulus")
-        figure.legend(*grid[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+        figure.legend(*grid[1, 0].get_legend_handles_labels(), loc="outside upper right", ncols=4)
     return figure
 
 

@@ -10,6 +10,7 @@ from torch.nn.utils.parametrize import is_parametrized
 from steer_pl.data.description import Description
 from steer_pl.data.split import Split
 from steer_pl.finishing.history import Calibration, Drifts, History
+from steer_pl.finishing.support import Support
 from steer_pl.finishing.uncertainty import Uncertainty
 from steer_pl.model.encoders import Evidence
 from steer_pl.model.settings import Blueprint
@@ -23,7 +24,8 @@ _HIGHEST_DEGREE = 10  # of a law; no fit has gone beyond 3
 
 
 def circuit_parts(circuit: Circuit) -> tuple[dict[str, Any], Arrays]:
-    header, arrays = {"metrics": circuit.metrics}, prefixed("example", circuit.example)
+    header: dict[str, Any]
+    header, arrays = {"metrics": circuit.metrics, "set_aside": circuit.set_aside}, prefixed("example", circuit.example)
     for name, fitted in (("final", circuit.fitted), ("scored", circuit.scored)):
         if fitted is not None:
             header[name] = {
@@ -39,7 +41,7 @@ def circuit_parts(circuit: Circuit) -> tuple[dict[str, Any], Arrays]:
 def circuit_from(header: dict[str, Any], arrays: Arrays) -> Circuit:
     final = _fitted_from(header["final"], under("final", arrays))
     scored = _fitted_from(header["scored"], under("scored", arrays)) if "scored" in header else None
-    return Circuit(final, scored, header["metrics"], under("example", arrays))
+    return Circuit(final, scored, header["metrics"], under("example", arrays), [*map(str, header["set_aside"])])
 
 
 def prefixed(prefix: object, arrays: dict[str, Any]) -> Arrays:
@@ -83,6 +85,7 @@ def _arrays_of(fitted: Fitted) -> Arrays:
         "drift": history.drift and history.drift._asdict(),
         "errors": variances | {name: getattr(own, name) for name in ("forecast_error", "wander", "fluctuation")},
         "uncertainty": own.uncertainty and own.uncertainty._asdict(),
+        "support": own.support and own.support._asdict(),
     }
     return {name: value for group, parts in groups.items() for name, value in prefixed(group, parts or {}).items()}
 
@@ -93,11 +96,12 @@ def _fitted_from(header: dict[str, Any], arrays: Arrays) -> Fitted:
 
     blueprint, errors = Blueprint.from_dict(header["blueprint"]), under("errors", arrays)
     variances = {name: float(errors.pop(name)) for name in ("step_variance", "filter_variance")}
+    known_errors: dict[str, Any] = variances | errors
     fitted = Fitted(
         _model_from(blueprint, under("model", arrays)),
         known := Description.from_dict(header["description"]),
         Split(**{name: np.array(sessions, int) for name, sessions in header["split"].items()}),
-        Calibration(**variances | errors, uncertainty=group(Uncertainty, "uncertainty")),  # type: ignore[arg-type]
+        Calibration(**known_errors, uncertainty=group(Uncertainty, "uncertainty"), support=group(Support, "support")),
         History(**under("scales", arrays), evidence=group(Evidence, "likelihood"), drift=group(Drifts, "drift")),
         int(header["refitted_on"]),
     )

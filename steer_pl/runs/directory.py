@@ -25,7 +25,7 @@ FORMAT_VERSION = 3
 LAST_CHECKPOINT, BEST_CHECKPOINT = "checkpoints/last.ckpt", "checkpoints/best.ckpt"
 WEIGHTS = "checkpoints/model.pt"
 # The estimator's own state. It only saves time, so it is passed over once the estimator has changed.
-WARM_START, _ESTIMATOR = "checkpoints/warm_start.pt", 1
+WARM_START, _ESTIMATOR = "checkpoints/warm_start.pt", 2
 OWN_RECORDINGS, UPDATES = "recordings.npz", "updates.json"
 _LOCK = ".lock"
 
@@ -147,7 +147,7 @@ def from_bytes(content: bytes) -> StoredRun:
 
 def _parts(run: StoredRun) -> tuple[dict[str, Any], Arrays]:
     parts = [circuit_parts(circuit) for circuit in run.circuits]
-    header = {name: getattr(run, name) for name in ("format_version", "fingerprint", "horizon")}
+    header = {name: getattr(run, name) for name in ("format_version", "fingerprint", "horizon", "reading_warnings")}
     header |= {"description": run.description.to_dict(), "circuits": [own for own, _ in parts]}
     return header, {name: value for index, (_, own) in enumerate(parts) for name, value in prefixed(index, own).items()}
 
@@ -164,7 +164,8 @@ def _run_from(
     if not circuits:
         raise ValueError("there is no model")
     labels = header["fingerprint"], int(header["horizon"]), header["format_version"], view
-    return StoredRun(path, circuits, Description.from_dict(header["description"]), config, metrics, *labels)
+    said = [*map(str, header["reading_warnings"])]
+    return StoredRun(path, circuits, Description.from_dict(header["description"]), config, metrics, *labels, said)
 
 
 def load_tensors(path: Path) -> dict[str, Any]:

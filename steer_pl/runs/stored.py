@@ -1,6 +1,6 @@
 """A finished run in memory: a model for each subject, and what they were fitted to."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from steer_pl.data.dataset import SessionData
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions
 from steer_pl.errors import SteerError, abridge
+from steer_pl.finishing.support import among
 from steer_pl.runs.fitted import Fitted
 
 EVIDENCE = "evidence.json"
@@ -25,6 +26,7 @@ class Circuit:
     scored: Fitted | None  # without the held-out sessions, if there were enough: what scores and controls judge
     metrics: dict[str, Any]
     example: dict[str, Tensor]  # one session's rollouts, so that pictures need no data
+    set_aside: list[str] = field(default_factory=list)  # what was taken for the rig's, in sentences
 
     @property
     def subjects(self) -> list[str]:
@@ -52,6 +54,7 @@ class StoredRun:
     horizon: int
     format_version: int
     view: str | None = None  # the subject, if this is only its part of the run
+    reading_warnings: list[str] = field(default_factory=list)
 
     @property
     def subjects(self) -> list[str]:
@@ -101,6 +104,18 @@ class StoredRun:
             return None
         whole = read_json(self.path / EVIDENCE)
         return whole.get("subjects", {}).get(self.view, whole)
+
+
+def corrected_for_their_number(circuits: list[Circuit]) -> list[Circuit]:
+    """A change is shown in a subject only if it passes Holm's correction, as the controls' verdict has to."""
+    supports = {index: own for index, one in enumerate(circuits) if (own := one.fitted.calibration.support)}
+    result = list(circuits)
+    for index, support in zip(supports, among(list(supports.values())), strict=True):
+        fitted = circuits[index].fitted
+        result[index] = replace(
+            circuits[index], fitted=replace(fitted, calibration=replace(fitted.calibration, support=support))
+        )
+    return result
 
 
 def cohort_metrics(of_subjects: list[dict[str, Any]]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from steer_pl._compiling import cached_njit
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.truth import GroundTruth
 from steer_pl.simulators.pairing import SITES, TESTED, pairing_schedule
+from steer_pl.simulators.spike_faults import sorted_with
 
 _STEP, _DELAY, _SETTLING_SESSIONS = 1e-3, 2, 3
 _MEMBRANE, _THRESHOLD, _NOISE = 15.0, 15.0, 3.5
@@ -18,7 +19,9 @@ _WIRED, _EXCITATION, _INHIBITION, _STRONGEST = 0.5, 0.4, -1.0, 4.0
 _WINDOW, _POTENTIATION, _DEPRESSION = 20.0, 0.01, 0.08
 
 
-def simulate_spiking(sessions: int, seconds: float, units: int, seed: int) -> tuple[Recordings, GroundTruth]:
+def simulate_spiking(
+    sessions: int, seconds: float, units: int, seed: int, plastic: bool = True, fault: str | None = None
+) -> tuple[Recordings, GroundTruth]:
     """The units take turns among the sites, and every fifth inhibits. Their names begin with their site."""
     rng, index = np.random.default_rng(seed), np.arange(units)
     group, excitatory = index * len(SITES) // units, index % 5 < 4
@@ -32,9 +35,10 @@ def simulate_spiking(sessions: int, seconds: float, units: int, seed: int) -> tu
             pd.Index(SITES).get_indexer(events["site"])[:, None] == group
         )
         truth.append(weights.copy())
-        fired = _run(weights, wired & excitatory & excitatory[:, None], drive, round(TESTED * steps))
+        fired = _run(weights, wired & excitatory & excitatory[:, None] & plastic, drive, round(TESTED * steps))
         spikes.append({f"{SITES[group[i]]}{i + 1}": (np.flatnonzero(fired[:, i]) + 0.5) * _STEP for i in index})
-    recordings = Recordings.from_spikes(spikes[_SETTLING_SESSIONS:], seconds, events=schedule, simulated=True)
+    spikes, schedule = sorted_with(fault, spikes[_SETTLING_SESSIONS:], schedule, seconds, seed)
+    recordings = Recordings.from_spikes(spikes, seconds, events=schedule, simulated=True)
     return recordings, GroundTruth(np.array(truth[_SETTLING_SESSIONS:], np.float32))
 
 

@@ -14,6 +14,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from steer_pl.data.dataset import SessionData
 from steer_pl.data.split import Sessions, too_few_to_score
+from steer_pl.finishing.set_aside import taken_for_the_rigs
 from steer_pl.inference.fit import Fit
 from steer_pl.model.steer import Steer
 from steer_pl.paper.finishing import finish
@@ -28,7 +29,7 @@ from steer_pl.runs.example import rollout_example
 from steer_pl.runs.finishing import finished
 from steer_pl.runs.fitted import Fitted
 from steer_pl.runs.scoring import score_stage
-from steer_pl.runs.stored import Circuit
+from steer_pl.runs.stored import Circuit, corrected_for_their_number
 from steer_pl.training.batches import Batches
 from steer_pl.training.module import SteerModule
 from steer_pl.training.paper_module import CANDIDATE_LOSS, PaperModule
@@ -94,10 +95,19 @@ def fit_subjects(job: Job) -> tuple[list[Circuit], dict[str, Any], int]:
         with module.about(name):
             if name in refit.fits:
                 circuit.fitted = finished(fits[name], circuit.fitted.split)
+            circuit.set_aside = taken_for_the_rigs(fits[name])
             job.draw_final(circuit.fitted, folders[name])
     states = {} if job.scores_only else {name: fit.state() for name, fit in fits.items()}
     every = module.gathered({name: circuit_parts(circuit) for name, circuit in circuits.items()})
     return [circuit_from(*every[name]) for name in names], module.gathered(states), trainer.current_epoch
+
+
+def completed(circuits: list[Circuit], data: SessionData) -> list[Circuit]:
+    """With what only the whole run knows: what screening found, and how many subjects were tested."""
+    for circuit in circuits:
+        notes = (note for name in circuit.subjects for note in data.screened.notes[name])
+        circuit.set_aside = list(dict.fromkeys([*notes, *circuit.set_aside]))
+    return corrected_for_their_number(circuits)
 
 
 def fit_shared_model(job: Job) -> tuple[list[Circuit], dict[str, Any], int]:

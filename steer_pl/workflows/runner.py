@@ -3,6 +3,7 @@
 import os
 import time
 import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from steer_pl.data.dataset import SessionData
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import ONE_SESSION, too_few_to_score
 from steer_pl.datasets import Recorded
-from steer_pl.errors import SteerError, SteerWarning, abridge
+from steer_pl.errors import SteerError, SteerWarning, abridge, kept_warnings
 from steer_pl.model.settings import ModelSettings
 from steer_pl.readers.npz import read_npz, write_npz
 from steer_pl.runs import directory as run_directory
@@ -26,19 +27,24 @@ from steer_pl.training.config import FitConfig
 from steer_pl.training.machine import checked_accelerator, is_distributed, resumable_when_stopped
 from steer_pl.training.tracking import tracked
 from steer_pl.training.trainer import build_trainer, quiet_lightning
-from steer_pl.workflows.circuits import Job, fit_shared_model, fit_subjects
+from steer_pl.workflows.circuits import Job, completed, fit_shared_model, fit_subjects
 
 # How the processes that Lightning launches learn of a directory that the first one chose.
 _RUN_DIR_VARIABLE = "STEER_PL_DDP_RUN_DIR"
 
 
 def run_fit(
-    cli: FitConfig, notes: list[str], records: dict[str, Any] | None = None, scores_only: bool = False
+    cli: FitConfig,
+    notes: list[str],
+    records: dict[str, Any] | None = None,
+    scores_only: bool = False,
+    said: Sequence[str] = (),
 ) -> Path | None:
     """The finished run directory, or None in all but the first of several processes.
 
     `notes` gains lines to show. `records` are further JSON files for the directory, by name.
     With `scores_only`, nothing is drawn, and the model that was scored is also the final one.
+    `said` are the warnings that reading gave, if the recordings have been read already.
     """
     began, module, data, config = time.perf_counter(), cli.model, cli.datamodule, cli.resolved()
     if not is_distributed(config["trainer"]):  # Lightning took a rank from the scheduler's variables
@@ -54,7 +60,11 @@ def run_fit(
         own = Path(chosen) / run_directory.OWN_RECORDINGS
         if isinstance(data, Recorded) and data.path is None and data.in_memory is None and own.is_file():
             data.in_memory = read_npz(own, data.cache_dir)[0]
-    recordings, module.data = _checked_recordings(data, module.settings), data
+    with kept_warnings() as reading_warnings:
+        recordings, module.data = _checked_recordings(data, module.settings), data
+    for subject, found in data.screened.notes.items():
+        for note in found:
+            warnings.warn(f"Subject {subject}: " * bool(subject) + note, SteerWarning, stacklevel=1)
     config["data"]["init_args"]["stimulus_lag"] = data.source.stimulus_lag
     if data.stimulus_lag is None and not data.source.stimulus_lag:
         notes.append("A response shows in the same row as its stimulus, so data.stimulus_lag is 0.")
@@ -93,7 +103,9 @@ def run_fit(
             return None
         metrics = cohort_metrics([circuit.metrics for circuit in circuits]) | {"fit/best_epoch": epoch}
         whole = recordings._description, config, metrics, recordings._fingerprint, data.source.horizon
-        run = StoredRun(run_dir, circuits, *whole, run_directory.FORMAT_VERSION)
+        run = StoredRun(
+            run_dir, completed(circuits, data), *whole, run_directory.FORMAT_VERSION, None, [*said, *reading_warnings]
+        )
         _log_results(run, trainer)
         metrics["fit/seconds"] = time.perf_counter() - began
         run_directory.save_run(run, states)

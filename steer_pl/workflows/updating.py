@@ -17,7 +17,8 @@ from steer_pl.data.joining import joined
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.windows import WindowSource
 from steer_pl.datasets import Recorded
-from steer_pl.errors import SteerError, naming
+from steer_pl.errors import SteerError, kept_warnings, naming
+from steer_pl.finishing.set_aside import taken_for_the_rigs
 from steer_pl.inference.fit import Fit
 from steer_pl.readers.assemble import read_recordings
 from steer_pl.readers.npz import write_npz
@@ -29,6 +30,7 @@ from steer_pl.runs.fitted import Fitted
 from steer_pl.runs.scoring import score_stage
 from steer_pl.runs.stored import Circuit, StoredRun, cohort_metrics
 from steer_pl.training.config import FitConfig, as_flags
+from steer_pl.workflows.circuits import completed
 from steer_pl.workflows.reopen import reopen_data, settings_to_refit
 from steer_pl.workflows.runner import run_fit
 
@@ -50,7 +52,8 @@ def update_run(run: StoredRun, path: Path, run_dir: Path, flags: list[str], note
     horizon, lag = run.horizon, arguments["stimulus_lag"]
     history = read_json(run.path / UPDATES) if (run.path / UPDATES).exists() else {"read": arguments.get("read") or {}}
     reading = _reading(history["read"], flags)
-    given = read_recordings(path, reading, Path(arguments["cache_dir"])).recordings
+    with kept_warnings() as said:
+        given = read_recordings(path, reading, Path(arguments["cache_dir"])).recordings
     with naming(path):
         recordings = _all_sessions(run, named_alike(given, old), lag)
     growths, scores = {}, []
@@ -70,7 +73,7 @@ def update_run(run: StoredRun, path: Path, run_dir: Path, flags: list[str], note
     history = {"read": asdict(reading), "updates": [*history.get("updates", []), record | {"fitted_afresh": cause}]}
     if cause:
         notes.append(f"All sessions were fitted afresh, since {cause}.")
-        run_fit(config, notes, {UPDATES: history})
+        run_fit(config, notes, {UPDATES: history}, said=run.reading_warnings + said)
         return record
     with directory.claimed(run_dir, config.resolved(), recordings._fingerprint):
         write_npz(run_dir / OWN_RECORDINGS, recordings)
@@ -81,8 +84,12 @@ def update_run(run: StoredRun, path: Path, run_dir: Path, flags: list[str], note
             circuits[index], states[name] = _refitted(circuits[index], growth, config.datamodule, states[name])
         metrics = run.metrics | cohort_metrics([one.metrics for one in circuits])
         metrics["fit/seconds"] = time.perf_counter() - began
-        whole = {"description": recordings._description, "fingerprint": recordings._fingerprint}
-        directory.save_run(replace(run, path=run_dir, circuits=circuits, metrics=metrics, **whole), states)  # type: ignore[arg-type]
+        whole: dict[str, Any] = {"description": recordings._description, "fingerprint": recordings._fingerprint}
+        whole["reading_warnings"], circuits = (
+            list(dict.fromkeys(run.reading_warnings + said)),
+            completed(circuits, config.datamodule),
+        )
+        directory.save_run(replace(run, path=run_dir, circuits=circuits, metrics=metrics, **whole), states)
     return record
 
 
@@ -143,4 +150,5 @@ def _refitted(
     scored = replace(with_new_sessions(old.scored, growth.added, source.horizon, source.stimulus_lag), split=split)
     fit = Fit.restored(state, source).on(everything, *growth.tracked.history.guess).rounds(_ROUNDS)
     metrics = {name: value for name, value in old.metrics.items() if not name.startswith("test/")}
-    return Circuit(finished(fit, split), scored, metrics | score_stage(scored, data, "test"), old.example), fit.state()
+    metrics |= score_stage(scored, data, "test")
+    return Circuit(finished(fit, split), scored, metrics, old.example, taken_for_the_rigs(fit)), fit.state()

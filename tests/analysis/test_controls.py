@@ -51,7 +51,7 @@ def test_units_that_hear_none_of_the_others_are_not_said_to_when_their_own_decay
         activity[:, time] += decays * activity[:, time - 1] + inputs * stimulus[:, time - 1]
     recordings = Recordings(activity + 0.03 * rng.standard_normal(activity.shape), stimulus, simulated=True)
     change = fit(recordings, **QUIET).controls()["change"]
-    assert change["supported"] is False and "own activity decays" in change["sentence"]
+    assert change["supported"] is False and "own gain, bias or decay" in change["sentence"]
 
 
 @pytest.mark.slow

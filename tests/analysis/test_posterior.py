@@ -23,7 +23,9 @@ def test_the_closed_form_variance_is_that_of_draws(linear, groups):
     if groups:
         others = 1 - torch.eye(8).double()
         draws = members.T @ (draws * others) @ members / (members.T @ others @ members)
-    np.testing.assert_allclose(posterior.half_width(moves, members)[0], 1.645 * draws.std(0), rtol=0.1)
+    between = ~np.eye(draws.shape[1], dtype=bool) | bool(groups)
+    half = posterior.half_width(moves, members)[0]
+    np.testing.assert_allclose(half[between], 1.645 * draws.std(0).numpy()[between], rtol=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning")

@@ -23,7 +23,9 @@ def started(**settings):
 
 
 def test_its_gradient_is_that_of_finite_differences_and_the_optimiser_improves_on_the_closed_form():
-    objective = started().begin_round()
+    fit = started()
+    fit.estimate.observation.parameters = fit.estimate.observation.parameters + 0.1  # which no closed form moves
+    objective = fit.begin_round()
     zero = torch.zeros(objective.size, dtype=torch.float64, requires_grad=True)
     (gradient,) = torch.autograd.grad(objective(zero), zero)
     with torch.no_grad():
@@ -71,9 +73,9 @@ def test_a_newton_step_that_was_refused_does_not_come_back_as_the_start_of_the_d
     assert np.linalg.norm(own.baseline - weights) < 0.5 * np.linalg.norm(weights)
 
 
-def test_a_round_that_ends_unstable_is_taken_back():
-    fit = started()
+@pytest.mark.parametrize("size", [torch.nan, 1e6, 3.0])
+def test_a_round_that_does_not_improve_the_objective_is_taken_back(size):
+    fit = started().rounds(1)
     before, objective = fit.estimate.deviance(), fit.begin_round()
-    with pytest.warns(steer_pl.SteerWarning, match="taken back"):
-        fit.end_round(objective, torch.full([objective.size], torch.nan, dtype=torch.float64))
+    fit.end_round(objective, torch.full([objective.size], size, dtype=torch.float64))
     assert fit.converged and fit.estimate.deviance() == pytest.approx(before)

@@ -135,8 +135,9 @@ def test_nwb_samples_are_scaled_by_channel_and_one_file_needs_no_date():
 def test_inspect_draws_what_it_read_and_overwrites_nothing(cli):
     TRACES.assign(stim=np.arange(60) % 2).to_csv("traces.csv", index=False)
     pd.DataFrame({"unit": OWNERS, "time": TIMES}).to_csv("spikes.csv", index=False)
-    np.testing.assert_allclose(recordings_picture(read("spikes.csv")).axes[0].lines[0].get_xdata(), TIMES, atol=1e-3)
-    activity, stimulus = recordings_picture(read("traces.csv")).axes
+    spikes, traces = read("spikes.csv"), read("traces.csv")
+    np.testing.assert_allclose(recordings_picture(spikes, spikes, []).axes[0].lines[0].get_xdata(), TIMES, atol=1e-3)
+    activity, stimulus = recordings_picture(traces, traces, []).axes
     assert np.corrcoef(activity.lines[2].get_ydata(), VALUES[:, 2])[0, 1] > 0.999
     assert stimulus.lines[0].get_ydata().sum() == 30
     cli("inspect", "traces.csv", "--plot", "traces.png")

@@ -135,7 +135,7 @@ def test_spiking_animals_keep_their_own_units():
 
 def test_a_change_in_one_of_many_subjects_has_to_beat_their_number():
     def claims(evidence):
-        return corrected({str(k): Claim.of_evidence(evidence * (k == 7), 0, 1) for k in range(100)})
+        return corrected({str(k): Claim.of_evidence(evidence * (k == 7), 1) for k in range(100)})
 
     assert not in_any(claims(np.log(1000))).supported
     assert in_any(claims(50)).details["subjects"] == ["7"]

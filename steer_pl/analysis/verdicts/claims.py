@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from statsmodels.stats.multitest import multipletests
 
+from steer_pl.finishing.support import ALPHA
 from steer_pl.finishing.uncertainty import ONE_SIDED
 
-ALPHA = 0.05
 SMALLEST_P = 1e-3  # no calibration vouches for less
 
 
@@ -24,15 +24,15 @@ class Claim:
     details: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of_evidence(cls, evidence: float, margin: float, error: float) -> "Claim":
+    def of_evidence(cls, evidence: float, error: float) -> "Claim":
         """Under the null, a Bayes factor reaches 1 / p with a probability of at most p (Markov's inequality).
 
-        `evidence` is its logarithm, which may be too large by `margin`. `error` is the squared error in the same units.
+        `evidence` is its logarithm. `error` is the squared error in the same units.
         """
-        p_value = float(np.exp(min(0, margin - evidence)).clip(SMALLEST_P))
-        half = margin + ONE_SIDED * np.sqrt(2 * abs(evidence))
+        p_value = float(np.exp(min(0, -evidence)).clip(SMALLEST_P))
+        half = ONE_SIDED * np.sqrt(2 * abs(evidence))
         effect, *interval = (float(2 * (evidence + side * half) / error) for side in (0, -1, 1))
-        details = {"log_evidence": float(evidence), "log_evidence_needed": float(margin - np.log(ALPHA))}
+        details = {"log_evidence": float(evidence), "log_evidence_needed": float(-np.log(ALPHA))}
         return cls(p_value <= ALPHA, p_value, effect, interval, details=details)
 
     def detecting(self, size: float, meaning: str, useless: float) -> "Claim":
@@ -81,7 +81,7 @@ def _unbounded_p(claim: Claim) -> float:
     """With `SMALLEST_P` as their floor, no evidence would be enough among more than 50 subjects."""
     if "log_evidence" not in claim.details:
         return claim.p_value or 1
-    return float(np.exp(min(0, np.log(ALPHA) + claim.details["log_evidence_needed"] - claim.details["log_evidence"])))
+    return float(np.exp(min(0, -claim.details["log_evidence"])))
 
 
 def _limits(claim: Claim) -> dict[str, Any]:

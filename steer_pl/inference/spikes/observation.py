@@ -1,10 +1,10 @@
 """One subject's spike times, with the coupling and filters that its sessions share, and each one's gains and baselines.
 
-A step reads every spike once, and is a Newton step in all of those.
+A round reads every spike once, and is a Newton step in all of those.
 """
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -34,6 +34,12 @@ _PROFILE_SPREAD = 0.3 * (USUAL_PROFILE > 0) + 1e-6
 _LEAST_COUPLING = 0.01
 
 
+class _Reading(NamedTuple):
+    parts: list[Local]
+    curvature: Float[np.ndarray, "units features features"]
+    coupling: Float[np.ndarray, "sessions units units units"]
+
+
 @dataclass
 class SpikeObservation(Observation):
     scaffold: Steer
@@ -44,26 +50,33 @@ class SpikeObservation(Observation):
     gate: Matrix
     drift: Float[np.ndarray, "sessions units rows"]
     drift_prior: DriftPrior
-    log_likelihood: float = np.nan  # before the last step
+    log_likelihood: float = np.nan  # when the spikes were last read
     pathway_precision: float = 0.0  # of the coupling within one site's units, at unit norm
+    unused: list[_Reading] = field(default_factory=list)  # the one that judged the last round, for the next step
 
-    def step(self, motifs: list[Motif], update: Update | None) -> tuple[RowFactor, list[Motif]]:
-        changes, before, units, reader = self._changes(motifs), self.theta, len(self.theta), self.reader
+    def read(self, motifs: list[Motif]) -> _Reading:
+        """Every spike, under the present weights. This also measures `log_likelihood`."""
+        changes, units, reader = self._changes(motifs), len(self.theta), self.reader
 
-        def read(session: int) -> Local:
-            theta = before.copy()
+        def local(session: int) -> Local:
+            theta = self.theta.copy()
             theta[:, :units] += changes[session]
             return reader.local(self.trains[session], theta, self.profile, self.drift[session])
 
-        curvature, parts = np.zeros((*before.shape, before.shape[1])), []
+        curvature, parts = np.zeros((*self.theta.shape, self.theta.shape[1])), []
         coupling = np.empty((len(self.trains), units, units, units), np.float32)
-        for session, local in enumerate(in_threads(read, range(len(self.trains)))):
-            curvature += local.scan.curvature
-            coupling[session] = local.scan.curvature[:, :units, :units]
-            parts.append(local._replace(scan=local.scan._replace(curvature=np.zeros(0))))
+        for session, own in enumerate(in_threads(local, range(len(self.trains)))):
+            curvature += own.scan.curvature
+            coupling[session] = own.scan.curvature[:, :units, :units]
+            parts.append(own._replace(scan=own.scan._replace(curvature=np.zeros(0))))
+        self.log_likelihood = float(sum(part.scan.value for part in parts))
+        return _Reading(parts, curvature, coupling)
+
+    def step(self, motifs: list[Motif], update: Update | None) -> tuple[RowFactor, list[Motif]]:
+        changes, before, units, reader = self._changes(motifs), self.theta, len(self.theta), self.reader
+        parts, curvature, coupling = self.unused.pop() if self.unused else self.read(motifs)
         sizes = coupling.trace(0, 2, 3, float).clip(0) + 1e-12
         shares, scores = sizes / sizes.sum(0), np.array([part.scan.gradient for part in parts])
-        self.log_likelihood = float(sum(part.scan.value for part in parts))
 
         theta = before.copy()
         theta[:, :units] += (shares[..., None] * changes).sum(0)
@@ -109,10 +122,7 @@ class SpikeObservation(Observation):
         self, source: WindowSource, order: Sessions, problem: Problem, motifs: list[Motif], drift: Drift
     ) -> "SpikeObservation":
         trains = trains_of(self.scaffold, source, order)
-        return replace(self, problem=problem, trains=trains, drift=drift.mT.double().numpy())
-
-    def state(self) -> dict[str, Any]:
-        return {one.name: getattr(self, one.name) for one in fields(self)[3:]}
+        return replace(self, problem=problem, trains=trains, drift=drift.mT.double().numpy(), unused=[])
 
     @classmethod
     def restored(
@@ -191,6 +201,7 @@ class _LaplaceLikelihood(Likelihood):
     def accept(self, moves: list[Tensor], motifs: list[Motif]) -> float:
         moved = self.own._changes(motifs) - self.own._changes(self.motifs)
         self.own.theta[:, : len(self.own.theta)] -= (self.factor.shares[..., None] * moved).sum(0)
+        self.own.unused = [self.own.read(motifs)]
         return 0.0
 
 

@@ -85,7 +85,7 @@ def start_spikes(
         if count < len(trains):  # a few sessions say too little of how the gains vary
             few.drift_prior = reader.prior
     drift[some] = few.drift
-    estimate = Estimate(replace(few, trains=trains, drift=drift))
-    estimate.update(with_motifs=False)
+    estimate = Estimate(replace(few, trains=trains, drift=drift, unused=[]))
+    estimate.observation.step([], None)
     estimate.update()
     return estimate

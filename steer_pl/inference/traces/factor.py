@@ -54,14 +54,12 @@ class KroneckerFactor(Factor):
         self.score, self.metric, self.grams, self.drift_curvature = local.score, local.metric, local.grams, local.drift
         (self.priors, self.baseline_prior), self.centred = priors, centred
         self.baseline, self.relevances = baseline, relevances
-        self.gram, units = self.grams.sum(0, dtype=float), len(self.metric)
+        self.gram = self.grams.sum(0, dtype=float)
         options = (_Rows.of(self.metric, share) for share in _SENDER_SHARES)
         self.axes, self.dual, self.strengths = max(options, key=self._stable_evidence)
-        variances = _REGULARISER * self.gram.diagonal() / self.gram[-1, -1]
-        variances[:units] = variances[:units].mean() + local.state_variance / 2
-        self.regulariser: Float[np.ndarray, "sessions features"] = np.outer(self.grams[:, -1, -1], variances)
+        self.regulariser = regulariser_of(local)
         self.regularised = self.grams.reshape(len(self.grams), -1).copy()
-        self.regularised[:, :: len(variances) + 1] += self.regulariser
+        self.regularised[:, :: len(self.gram) + 1] += self.regulariser
 
     def update_baseline(self) -> None:
         found = self._baseline_posterior(_Rows(self.axes, self.dual, self.strengths))
@@ -151,6 +149,14 @@ class KroneckerFactor(Factor):
     def _response(self) -> Float[np.ndarray, "units features"]:
         """The share of a change that W₀ takes up, in its own coordinates."""
         return self.posterior.variances * self.strengths[:, None]
+
+
+def regulariser_of(local: Quadratic) -> Float[np.ndarray, "sessions features"]:
+    """What is added to the diagonal of each gram, for a motif."""
+    squares, units = local.grams.diagonal(0, 1, 2).sum(0, dtype=float), len(local.metric)
+    variances = _REGULARISER * squares / squares[-1]
+    variances[:units] = variances[:units].mean() + local.state_variance / 2
+    return np.outer(local.grams[:, -1, -1], variances)
 
 
 def _damped_root(matrix: Matrix) -> Matrix:

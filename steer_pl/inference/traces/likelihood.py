@@ -3,7 +3,6 @@
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -11,24 +10,21 @@ from torch import Tensor
 from steer_pl.inference.factor import Means, Motif
 from steer_pl.inference.objective import GaussianBlock
 from steer_pl.inference.observation import Likelihood
-from steer_pl.inference.relevance import Matrix, Posterior, Shapes, on_block, posterior
 from steer_pl.inference.traces.compensation import Compensation
 from steer_pl.inference.traces.factor import KroneckerFactor
 from steer_pl.inference.traces.settling import probes
 from steer_pl.kernels.filtering import Samples
 from steer_pl.model.observations.network import NUDGE, Network
 from steer_pl.model.observations.parameters import GAIN, OWN_SPREAD, TILT, Parameters
+from steer_pl.model.observations.rig import Drift
 
 if TYPE_CHECKING:
     from steer_pl.inference.traces.observation import TraceObservation
 
 _PROBE_SAMPLES = 8_000
 _FEEDBACK_SPREAD = 0.2  # a filter that feeds back much more of an error than this soon rings
-_CURVE_SPREAD = 0.15  # of the units' own nonlinearities. Left to the evidence, they take up every flaw of the model
-_FIRST_DRIFT = 1e-4  # variance over the whole experiment, from which the evidence takes it up or down
+CURVE_SPREAD = 0.15  # of the units' own nonlinearities. Left to the evidence, they take up every flaw of the model
 _INEXACT = 0.01  # of curvatures from finite differences
-_DRIFT_UPDATES = 3
-_ROUGHNESS = (0.0, 0.1, 0.5, 0.9)
 
 
 class CorrelatedBlock(GaussianBlock):
@@ -63,19 +59,17 @@ class TraceLikelihood(Likelihood):
         precision = in_parameters.nan_to_num(0, 0, 0) * scale[:, None] * scale[..., None] + torch.eye(len(self.scale))
         roots = torch.linalg.cholesky(torch.linalg.inv(precision)) * free[:, None] * free[..., None]
         feedback_spread = (1 + in_feedback * _FEEDBACK_SPREAD**2).rsqrt()
-        self.drift_scale, self.drift_basis, drift = self._drift_block(means, factor.drift_curvature)
+        self.drift = own.drift_posterior(self._drift_score(means), factor.drift_curvature) if len(own.drift) else None
         self.axes, self.basis = torch.from_numpy(factor.axes), torch.from_numpy(factor.posterior.basis)
-        found, baseline = factor.posterior, factor.dual.T @ own.baseline
-        start = found.locate(baseline)
+        found = factor.posterior
         self.blocks = [
             CorrelatedBlock((own.parameters / self.scale).double(), roots),
             GaussianBlock(own.feedback.double() / _FEEDBACK_SPREAD, feedback_spread.double()),
-            drift,
-            GaussianBlock.of(found._replace(coordinates=start)),
+            self.drift.block if self.drift else GaussianBlock(*torch.zeros(2, 0).double()),
+            GaussianBlock.of(found._replace(coordinates=found.locate(factor.dual.T @ own.baseline))),
         ]
-        # The descent begins near W₀'s posterior mean. If the step had refused to go there, it may never recover.
-        if (dropped := (found.locate(baseline, np.inf) - start) / np.sqrt(found.variances)).any():
-            self.fallback = [*(0 * block.start for block in self.blocks[:-1]), torch.from_numpy(dropped)]
+        # The descent begins at the present weights, also where the step refused to go to W₀'s posterior mean.
+        self.ruled_out = torch.from_numpy(own.baseline) - self.axes @ (self.blocks[-1].start @ self.basis.T)
         self._latest: tuple[Tensor, _Point] | None = None
 
     def rescaled(self, moves: list[Tensor], means: Means) -> Means:
@@ -91,23 +85,20 @@ class TraceLikelihood(Likelihood):
         own = self.own
         own.parameters, own.feedback, own.drift, baseline, network = self._at(moves)
         own.baseline = baseline.numpy()
-        if not own.problem.noise_is_known:
-            own.measure_noise(motifs, slow=bool(motifs))
-        divergence = sum(block.divergence(move) for block, move in zip(self.blocks, moves, strict=True))
-        return divergence + float(self.compensation.cost(network))
+        divergences = [block.divergence(move) for block, move in zip(self.blocks, moves, strict=True)]
+        if self.drift:
+            own.drift_prior, own.drift_cost = self.drift.prior, divergences[2]
+        return sum(divergences) + float(self.compensation.cost(network))
 
     def _at(self, moves: list[Tensor]) -> _Point:
         """An evaluation asks twice."""
         if self._latest is None or self._latest[0] is not moves[0]:
             parameters, feedback, drift, baseline = (b.at(move) for b, move in zip(self.blocks, moves, strict=True))
             parameters, feedback = (parameters * self.scale).float(), feedback.float() * _FEEDBACK_SPREAD
-            drift = (drift * torch.from_numpy(self.drift_scale)) @ torch.from_numpy(self.drift_basis).T
+            drift = self.drift.at(drift) if self.drift else self.own.drift
             rows, columns = self.compensation.factors(network := self.own.layout.network(parameters, feedback))
-            baseline = self.axes @ (baseline @ self.basis.T) * rows[:, None] * columns
-            self._latest = (
-                moves[0],
-                _Point(parameters, feedback, drift.float().unflatten(1, (2, -1)), baseline, network),
-            )
+            baseline = (self.axes @ (baseline @ self.basis.T) + self.ruled_out) * rows[:, None] * columns
+            self._latest = moves[0], _Point(parameters, feedback, drift, baseline, network)
         return self._latest[1]
 
     def _parameter_scale(self, curvature: Parameters) -> Parameters:
@@ -118,35 +109,16 @@ class TraceLikelihood(Likelihood):
             precision = variance[:, None] * curvature[:, 1:]
             determined = (precision / (1 + precision)).sum(1).float()
             variance = (parts.square().sum(1) + OWN_SPREAD**2) / (determined + 1)
-        variance[[GAIN, TILT]] = _CURVE_SPREAD**2
+        variance[[GAIN, TILT]] = CURVE_SPREAD**2
         own.own_variance = variance
         return torch.cat([own.layout.common_spread[:, None], variance.sqrt()[:, None].expand_as(parts)], 1)
 
-    def _drift_block(
-        self, means: Means, curvature: Matrix
-    ) -> tuple[Float[np.ndarray, "modes 1"], Matrix, GaussianBlock]:
-        """The prior's spread of each mode, its basis over gains and baselines, and the block."""
-        own, sessions = self.own, self.own.data.sessions
-        if not len(own.drift):
-            return np.ones((0, 1)), np.eye(len(curvature)), GaussianBlock(*torch.zeros(2, 0, len(curvature)).double())
+    def _drift_score(self, means: Means) -> Drift:
+        own = self.own
         with torch.enable_grad():
-            drift = own.drift.clone().requires_grad_()
-            model = own.network.filter(own.factored(means), own.session_drift(drift), own.data)
-            (gradient,) = torch.autograd.grad(own.noise.loss(model, own.data), drift)
-        present, shapes = own.drift.flatten(1).double().numpy(), drift_shapes(len(own.baseline))
-        information = present @ curvature - gradient.flatten(1).numpy()
-
-        def likeliest(roughness: float) -> tuple[Posterior, np.ndarray, float]:
-            rows = (1 - roughness) * own.problem.walk.variances + roughness * own.drift_spread
-            scale, variance = np.sqrt(rows[:, None]), own.drift_variance.clip(_FIRST_DRIFT / sessions)
-            for _ in range(_DRIFT_UPDATES):
-                variance = posterior(shapes, variance, curvature, information * scale, 1, rows).relevances
-                variance = variance.clip(1e-12, 1 / sessions)  # no channel drifts by more than its own spread
-            return posterior(shapes, variance, curvature, information * scale, 0, rows), scale, roughness
-
-        found, scale, own.roughness = max(map(likeliest, _ROUGHNESS), key=lambda option: option[0].log_evidence)
-        own.drift_variance = found.relevances
-        return scale, found.basis, GaussianBlock.of(found._replace(coordinates=found.locate(present / scale)))
+            drift = own.session_drift().requires_grad_()
+            loss = own.noise.loss(own.network.filter(own.factored(means), drift, own.data), own.data)
+            return -torch.autograd.grad(loss, drift)[0]
 
     def _curvatures(self, means: Means) -> tuple[Float[Tensor, "1+units parameters parameters"], Tensor]:
         """Gauss-Newton, by finite differences on a few sessions. Of the feedback's, only the diagonal."""
@@ -182,8 +154,3 @@ class TraceLikelihood(Likelihood):
         shape = torch.outer((axes.T @ noise.precision @ axes).diagonal(), (present @ axes).square().mean(0))
         change = errors(own.parameters, own.feedback + NUDGE * torch.eye(len(shape))).sub_(present)
         return in_parameters, shape * (change.T @ change * precision).sum() / shape.trace().clamp(min=1e-30)
-
-
-def drift_shapes(units: int) -> Shapes:
-    """One variance for the gains, and one for the baselines."""
-    return np.array([on_block(2 * units, slice(units)), on_block(2 * units, slice(units, None))])

@@ -21,9 +21,10 @@ class BaselinePrior(NamedTuple):
 
 
 def trace_priors(
-    local: Quadratic, problem: Problem, stimuli: int, step: float, above_zero: Vector
+    local: Quadratic, problem: Problem, stimuli: int, step: float, above_zero: Vector, remembers: bool
 ) -> tuple[Priors, BaselinePrior]:
-    """`above_zero` is each unit's output at its origin, less that at a recorded zero."""
+    """`above_zero` is each unit's output at its origin, less that at a recorded zero. Unless the recording `remembers`
+    its last sample, there are no recurrent weights."""
     settings, units, gram = problem.settings, len(local.metric), local.grams.sum(0, dtype=float)
     values, axes = np.linalg.eigh(gram)
     gram = (axes * values.clip(0)) @ axes.T  # rounding leaves it a little indefinite
@@ -34,7 +35,7 @@ def trace_priors(
     values, axes = np.linalg.eigh(moment)
     floor = local.state_variance * gram[-1, -1] + 1e-9 * values[-1] + 1e-30
     resolved = (axes * (values / (values + floor))) @ axes.T
-    recurrent = [on_block(size, slice(units), resolved @ shape @ resolved) for shape in along]
+    recurrent = [on_block(size, slice(units), resolved @ shape @ resolved) * remembers for shape in along]
     driven = [on_block(size, inputs), on_block(size, inputs, gram[inputs, inputs])]
     products = [on_block(size, slice(inputs.stop, -1))]
     bias = [on_block(size, slice(-1, None))]
@@ -47,7 +48,7 @@ def trace_priors(
     def unless(kind: Fixed, shapes: list[Matrix]) -> list[Matrix]:
         return [shape * (kind != problem.fixed) for shape in shapes]
 
-    levels = unless("excitability", bias) + unless("recurrent", from_zero)
+    levels = unless("excitability", bias) + unless("recurrent", from_zero) * remembers
     groups = [unless("recurrent", recurrent) + levels * (settings.plastic_bias is not False)]
     groups += [unless("inputs", driven)] * (settings.plastic_inputs is not False and stimuli > 0)
     kinds = [slice(*pair) for pair in pairwise(np.cumsum([0, *map(len, groups)]))]

@@ -30,6 +30,7 @@ def settle(own: "TraceObservation", motifs: list[Motif]) -> list[Motif]:
     settings = own.problem.settings
     at_rest = bool(own.scaffold.blueprint.stimuli and not settings.centre and not own.scaffold.latent)
     moves = [leak_into_time_constants] * settings.shared_weights + [_origin_to_rest] * at_rest
+    moves *= own.layout.link.remembers
     highest = _NEARLY_FLAT * loss(own, motifs) if moves else 0
     for move in moves:
         if loss(*(moved := move(own, motifs))) < highest:

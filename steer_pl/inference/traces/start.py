@@ -1,18 +1,22 @@
 """Where a fit to traces begins. Short trial fits to a few sessions choose the link and the form."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.interpolate import make_interp_spline
 
+from steer_pl.data.lag import rows_are_responses
 from steer_pl.data.split import Sessions
 from steer_pl.data.stretches import Stretches
 from steer_pl.data.windows import WindowSource
 from steer_pl.errors import SteerError
-from steer_pl.inference.estimate import BREAKDOWNS, DIVERGED, Estimate
+from steer_pl.inference.estimate import BREAKDOWNS, Estimate
 from steer_pl.inference.problem import Problem
+from steer_pl.inference.traces.drift import DriftPrior
 from steer_pl.inference.traces.observation import TraceObservation, stretches_of
 from steer_pl.inference.trajectory import Trajectory
 from steer_pl.kernels.filtering import MOST_AXES
@@ -26,7 +30,7 @@ from steer_pl.model.state import PooledState
 from steer_pl.model.steer import Steer
 
 _TRIAL_SAMPLES = 12_000
-_STATIC_ROUNDS, _TRIAL_ROUNDS, _TRIAL_EVALUATIONS = 2, 3, 11
+_TRIAL_ROUNDS, _TRIAL_EVALUATIONS = 3, 11
 # A fast network behind a slow indicator looks much like a slow network. The indicator has to win by more than short
 # fits differ by chance, in log evidence: what one motif more or less costs, and this much per recorded value.
 _ONE_MOTIF, _UNCONVERGED = 30, 2e-3
@@ -34,22 +38,33 @@ _USUAL_TAU, _USUAL_SATURATION = 5.0, 0.5
 
 
 class Trial(NamedTuple):
-    estimate: Estimate | None  # None if it diverged
+    estimate: Estimate | None  # None if no round was kept
     cost: float  # minus the log evidence
 
 
 def trace_scaffold(settings: ModelSettings, source: WindowSource, sessions: Sessions, seed: int) -> Steer:
     """Its observation is still `auto` where the trial fits are to choose."""
     sample = sample_windows(source, sessions, seed)
-    values, observation, reason = sample.activity[~sample.activity.isnan()], "auto", "the values are not counts"
-    if settings.observation == "counts" and values.min() < 0:
-        raise SteerError("model.observation is counts, but some values are negative. Set it to gaussian or auto.")
+    values, observation, reason = sample.activity[~sample.activity.isnan()], "auto", "the values are continuous"
+    if settings.observation in ("counts", "events") and values.min() < 0:
+        raise SteerError(
+            f"model.observation is {settings.observation}, but some values are negative. Set it to gaussian or auto."
+        )
+    if settings.observation == "amplitudes" and (source.stimulus_lag or not source.recordings.stimulus_channels):
+        raise SteerError(
+            "model.observation amplitudes needs a stimulus in the same row as its response. Give that, and set "
+            "data.stimulus_lag to 0."
+        )
     if settings.observation != "auto":
         observation, reason = settings.observation, "model.observation asked for it"
     elif settings.state != "recording":
         observation, reason = "gaussian", "the state is latent"
     elif values.min() == 0 and torch.equal(values, values.round()):
         observation, reason = "counts", "the values are whole numbers from zero up"
+    elif values.min() == 0 and (values == 0).float().mean() > 0.5:
+        observation, reason = "events", "most values are zero, and none is below it"
+    elif not source.stimulus_lag and rows_are_responses(source.recordings, sessions):
+        observation, reason = "amplitudes", "each row answers its own stimulus, and owes nothing to the row before"
     products = settings.stimulus_products is not False
     settings = replace(settings, observation=observation, stimulus_products=products, per_subject=False)  # type: ignore[arg-type]
     pools = settings.most_units * (settings.state == "recording" and source.recordings.channels > settings.most_units)
@@ -67,36 +82,50 @@ def start_traces(
     sampled = data.spread_sessions(_TRIAL_SAMPLES)
     few = problem.of_sessions(sampled), data.of_sessions(sampled).with_all_channels()
 
-    def trial(form: str, link: str) -> Trial:
-        with suppress(*BREAKDOWNS), np.errstate(all="ignore"):  # a trial that runs away just loses
-            found = _trial(TraceObservation.blank(scaffold, *few, _layout(scaffold, few[1], form == "rate", link)))
-            if np.isfinite(found.cost):
-                return found._replace(cost=found.cost + margin * (link != links[0]))
+    def tried(stage: Callable[[TraceObservation], Estimate], own: TraceObservation) -> Trial:
+        with suppress(*BREAKDOWNS), np.errstate(all="ignore"):
+            if np.isfinite(cost := (estimate := stage(own)).cost()):
+                return Trial(estimate, cost + margin * (own.layout.observation != links[0]))
         return Trial(None, np.inf)
 
-    # Each link is tried in both forms. The wrong link cannot tell which form is better, and a trial may run away.
+    # Each link is tried in both forms, since the wrong link cannot tell which form is better. Those that are about as
+    # likely as the best with weights that never change go on.
     forms = [settings.form] if settings.form else ["voltage", "rate"][: 2 - scaffold.latent]
     links = ["gaussian", "calcium"] if settings.observation == "auto" else [settings.observation]
     margin = _ONE_MOTIF + _UNCONVERGED * float(few[1].scored_by_unit.sum())
-    trials = [min((trial(form, link) for form in forms), key=lambda one: one.cost) for link in links]
-    if (estimate := min(trials, key=lambda one: one.cost).estimate) is None:
-        raise SteerError(DIVERGED)
-    if len(trials) > 1:
-        ahead = trials[0].cost - trials[1].cost
-        likelier = f"{'more' if ahead > 0 else 'less'} likely, by {abs(ahead):.0f} in log evidence"
-        compared = f"a slow indicator makes them {likelier}" if np.isfinite(ahead) else "the other model diverged"
+    layouts = [_layout(scaffold, few[1], form == "rate", link) for link in links for form in forms]
+    candidates = [TraceObservation.blank(scaffold, *few, layout) for layout in layouts]
+    static = [tried(_static_trial, own) for own in candidates]
+    best, final = min(one.cost for one in static), dict[int, Trial]()
+    for index in np.argsort([one.cost for one in static]).tolist():
+        if static[index].cost < best + margin / 2 or not any(one.estimate for one in final.values()):
+            final[index] = tried(_plastic_trial, candidates[index]) if static[index].estimate else static[index]
+    if (estimate := min(final.values(), key=lambda one: one.cost).estimate) is None:
+        raise np.linalg.LinAlgError("no trial fit took a step")
+    if len(links) > 1:
+        judged = final if {index // len(forms) for index in final} == {0, 1} else dict(enumerate(static))
+        plain, slow = (min(one.cost for at, one in judged.items() if at // len(forms) == link) for link in (0, 1))
+        likelier = f"{'more' if plain > slow else 'less'} likely, by {abs(plain - slow):.0f} in log evidence"
+        compared = f"a slow indicator makes them {likelier}" if np.isfinite(plain - slow) else "one model did not fit"
         reason = f"{scaffold.blueprint.observation_reason}, and {compared}"
         scaffold.blueprint = replace(scaffold.blueprint, observation_reason=reason)
 
     assert isinstance(own := estimate.observation, TraceObservation)
-    own.problem, own.data, own.drift_variance = problem, data, np.zeros(2)
+    drift, prior, cost = own.session_drift().numpy(), own.drift_prior, own.drift_cost
+    own.problem, own.recorded, own.data = problem, data, data
     _let_drift(own)
+    if len(own.drift):
+        between = make_interp_spline(sampled, drift, 1)(np.arange(data.sessions))
+        own.drift = torch.from_numpy(np.tensordot(problem.walk.modes.T, between, 1)).float()
+        own.drift_cost = cost
+        own.drift_prior = prior._replace(relevances=prior.relevances * len(sampled) / data.sessions)
     guesses = (np.interp(np.arange(data.sessions), sampled, motif.trajectory.mean) for motif in estimate.motifs)
     estimate.motifs = [
         replace(motif, trajectory=Trajectory.through(problem.timeline(0), guess))
         for motif, guess in zip(estimate.motifs, guesses, strict=True)
     ]
     own.meet(estimate.motifs)
+    estimate.divergence = np.inf
     estimate.update()
     own.measure_noise(estimate.motifs)
     return estimate
@@ -116,35 +145,42 @@ def _layout(model: Steer, data: Stretches, rate_form: bool, link: str) -> Layout
     # What lasts from one sample to the next is the circuit's, and not the instrument's noise.
     centred = (seen - mean).nan_to_num()
     lasting = centred[1:].T @ centred[:-1]
-    axes = torch.linalg.eigh(lasting + lasting.T)[1][:, -MOST_AXES:] * (not model.latent)
+    axes = torch.linalg.eigh(lasting + lasting.T)[1][:, -MOST_AXES:] * (LINKS[link].remembers and not model.latent)
     usual = settings.tau or _USUAL_TAU, settings.saturation or _USUAL_SATURATION
     return Layout(rate_form, link, extent, *usual, axes, settings.fused, model.latent)
 
 
-def _trial(own: TraceObservation) -> Trial:
-    """Unconnected units come first. Until the filter's gain is about right, noise would pass for connections.
-
-    In rate form a network that never changes comes next, or motifs would take up what its curves should explain.
-    """
-    estimate, problem, latent, rate_form = Estimate(own), own.problem, own.scaffold.latent, own.layout.rate_form
-    if rate_form and not latent:
+def _static_trial(own: TraceObservation) -> Estimate:
+    """Unconnected units come first. Until the filter's gain is about right, noise would pass for connections."""
+    estimate, problem, latent = Estimate(own), own.problem, own.scaffold.latent
+    if own.layout.rate_form and not latent:
         own.parameters = own.layout.spanning()
     own.problem = replace(problem, settings=replace(problem.settings, shared_weights=False, centre="mean"))
-    own.measure_noise([], slow=False)
+    own.measure_noise([], settled=False)
+    _let_drift(own)
     for _ in range(0 if latent else 2):
         estimate.round(_TRIAL_EVALUATIONS, with_motifs=False)
     own.problem, own.baseline_relevances, own.layout = problem, None, own.layout._replace(per_unit=not latent)
-    for _ in range(_STATIC_ROUNDS * rate_form):
+    estimate.round(_TRIAL_EVALUATIONS, with_motifs=False)
+    return estimate
+
+
+def _plastic_trial(own: TraceObservation) -> Estimate:
+    """The rate form's curves get another round, or motifs would take up what they should explain."""
+    estimate = Estimate(own)
+    if own.layout.rate_form:
         estimate.round(_TRIAL_EVALUATIONS, with_motifs=False)
-    for index in range(_TRIAL_ROUNDS):
-        if index == 1:
-            _let_drift(own)
-        divergence = estimate.round(_TRIAL_EVALUATIONS)
-    own.measure_noise(estimate.motifs, slow=False)
-    return Trial(estimate, estimate.deviance() + divergence)
+    _let_drift(own)  # afresh, since it has taken up some of any change in the weights
+    estimate.divergence = np.inf
+    for _ in range(_TRIAL_ROUNDS):
+        if estimate.improvement or np.isinf(estimate.divergence):
+            estimate.round(_TRIAL_EVALUATIONS)
+    own.measure_noise(estimate.motifs, settled=False)
+    return estimate
 
 
 def _let_drift(own: TraceObservation) -> None:
     """From zero. A lifted state is a function of the recording, so it has no instrument that could drift."""
     drifting = own.problem.plastic and not own.scaffold.latent
     own.drift = torch.zeros(len(own.problem.walk.variances) * drifting, 2, len(own.baseline))
+    own.drift_prior, own.drift_cost = DriftPrior.vague(len(own.baseline)), 0.0

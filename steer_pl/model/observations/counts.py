@@ -14,6 +14,7 @@ _MOST_GROWTH = 0.9  # a predicted rate of zero must still leave some variance
 class Counts(Link):
     name = "counts"
     parameters: ClassVar = {"softness": 0.0}
+    additive = False
 
     def extent(self, recorded: Extent) -> Extent:
         """The link's slope is ½ at the mean."""

@@ -26,6 +26,8 @@ class Link:
 
     name = "gaussian"
     parameters: ClassVar[dict[str, float]] = {}  # its own, which are unbounded, with the middle of each one's prior
+    additive = True  # whether what the rig picks up simply adds to it
+    remembers = True  # whether a sample owes anything to the one before
 
     def extent(self, recorded: Extent) -> Extent:
         """The state's, from that of the standardised recording."""

@@ -63,10 +63,11 @@ class Network(NamedTuple):
         parts = recurrent / gain[:, None], feedback, driven[:, :-1], bias
         scaled = torch.cat(parts, 1) * (gain / self.step)
         amplified, baseline = drift[:, 0].exp(), drift[:, 1]
+        corrects = gain / amplified * (1 if data.clarity is None else data.clarity)
         constants = Constants(
             self.step,
-            own.correction * gain / amplified,
-            own.trace_correction * gain / amplified,
+            own.correction * corrects,
+            own.trace_correction * corrects,
             own.kept,
             own.slope * amplified / gain,
             own.bend * amplified / gain,
@@ -86,6 +87,14 @@ class Network(NamedTuple):
             self.fused,
             direct=not (own.kept.any() or own.bend.any()),
         )
+
+    def poles(self, slope: PerUnit | float = 1.0) -> tuple[float, float]:
+        """Of an average unit on its own, under the filter. `slope` is the link's."""
+        own = self.instrument
+        left, kept = 1 - float(self.step.mean()), float(own.kept.mean())
+        share, trace_share = (float((part * slope).mean()) for part in (own.correction, own.trace_correction))
+        trace_left = kept * (1 - trace_share)
+        return left + trace_left - (1 - kept) * left * share, -left * trace_left
 
     def features(self, states: Samples, data: Stretches) -> Samples:
         """What the weights multiply in the step into each sample, from the filter's record."""

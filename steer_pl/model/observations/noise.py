@@ -7,7 +7,6 @@ Weighting each error for that makes squared error a quasi-likelihood.
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -92,14 +91,7 @@ def _slow_part(errors: Samples, data: Stretches, pole: float, stimuli: int) -> S
     inputs = data.inputs[:, :stimuli].clone()
     for part in (errors, inputs):
         pass_through(part.numpy(), data.edges, (pole, 0.0))
-    lengths = np.diff(data.session_edges).tolist()
-    for own, driving in zip(errors.split(lengths), inputs.split(lengths), strict=True):
-        if 0 < 4 * stimuli < len(own):
-            gram = driving.T @ driving
-            own -= driving @ torch.linalg.solve(
-                gram + (1e-4 * gram.trace() + 1e-9) * torch.eye(stimuli), driving.T @ own
-            )
-    return errors
+    return data.less_fit(errors, inputs) if stimuli else errors
 
 
 def squared_slopes(model: Filter, data: Stretches, errors: Samples, states: Samples) -> Samples:
@@ -125,8 +117,8 @@ def likeliest_growth(data: Stretches, errors: Samples, relative: Samples) -> flo
 
 
 def weighted(data: Stretches, relative: Samples, growth: float) -> Stretches:
-    if not growth and len(data.weights) == 1:
+    if not growth:
         return data
     variance = relative.mul_(growth).add_(1 - growth)
     variance[data.edges[:-1]] = 1
-    return replace(data, weights=variance.rsqrt_() * (data.weights > 0))
+    return replace(data, weights=variance.rsqrt_() * data.weights)

@@ -74,11 +74,14 @@ class Layout(NamedTuple):
         own = dict(zip(self.names, self.usual[:, None] + parameters[:, :1] + parameters[:, 1:], strict=True))
         origin, _, size, first, _ = self.extent
         step, tilt = own["step"].sigmoid(), _MOST_TILT * own["tilt"].tanh()
+        step = step if self.link.remembers else step + (1 - step)
         gain = own["gain"].exp().clamp(min=_LEAST_GAIN) / size
         centre, zeros = origin - (tilt.tanh() if self.rate_form else tilt) / gain, torch.zeros_like(gain)
         plain = Instrument(*[zeros] * len(Instrument._fields))
         plain = plain._replace(slope=zeros + 1, correction=zeros + 1 if self.exact else own["correction"].sigmoid())
-        instrument = self.link.instrument(plain, own, self.extent)
+        instrument = self.link.instrument(
+            plain._replace(correction=plain.correction * self.link.remembers), own, self.extent
+        )
         share = zeros + 1 if self.exact else own["start_share"].sigmoid() / instrument.slope
         start = first / instrument.slope + own["start"] * size - share * first
         instrument = instrument._replace(start=start, start_share=share)

@@ -12,6 +12,9 @@ PerUnit = Float[Tensor, "units"]
 Drift = Float[Tensor, "sessions 2 units"]  # log gain, and baseline
 Traces = Float[Tensor, "sessions windows time units"]
 
+OCTAVES = 7
+_MOST_SIGNALS, _UNITS_PER_SIGNAL = 4, 4  # many shared signals among few channels could be anything
+
 
 class Instrument(NamedTuple):
     """The link is y = slope c + bend √((c - knee)² + softness) + level."""
@@ -38,13 +41,31 @@ class Instrument(NamedTuple):
         return (height - self.bend * (height**2 + room * self.softness).sqrt()) / room
 
 
+class Usual(NamedTuple):
+    """What the sessions of a fit were like. `model.interference` measures later ones against it."""
+
+    lag: float
+    growth: float  # the share of the variance that goes with the rate of counts, or with a slope
+    variance: PerUnit
+    whitening: Float[Tensor, "units units"]  # zero where the rig's interference is not looked for
+    trend: PerUnit  # the direction of one that the sessions share, among the whitened channels
+    filters: Float[Tensor, "units signals"]  # this and the rest are of the signals that channels share
+    loadings: Float[Tensor, "signals units"]
+    floors: Float[Tensor, "octaves signals"]
+
+    @classmethod
+    def none(cls, units: int) -> "Usual":
+        signals = min(_MOST_SIGNALS, units // _UNITS_PER_SIGNAL)
+        shapes = (units, units), (units,), (units, signals), (signals, units), (OCTAVES, signals)
+        return cls(0.0, 0.0, torch.ones(units), *map(torch.zeros, shapes))
+
+
 class Rig(nn.Module):
-    """It also has each field of its `Instrument` as a buffer."""
+    """It also has each field of its `Instrument` as a buffer, and each of `Usual` as `usual_<field>`."""
 
     precision: Float[Tensor, "units units"]  # of the filter's errors
     axes: Float[Tensor, "units axes"]  # along which the filter feeds its errors back
     feedback: Float[Tensor, "units axes"]  # into each unit
-    growth: Float[Tensor, ""]  # the share of the variance that goes with the rate of counts, or with a slope
     usual_spread: Float[Tensor, ""]  # of a session's errors; one with more is trusted less
     start_map: Float[Tensor, "units+1 2*units"]  # from a window's first sample to the state and the trace there
     # The drift is a sum of modes. Each takes a random walk, and fluctuates about it.
@@ -59,7 +80,8 @@ class Rig(nn.Module):
         self.register_buffer("precision", torch.eye(units))
         self.register_buffer("axes", torch.zeros(units, min(units, MOST_AXES)))
         self.register_buffer("feedback", torch.zeros_like(self.axes))
-        self.register_buffer("growth", torch.zeros(()))
+        for name, value in Usual.none(units)._asdict().items():
+            self.register_buffer(f"usual_{name}", torch.as_tensor(value))
         self.register_buffer("usual_spread", torch.ones(()))
         self.register_buffer("start_map", torch.zeros(units + 1, 2 * units))
         self.register_buffer("drift_modes", torch.zeros(2 * units, 2 * units))
@@ -69,6 +91,11 @@ class Rig(nn.Module):
     @property
     def instrument(self) -> Instrument:
         return Instrument(*map(self.get_buffer, Instrument._fields))
+
+    @property
+    def usual(self) -> Usual:
+        lag, growth, *rest = (self.get_buffer(f"usual_{name}") for name in Usual._fields)
+        return Usual(float(lag), float(growth), *rest)
 
     def drift(self, amounts: Float[Tensor, "sessions modes"]) -> Drift:
         return (amounts @ self.drift_modes).unflatten(1, (2, -1))

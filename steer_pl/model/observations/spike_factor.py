@@ -107,7 +107,7 @@ class SessionReader:
         )
         curvature.baddbmm_(torch.from_numpy(np.float32(cross)).mT, torch.from_numpy(np.float32(response)), alpha=-1)
         gradient = found.gradient * gains - (cross * step).sum(1)
-        value = found.value - (surprise**2 * precision).sum() / 2
+        value = found.value + (np.linalg.slogdet(covariance * precision)[1].sum() - (surprise**2 * precision).sum()) / 2
         return Local(
             found._replace(value=value, gradient=gradient),
             step[..., 0],

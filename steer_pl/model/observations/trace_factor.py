@@ -33,6 +33,7 @@ class Quadratic(NamedTuple):
     grams: Float[np.ndarray, "sessions features features"]
     state_variance: float  # the variance of the part of a unit's state that the filter does not know
     drift: Float[np.ndarray, "2*units 2*units"]  # the curvature in an average session's gains and baselines
+    drift_score: Drift
 
     def steeper(self, change: StepWeights, loss: float) -> float:
         """How many times the approximation's curvature a `change` met, if it led to this `loss`."""
@@ -109,21 +110,20 @@ def quadratic(network: Network, weights: StepWeights, drift: Drift, data: Stretc
     from steer_pl.kernels.fused_filter import pass_through
 
     with torch.enable_grad():
-        weights = weights.detach().requires_grad_()
+        weights, drift = weights.detach().requires_grad_(), drift.detach().requires_grad_()
         model = network.filter(weights, drift, data)
         loss = noise.loss(model, data)
-        (gradient,) = torch.autograd.grad(loss, weights)
+        gradient, of_drift = torch.autograd.grad(loss, (weights, drift))
     own, (errors, states), mean = network.instrument, model.record(data), weights.detach().mean(0)
     features = network.features(states, data)
     slopes = _Slopes.of(network, mean, states, features, data)
 
-    # The filter's two poles for one unit alone, and what the network adds to its response at low frequency.
+    # The filter's response for one unit alone, and what the network adds to it at low frequency.
     left, kept = 1 - float(network.step.mean()), float(own.kept.mean())
     share, trace_share = (float((part * slopes.link).mean()) for part in (own.correction, own.trace_correction))
-    trace_left = kept * (1 - trace_share)
     features *= slopes.entering.by_sample[:, None]
-    pass_through(features.numpy(), data.edges, (left + trace_left - (1 - kept) * left * share, -left * trace_left))
-    passed = (1 - kept) / (1 - trace_left)
+    pass_through(features.numpy(), data.edges, network.poles(slopes.link))
+    passed = (1 - kept) / (1 - kept * (1 - trace_share))
     open_share = max(0.0, 1 - share * passed)
     loop = torch.diag(1 - open_share * (1 - network.step)) - open_share * slopes.recurrent
     loop += slopes.entering.by_unit[:, None] * (network.feedback @ network.axes.T) * slopes.link * passed
@@ -139,7 +139,7 @@ def quadratic(network: Network, weights: StepWeights, drift: Drift, data: Stretc
 
     features *= (slopes.leaving.by_sample * noise.trust.sqrt()[data.session_of_sample])[:, None]
     features[data.edges[:-1]] = 0
-    grams = torch.stack([_gram(part) for part in features.split(np.diff(data.session_edges).tolist())])
+    grams = torch.stack([_gram(part) for part in data.by_session(features)])
     # A steady filter that takes a share K of each error leaves K (1 - K) times their variance in the state.
     taken = min(1.0, share * (1 - kept))
     error_variance = float((1 / (slopes.leaving.by_unit * (1 - kept)) ** 2 / noise.precision.diagonal()).median())
@@ -148,9 +148,8 @@ def quadratic(network: Network, weights: StepWeights, drift: Drift, data: Stretc
     direct = passed * (1 - left) / (1 - open_share * left)
     in_drift = (1 - direct) * _drift_as_weights(network, mean.double(), slopes, metric, grams.mean(0).double())
     in_drift += direct**3 * _drift_unfiltered(errors, data, noise)
-    return Quadratic(
-        loss.item(), gradient.neg_().contiguous().numpy(), metric.numpy(), grams.numpy(), state_variance, in_drift
-    )
+    score = gradient.neg_().contiguous().numpy()
+    return Quadratic(loss.item(), score, metric.numpy(), grams.numpy(), state_variance, in_drift, of_drift.neg_())
 
 
 def _gram(features: Float[Tensor, "samples features"]) -> Float[Tensor, "features features"]:

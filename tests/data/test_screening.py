@@ -1,0 +1,109 @@
+"""What is mended or set aside before any model sees the recordings."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from steer_pl import Recordings
+from steer_pl.data.lag import rows_are_responses, stimulus_lag_of
+from steer_pl.data.screening import screened
+from steer_pl.simulators.experiment import Experiment
+from steer_pl.simulators.faults import recorded_with
+from steer_pl.simulators.spiking import simulate_spiking
+
+SESSIONS, SEEN = 10, np.arange(6)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    experiment = Experiment("voltage", "oja", 3, units=16)
+    simulation = experiment.run(experiment.blocks(SESSIONS))[0]
+    return recorded_with(None, simulation.activity, simulation.stimulus, 0)
+
+
+def mended(activity, stimulus=None):
+    recordings, notes = screened(Recordings(activity, stimulus), SEEN)
+    return recordings._samples.reshape(activity.shape), " ".join(notes[""])
+
+
+def test_a_clean_recording_of_a_circuit_that_learns_is_not_even_copied(clean):
+    recordings = Recordings(*clean)
+    assert screened(recordings, SEEN) == (recordings, {"": []})
+
+
+@given(st.tuples(*(st.integers(0, size - 1) for size in (SESSIONS, 8, 50, 16))), st.integers(2, 25), st.booleans())
+@settings(max_examples=20)
+def test_one_wild_value_is_set_aside_wherever_it_is(clean, place, power, negative):
+    activity, expected = clean[0].copy(), clean[0].copy()
+    activity[place], expected[place] = (-1) ** negative * 10.0**power, np.nan
+    result, notes = mended(activity, clean[1])
+    np.testing.assert_array_equal(result, expected)
+    assert f"1 value (session {place[0] + 1}; channel_{place[3] + 1})" in notes
+
+
+def test_a_run_of_wild_values_is_set_aside_and_the_users_array_is_left_alone(clean):
+    activity = clean[0].copy()
+    activity[4, 2, 10:30, 5] = 32767
+    assert np.isnan(mended(activity, clean[1])[0]).sum() == 20 and not np.isnan(activity).any()
+
+
+@given(st.sets(st.integers(1, SESSIONS - 1), min_size=1, max_size=2), st.sampled_from([-6, -3, -2, 2, 3, 6]))
+@settings(max_examples=12)
+def test_sessions_in_another_unit_are_converted(clean, sessions, power):
+    activity = clean[0].copy()
+    activity[list(sessions)] *= 10.0**power
+    result, notes = mended(activity, clean[1])
+    np.testing.assert_allclose(result, clean[0], rtol=1e-5)
+    assert "another unit" in notes
+
+
+def test_one_channel_in_another_unit_is_converted(clean):
+    activity = clean[0].copy()
+    activity[7:, ..., 3] *= 1e3
+    result, notes = mended(activity, clean[1])
+    np.testing.assert_allclose(result, clean[0], rtol=1e-5)
+    assert "in channel_4" in notes
+
+
+def test_two_cells_get_their_names_back(clean):
+    activity = clean[0].copy()
+    activity[5:8, ..., [0, 9]] = activity[5:8, ..., [9, 0]]
+    result, notes = mended(activity, clean[1])
+    np.testing.assert_array_equal(result, clean[0])
+    assert "sessions 6, 7, 8, channel_1 and channel_10" in notes
+
+
+def test_clipped_values_are_set_aside_but_not_the_steps_of_a_coarse_converter(clean):
+    ceiling = np.float32(np.quantile(clean[0], 0.9))
+    result = mended(clean[0].clip(max=ceiling), clean[1])[0]
+    assert np.isnan(result[clean[0] > ceiling]).mean() > 0.95 and not np.isnan(result[clean[0] < ceiling]).any()
+    assert np.isnan(mended(np.round(20 * clean[0]), clean[1])[0]).mean() < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["events", "transients", "brief responses"])
+def test_what_is_rare_and_large_and_real_is_kept(kind):
+    rng, shape = np.random.default_rng(0), (SESSIONS, 1000, 8)
+    events, stimulus = (rng.random(shape) < 1e-3) * rng.lognormal(3, 0.5, shape), None
+    activity = events if kind == "events" else rng.standard_normal(shape)
+    if kind == "transients":
+        activity += sum(np.roll(events, lag, 1) * 0.9**lag for lag in range(50))
+    elif kind == "brief responses":
+        stimulus = np.tile(np.arange(1000) % 250 == 9, (SESSIONS, 1))[..., None].astype(float)
+        activity += 50 * np.roll(stimulus, 1, 1)
+    assert mended(activity, stimulus)[1] == ""
+
+
+def test_pulses_that_were_saved_early_are_moved_to_where_the_spikes_answer():
+    true, early = (simulate_spiking(6, 20, 15, 0, fault=fault)[0] for fault in (None, "late_pulses"))
+    moved, notes = screened(early, np.arange(6))
+    apart = [np.ptp(one._events["time"] - true._events["time"]) * 50 for one in (early, moved)]
+    assert apart[0] == pytest.approx(2) and apart[1] < 1 and "up to 2 ms" in notes[""][0]
+    assert screened(true, np.arange(6)).recordings is true
+
+
+def test_an_artefact_in_a_pulses_row_is_not_taken_for_the_response(clean):
+    onsets = np.diff(clean[1], axis=2, prepend=0).clip(0).sum(-1, keepdims=True)
+    recordings = Recordings(clean[0] + 2 * onsets, clean[1])
+    assert stimulus_lag_of(recordings, SEEN) == 1 and not rows_are_responses(recordings, SEEN)
+    assert not rows_are_responses(Recordings(clean[0], clean[1] + 1), SEEN)
