@@ -33,7 +33,7 @@ RULES = ("bcm", "oja", "covariance", "scaling", "inhibitory", "input_hebbian")
 RESERVED_RULES = ("timing", "heterosynaptic")
 SETS = {"develop": (RULES, 0), "report": (RULES, 100), "reserved": (RESERVED_RULES, 100)}
 SEEDS, FUTURE_SESSIONS = 3, 20
-SCORES = ["delta_w", "skill"]
+SCORES, COVERAGES = ["delta_w", "skill"], ["coverage", "forecast_coverage"]
 
 
 class Cell(NamedTuple):
@@ -150,9 +150,21 @@ def score(case: Case, run: steer_pl.Run, data: Simulated) -> dict[str, float]:
         forecast *= abs(float((own * true).sum() / max(np.square(own).sum(), 1e-12)))
     if not np.ptp(true, axis=0).any():  # input weights learn, and no input is recorded
         return {"delta_w": np.nan, "skill": np.nan}
-    return {
+    return coverage(case, run, data) | {
         "delta_w": agreement(change, true_change)["correlation"],
         "skill": agreement(forecast, future - true[-1])["skill"],
+    }
+
+
+def coverage(case: Case, run: steer_pl.Run, data: Simulated) -> dict[str, float]:
+    """Of the bands of W's change from the first session to the last, and of the forecast's."""
+    if case.rule == "input_hebbian" or run._stored.fitted.calibration.uncertainty is None:
+        return {}
+    true, future = (part[..., : data.recordings.channels] for part in (data.weights, data.future))
+    bands = (run.change(), true[-1] - true[0]), (run.forecast(data.protocol).change(), future - true[-1])
+    return {
+        name: float(np.mean((band.lower <= change) & (change <= band.upper)))
+        for name, (band, change) in zip(COVERAGES, bands, strict=True)
     }
 
 
@@ -181,9 +193,13 @@ def medians(wanted: list[Case], settings: dict[str, Any], out: Path, jobs: int) 
             done[running[finished]] = row = finished.result() | {"settings": settings}
             with out.open("a") as file:
                 print(json.dumps(row), file=file)
-    table = pd.DataFrame([done[case] for case in wanted]).filter([*Case._fields[:2], *SCORES, "rank", "seconds"])
+    table = pd.DataFrame([done[case] for case in wanted]).filter(
+        [*Case._fields[:2], *SCORES, *COVERAGES, "rank", "seconds"]
+    )
     cells = table.groupby(["seen_as", "sessions"], sort=False)
-    return cells.median().assign(fits=cells.size())
+    return cells.agg({name: "mean" if name in COVERAGES else "median" for name in table.columns[2:]}).assign(
+        fits=cells.size()
+    )
 
 
 def best_rival(table: pd.DataFrame, score: str) -> pd.Series:

@@ -123,6 +123,10 @@ class Posterior:
             variance += squares @ torch.stack(
                 [self._of_factors(motif, weights, members) for motif in range(len(flat) + 1)]
             ).flatten(1)
+        if self.uncertainty is not None and self.uncertainty.pairs is not None:
+            unsure = self.uncertainty.pairs * (weights / self.weights.clamp(min=1e-30)) ** 2
+            each = (torch.tensordot(move, self.patterns, 1).square() * unsure for move in moves.mean)
+            variance += torch.stack([(one if members is None else members.T @ one @ members).flatten() for one in each])
         half = ONE_SIDED * variance.clamp(min=0).sqrt()
         if support := self.fitted.calibration.support:
             # Where "no change" keeps over 5% of the posterior, it lies in the band. So it always does for a unit's

@@ -47,7 +47,7 @@ class OwnChanges:
         cross = np.tensordot(scales, factor.grams, 1) @ baseline.basis
         follows = np.median(baseline.variances * factor.strengths[:, None], 0)
         gram = np.tensordot(scales**2, factor.grams, 1) - (cross * follows) @ cross.T
-        values, axes = np.linalg.eigh(gram + np.diag(scales**2 @ factor.regulariser))  # a motif is charged that too
+        values, axes = np.linalg.eigh(gram)
         along = self.pre @ (axes * np.sqrt(values.clip(0)))
         precision = self.mixing.T @ ((self.post.T @ factor.metric @ self.post) * (along @ along.T)) @ self.mixing
         information = ((self.post.T @ np.tensordot(scales, factor.score, 1)) * self.pre).sum(1) @ self.mixing

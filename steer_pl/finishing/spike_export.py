@@ -44,3 +44,8 @@ def export_spikes(
     together = sum(np.outer(side, side) / (side @ side + 1e-30) for side in sides) + len(sides) * np.eye(units) / units
     drift = torch.from_numpy(own.drift).mT.float()
     return model, motifs, drift, Visibility(together, own.pathway_precision / peak**2)
+
+
+def unsure_pairs(own: SpikeObservation) -> torch.Tensor:
+    """A pair changes in proportion to its synapse, which may not even exist. The gate is its root mean square."""
+    return torch.from_numpy(1 - np.square(own.theta[:, : len(own.gate)] / (own.gate + 1e-30))).clamp(0, 1).float()

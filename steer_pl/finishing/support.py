@@ -141,9 +141,8 @@ class _Traces:
             motifs = updated_motifs(factor, motifs, self.problem, self.law)
         still.baseline = factor.baseline
         instead = float(np.vdot((still.weights(motifs) - before).numpy(), score + factor.score) / 2)
-        instead -= _COST_OF_A_MOTIF * max(0, len(motifs) - len(self.motifs))
         gained = local.loss - self.local.loss - own.drift_cost - max(instead, 0)
-        return min(found.found.log_evidence, gained) - found.prior.cost
+        return min(found.log_evidence(), gained - found.prior.cost)
 
     def _without(self, motifs: list[Motif], fixed: Fixed) -> KroneckerFactor:
         local: Quadratic = self.local._replace(score=copy.copy(self.local.score))

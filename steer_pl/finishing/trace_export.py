@@ -70,7 +70,11 @@ def export_traces(
 
     gram = local.grams.mean(0, dtype=float) * own.data.sessions
     pattern, squares = best_seen(gram, np.arange(units), np.append(units + np.arange(model.blueprint.stimuli), -1))
-    visibility = Visibility(gram[:units, :units], (step * pattern) @ local.metric @ (step * pattern) * squares)
+    # A short fit's feedback can make one direction seem far better seen than the usual one.
+    usual = np.median(np.linalg.eigvalsh(local.metric)) * np.square(step * pattern).sum()
+    visibility = Visibility(
+        gram[:units, :units], min((step * pattern) @ local.metric @ (step * pattern), usual) * squares
+    )
     motifs = _with_unsure_curves(own, motifs)
     posts = (Pattern(one.post.mean / step, one.post.covariance / np.outer(step, step), np.zeros(0)) for one in motifs)
     return model, [replace(one, post=post) for one, post in zip(motifs, posts, strict=True)], drift, visibility

@@ -33,6 +33,7 @@ class Uncertainty(NamedTuple):
     leaks: Float[Tensor, "rank 2"]  # the 90% band of each
     within_pools: Float[Tensor, "rank"] | None = None  # see `within_pools.py`
     form_error: Float[Tensor, ""] | None = None  # of a forecast's displacement, as a share of it
+    pairs: Float[Tensor, "units units"] | None = None  # of spikes: the variance of each pair's part, over its square
     # The protocols that were tried lie within the unit ball of (scaled protocol - tried_middle) @ tried_axes.
     tried_middle: Float[Tensor, "features"] | None = None
     tried_axes: Float[Tensor, "features features"] | None = None

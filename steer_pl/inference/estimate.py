@@ -33,10 +33,10 @@ class Estimate:
     _before: "Estimate | None" = None  # while a round lasts
 
     @torch.no_grad()
-    def update(self) -> None:
+    def update(self, with_motifs: bool = True) -> None:
         """The closed-form half of a round on its own, as a start."""
         with self._or_back_to(self._copy()):
-            self._update(True)
+            self._update(with_motifs)
 
     @torch.no_grad()
     def begin_round(self, with_motifs: bool = True) -> Objective | None:

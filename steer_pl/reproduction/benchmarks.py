@@ -10,7 +10,7 @@ from steer_pl.report.drawing import COLOURS, panels
 
 FOLDER = Path("checkpoints/benchmarks")
 TARGETS = {
-    **dict.fromkeys(("stress", "rivals", "spiking", "cohorts", "cohorts_by_rule"), "make stress"),
+    **dict.fromkeys(("stress", "rivals", "spiking", "cohorts", "cohorts_by_rule", "faults"), "make stress"),
     **dict.fromkeys(("nulls", "others", "power", "bands", "loop"), "make calibrate"),
 }
 

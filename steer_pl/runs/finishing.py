@@ -8,11 +8,13 @@ import torch
 from steer_pl.data.split import Split, within
 from steer_pl.finishing.export import export
 from steer_pl.finishing.random_walk import choose_step_variance
+from steer_pl.finishing.spike_export import unsure_pairs
 from steer_pl.finishing.support import support_for
 from steer_pl.finishing.tracking import track_sessions
 from steer_pl.finishing.unvisited import unvisited
 from steer_pl.finishing.within_pools import variance_within_pools
 from steer_pl.inference.fit import Fit
+from steer_pl.inference.spikes.observation import SpikeObservation
 from steer_pl.inference.traces.observation import TraceObservation
 from steer_pl.model.steer import Steer
 from steer_pl.runs.fitted import Fitted
@@ -30,6 +32,8 @@ def finished(fit: Fit, split: Split) -> Fitted:
     local = own.quadratic(motifs) if isinstance(own, TraceObservation) and motifs else None
     if local and (uncertainty := calibration.uncertainty):
         uncertainty.pre[:-1] += torch.from_numpy(np.array([unvisited(motif, local) for motif in motifs]))
+    if isinstance(own, SpikeObservation) and (uncertainty := calibration.uncertainty):
+        calibration = replace(calibration, uncertainty=uncertainty._replace(pairs=unsure_pairs(own)))
     if len(seen) == len(description.times) and _is_free(model):
         calibration = replace(calibration, support=support_for(fit.estimate, local))
     history = track_sessions(model, calibration, description, source, (embeddings, drift), seen)

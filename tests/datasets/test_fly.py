@@ -4,18 +4,10 @@ import numpy as np
 import pytest
 
 import steer_pl
+from benchmarks.real_data import measure, read_flies
 from tests.conftest import QUIET
 
-ODOUR, SHOCK, MEASURED = slice(25, 50), slice(44, 49), slice(28, 43)
-SHOCKED_TRIALS = [3, 5, 7, 9, 11, 14, 16]
-
-
-def read_flies(folder):
-    """Each trial is a session, and each fly a channel. OCT and MCH take turns."""
-    files = (f"realSCREEN_112pt2.xlsx_finaldata{('O', 'M+S')[k % 2]}_timepoint{k // 2 + 1}.csv" for k in range(17))
-    activity, stimulus = np.array([np.loadtxt(folder / file, delimiter=",") for file in files]), np.zeros((17, 100, 3))
-    stimulus[::2, ODOUR, 0] = stimulus[1::2, ODOUR, 1] = stimulus[SHOCKED_TRIALS, SHOCK, 2] = 1
-    return activity, stimulus
+MEASURED = slice(28, 43)
 
 
 @pytest.mark.slow
@@ -34,3 +26,8 @@ def test_the_response_to_the_shocked_odour_falls_by_a_change_in_the_input_weight
     through_flies = between @ activity[3, MEASURED].mean(0)
     through_inputs = (run.input_weights(11) - run.input_weights(3))[:, 1]
     assert np.linalg.norm(through_flies) < 0.2 * np.linalg.norm(through_inputs)
+
+
+@pytest.mark.slow
+def test_a_line_of_flies_on_which_steps_make_things_worse_does_not_diverge(shared):
+    assert not measure((shared, "flies", "diverging"))["diverged"]

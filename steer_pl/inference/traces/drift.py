@@ -4,6 +4,7 @@ The prior is a product. Across sessions it is a walk, which may be smooth or rou
 all share, and a part of each channel's own whose variances have heavy tails. The evidence sets all of these.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -59,6 +60,7 @@ class DriftPosterior:
     found: Posterior  # of the coefficients over that spread
     present: Coefficients
     improvement: float  # in log likelihood, from the present coefficients to the mean
+    log_evidence: Callable[[], float]  # over offsets that are only the sessions' means of their shared noise
 
     @classmethod
     def of(
@@ -92,7 +94,13 @@ class DriftPosterior:
         prior = prior._replace(relevances=found.relevances.clip(1e-12, _WIDEST / sessions))
         found, scale = solved(prior, rows, 0), np.sqrt(rows[:, None])
         step = found.mean * scale - now
-        return cls(prior, scale, found, present, float((step * (slope - step @ curvature / 2)).sum()))
+
+        def evidence() -> float:
+            shared, rough = prior.shapes(*patterns)[-1:], spectrum(1, 1.0)
+            null = posterior(shared, np.full(1, _FIRST), curvature, information * np.sqrt(rough[:, None]), 8, rough)
+            return found.log_evidence - max(null.log_evidence, 0) - prior.cost
+
+        return cls(prior, scale, found, present, float((step * (slope - step @ curvature / 2)).sum()), evidence)
 
     @property
     def block(self) -> GaussianBlock:

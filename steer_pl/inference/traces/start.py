@@ -114,16 +114,18 @@ def start_traces(
     drift, prior, cost = own.session_drift().numpy(), own.drift_prior, own.drift_cost
     own.problem, own.recorded, own.data = problem, data, data
     _let_drift(own)
-    if len(own.drift):
-        between = make_interp_spline(sampled, drift, 1)(np.arange(data.sessions))
-        own.drift = torch.from_numpy(np.tensordot(problem.walk.modes.T, between, 1)).float()
-        own.drift_cost = cost
-        own.drift_prior = prior._replace(relevances=prior.relevances * len(sampled) / data.sessions)
     guesses = (np.interp(np.arange(data.sessions), sampled, motif.trajectory.mean) for motif in estimate.motifs)
     estimate.motifs = [
         replace(motif, trajectory=Trajectory.through(problem.timeline(0), guess))
         for motif, guess in zip(estimate.motifs, guesses, strict=True)
     ]
+    own.noise = own.noise._replace(trust=torch.ones(data.sessions))
+    if len(own.drift):  # the trial's drift is a guess at that of the sessions between, unless none is a better one
+        between = make_interp_spline(sampled, drift, 1)(np.arange(data.sessions))
+        guessed = replace(own, drift=torch.from_numpy(np.tensordot(problem.walk.modes.T, between, 1)).float())
+        if guessed.deviance(estimate.motifs) < own.deviance(estimate.motifs):
+            own.drift, own.drift_cost = guessed.drift, cost
+            own.drift_prior = prior._replace(relevances=prior.relevances * len(sampled) / data.sessions)
     own.meet(estimate.motifs)
     estimate.divergence = np.inf
     estimate.update()
@@ -171,6 +173,7 @@ def _plastic_trial(own: TraceObservation) -> Estimate:
     if own.layout.rate_form:
         estimate.round(_TRIAL_EVALUATIONS, with_motifs=False)
     _let_drift(own)  # afresh, since it has taken up some of any change in the weights
+    estimate.update(with_motifs=False)
     estimate.divergence = np.inf
     for _ in range(_TRIAL_ROUNDS):
         if estimate.improvement or np.isinf(estimate.divergence):

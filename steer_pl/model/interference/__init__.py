@@ -28,6 +28,7 @@ from steer_pl.model.observations.network import Factored, Network
 from steer_pl.model.observations.noise import weighted
 from steer_pl.model.observations.rig import Drift, PerUnit, Usual
 
+_IMITATED = 4
 _REPEATS = 2  # the filter's response is known only roughly, so what is left is taken out again
 KINDS = ("lag", "artefact", "trend", "shared", "noisy", "outlying")
 
@@ -65,10 +66,10 @@ class Interference:
         return errors
 
     def _remove_timed(self) -> None:
-        """A lag and an artefact both show at the stimulus's edges, so the likelier goes first."""
+        """Both show at the stimulus's edges. Artefacts can imitate a lag, but a lag only a small part of an artefact."""
         artefacts = Artefacts(self.data, self.response, self.stimuli)
         found, (lags, evidence) = self._artefacts(artefacts), self._lags()
-        if lag_first := evidence > found.evidence:
+        if lag_first := evidence > found.evidence / _IMITATED:
             self._delay(lags)
             found = self._artefacts(artefacts := Artefacts(self.data, self.response, self.stimuli))
         before = self.data
@@ -97,7 +98,7 @@ class Interference:
     def _remove_shared(self) -> Samples:
         data, network = self.data, self.network._replace(feedback=0 * self.network.feedback)
         errors = network.filter(self.weights, self.drift, data).record(data)[0]
-        known = self.known and Directions(*self.known[-3:])
+        known = self.known and Directions(*self.known[-4:])
         if (found := SharedSignals(errors, data, self.response, self.stimuli).found(known)) is None:
             return self.errors
         self.usual, self.cost = self.usual._replace(**found.directions._asdict()), self.cost + found.cost

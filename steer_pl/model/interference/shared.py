@@ -22,7 +22,7 @@ from steer_pl.model.observations.rig import OCTAVES, Usual
 
 Powers = Float[Tensor, "sessions octaves signals"]
 
-_BEYOND = 3  # times the usual power, from which a signal is taken for the rig's: the circuit's own varies too
+_TWICE = 2  # a signal is taken for the rig's only at twice what chance gives, since the circuit's own varies too
 _SESSIONS = 60  # from which the directions are found
 
 
@@ -30,10 +30,11 @@ class Directions(NamedTuple):
     filters: Float[Tensor, "units signals"]
     loadings: Float[Tensor, "signals units"]
     floors: Float[Tensor, "octaves signals"]  # the usual power
+    limit: float  # the ratio to it from which there is a signal
 
     @classmethod
     def none(cls, units: int) -> "Directions":
-        return cls(*Usual.none(units)[-3:])
+        return cls(*Usual.none(units)[-4:])
 
 
 class Signals(NamedTuple):
@@ -63,8 +64,9 @@ class SharedSignals:
         spectra, columns = (_by_stretch(fft.dct, part, data) for part in (courses, evoked))
         left = data.less_fit(spectra, columns)
         floors = known.floors if known else self._floors(self._powers(left))
+        limit = known.limit if known else self._limit()
         for _ in range(2):  # the response is best measured in the octaves that have no signal
-            if not (ratios := self._ratios(self._powers(left), floors)).gt(1).any():
+            if not (ratios := self._ratios(self._powers(left), floors, limit)).gt(1).any():
                 return None
             weights = (ratios * floors).rsqrt().flatten(0, 1)[self.cells].T[..., None]
             parts = (
@@ -78,7 +80,7 @@ class SharedSignals:
             own, cross = moments.tensor_split([len(moments)], 1)
             ridge = (1e-3 * own.diagonal() + 1e-9).diag()
             directions = Directions(
-                filters, torch.linalg.solve(own * (ratios > 1).any(0).any(0) + ridge, cross).float(), floors
+                filters, torch.linalg.solve(own * (ratios > 1).any(0).any(0) + ridge, cross).float(), floors, limit
             )
         cost = float((self.counts[..., None] * (1 - 1 / ratios + ratios.log())).sum() / 2)
         shares = 1, self._harm(ratios)[data.session_of_sample]
@@ -126,9 +128,15 @@ class SharedSignals:
         floors[:-1] = floors[:-1].minimum(torch.where(floors > 0, floors, np.inf).flip(0).cummax(0).values.flip(0)[1:])
         return floors.clamp(min=1e-6 * float(powers.mean()) + 1e-12)
 
-    def _ratios(self, powers: Powers, floors: Float[Tensor, "octaves signals"]) -> Powers:
+    def _limit(self) -> float:
+        """The directions were picked to differ, as by chance they do by the width of Marchenko and Pastur's law."""
+        quiet = self.counts.sum() / self.data.sessions * max(1, QUIET_SHARE * min(self.data.sessions, _SESSIONS))
+        root = min(0.9, float(self.errors.shape[1] / quiet) ** 0.5)
+        return _TWICE * ((1 + root) / (1 - root)) ** 2
+
+    def _ratios(self, powers: Powers, floors: Float[Tensor, "octaves signals"], limit: float) -> Powers:
         """Of each power to its floor, where a session has the signal."""
-        ratios = (powers / floors / _BEYOND).clamp(min=1)
+        ratios = (powers / floors / limit).clamp(min=1)
         evidence = (self.counts[..., None] * (ratios - 1 - ratios.log()) / 2).sum(1, keepdim=True)
         return torch.where(evidence > STRONG_EVIDENCE, (powers / floors).clamp(min=1), 1)
 

@@ -18,7 +18,7 @@ def noisiness(
 ) -> tuple[Float[Tensor, "sessions units"], PerUnit]:
     """How many times its `usual` variance each channel has in each session, and that variance."""
     counts = data.session_sums(data.predicted.float())
-    variances = data.session_sums(errors.square()) / counts
+    variances = data.session_sums(errors.square()) / counts - (data.session_sums(errors) / counts).square()
     if usual is None:
         usual = variances.nanquantile(QUIET_SHARE, 0).nan_to_num(1)
         usual = usual.clamp(min=1e-2 * float(usual.quantile(0.75)) + 1e-8)

@@ -52,12 +52,13 @@ class Usual(NamedTuple):
     filters: Float[Tensor, "units signals"]  # this and the rest are of the signals that channels share
     loadings: Float[Tensor, "signals units"]
     floors: Float[Tensor, "octaves signals"]
+    limit: float
 
     @classmethod
     def none(cls, units: int) -> "Usual":
         signals = min(_MOST_SIGNALS, units // _UNITS_PER_SIGNAL)
         shapes = (units, units), (units,), (units, signals), (signals, units), (OCTAVES, signals)
-        return cls(0.0, 0.0, torch.ones(units), *map(torch.zeros, shapes))
+        return cls(0.0, 0.0, torch.ones(units), *map(torch.zeros, shapes), 1.0)  # type: ignore[call-arg,arg-type]
 
 
 class Rig(nn.Module):
@@ -94,8 +95,8 @@ class Rig(nn.Module):
 
     @property
     def usual(self) -> Usual:
-        lag, growth, *rest = (self.get_buffer(f"usual_{name}") for name in Usual._fields)
-        return Usual(float(lag), float(growth), *rest)
+        values = (self.get_buffer(f"usual_{name}") for name in Usual._fields)
+        return Usual._make(value if value.ndim else float(value) for value in values)
 
     def drift(self, amounts: Float[Tensor, "sessions modes"]) -> Drift:
         return (amounts @ self.drift_modes).unflatten(1, (2, -1))
