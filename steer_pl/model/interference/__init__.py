@@ -66,7 +66,7 @@ class Interference:
         return errors
 
     def _remove_timed(self) -> None:
-        """Both show at the stimulus's edges. Artefacts can imitate a lag, but a lag only a small part of an artefact."""
+        """Both show at the stimulus's edges. Artefacts can imitate a lag, but a lag only a little of an artefact."""
         artefacts = Artefacts(self.data, self.response, self.stimuli)
         found, (lags, evidence) = self._artefacts(artefacts), self._lags()
         if lag_first := evidence > found.evidence / _IMITATED:

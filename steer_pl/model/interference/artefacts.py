@@ -57,8 +57,15 @@ class Artefacts:
         return Found(sizes + own.sizes, shared.evidence + own.evidence, shared.cost + own.cost)
 
     def _whitened(self, information: Sizes, errors: Samples, white: Whitening) -> Sizes:
-        noise = self.data.session_means((errors @ white).square_().mean(1)).clamp(min=1)
-        return (information @ white.double() / noise.sqrt()[:, None, None]).nan_to_num(0, 0, 0)
+        """With the errors' size in each session, and with what their persistence adds along a course that persists."""
+        whitened, courses = errors @ white, self.seen[:, : information.shape[1]]
+        noise = self.data.session_means(whitened.square().mean(1)).clamp(min=1)[:, None]
+        both = self._persistence(whitened).mean(1, keepdim=True).clamp(min=0) * self._persistence(courses).clamp(min=0)
+        noise = noise * (1 + both) / (1 - both).clamp(min=0.01)
+        return (information @ white.double() / noise.sqrt()[..., None]).nan_to_num(0, 0, 0)
+
+    def _persistence(self, values: Columns) -> Float[Tensor, "sessions columns"]:
+        return self.data.session_sums(values * values.roll(1, 0)) / (self.data.session_sums(values.square()) + 1e-12)
 
     def signals(self, sizes: Sizes) -> list[Samples]:
         """The stimulator's, and the trend."""
