@@ -102,6 +102,13 @@ def test_pulses_that_were_saved_early_are_moved_to_where_the_spikes_answer():
     assert screened(true, np.arange(6)).recordings is true
 
 
+def test_pulses_that_pass_for_spikes_are_taken_out():
+    true, faulty = (simulate_spiking(6, 20, 15, 0, fault=fault)[0] for fault in (None, "pulse_artefacts"))
+    mended, notes = screened(faulty, np.arange(6))
+    added, left = (len(one._spikes.ticks) - len(true._spikes.ticks) for one in (faulty, mended))
+    assert abs(left) < 0.1 * added and "same millisecond" in notes[""][0]
+
+
 def test_an_artefact_in_a_pulses_row_is_not_taken_for_the_response(clean):
     onsets = np.diff(clean[1], axis=2, prepend=0).clip(0).sum(-1, keepdims=True)
     recordings = Recordings(clean[0] + 2 * onsets, clean[1])

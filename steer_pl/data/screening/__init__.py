@@ -3,7 +3,7 @@
 units.py    sessions that were saved in another unit
 values.py   wild and clipped values
 swaps.py    two cells that have each other's names
-pulses.py   pulses whose saved times lag behind the spikes that they evoke, or lead them
+pulses.py   pulses whose saved times lag, or that pass for spikes
 
 What is usual comes from the sessions that a fit may see, or from earlier ones. `model.interference` does the rest.
 """
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steer_pl.data.recordings import Recordings
-from steer_pl.data.screening.pulses import pulse_lags
+from steer_pl.data.screening.pulses import false_spikes, pulse_lags
 from steer_pl.data.screening.sessions import Session, are_events
 from steer_pl.data.screening.swaps import Identities
 from steer_pl.data.screening.units import powers_of_ten
@@ -35,7 +35,8 @@ def screened(recordings: Recordings, seen: Sessions) -> Screened:
     for subject, series in zip(known.subject_names, known.series, strict=True):
         sessions = [Session(recordings, int(index)) for index in series]
         if recordings._spikes is not None:
-            notes[subject] = _with_pulses_moved(result, sessions) if recordings._events is not None else []
+            steps = (_with_pulses_moved, _without_false_spikes) if recordings._events is not None else ()
+            notes[subject] = [note for step in steps for note in step(result, sessions)]
             continue
         found = _Findings(recordings)
         for session, values in found.mended(sessions, [one for one in sessions if one.index in seen] or sessions):
@@ -62,6 +63,20 @@ def _with_pulses_moved(recordings: Recordings, sessions: list[Session]) -> list[
     where = some_sessions([one.name for one, lag in zip(sessions, lags, strict=True) if lag])
     sentence = f"The pulses were moved by up to {np.abs(lags).max()} ms in {where}, where their trigger seems to lag."
     return [sentence] * bool(lags.any())
+
+
+def _without_false_spikes(recordings: Recordings, sessions: list[Session]) -> list[str]:
+    assert (spikes := recordings._spikes) is not None
+    found = false_spikes(recordings, sessions)
+    if not len(false := np.unique(np.concatenate(found))):
+        return []
+    recordings._spikes = spikes._replace(
+        ticks=np.delete(spikes.ticks, false), channels=np.delete(spikes.channels, false)
+    )
+    where = some_sessions([one.name for one, own in zip(sessions, found, strict=True) if len(own)])
+    return [
+        f"Set aside as artefacts, since they fall in the same millisecond as a pulse: {len(false):,} spikes ({where})."
+    ]
 
 
 class _Findings:

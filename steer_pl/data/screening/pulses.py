@@ -1,4 +1,4 @@
-"""Pulses whose saved times lag. A synapse acts within a few milliseconds, so a lag of one already matters."""
+"""What the spikes around the pulses show of the stimulator: saved times that lag, and pulses that pass for spikes."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -15,7 +15,10 @@ _MENDS = 0.5  # of the misfit. A response that learning has changed is not mende
 
 
 def pulse_lags(recordings: Recordings, sessions: list[Session]) -> Int[np.ndarray, "sessions"]:
-    """In ticks: the shift with which all units together answer as they did in the earlier sessions."""
+    """In ticks: the shift with which all units together answer as they did in the earlier sessions.
+
+    A synapse acts within a few milliseconds, so a lag of one already matters.
+    """
     lags, earlier = np.zeros(len(sessions), int), np.zeros(2 * (_LONGEST + _ANSWER) + 1)
     for index, session in enumerate(sessions):
         counts = _spikes_around_pulses(recordings, session)
@@ -28,9 +31,30 @@ def pulse_lags(recordings: Recordings, sessions: list[Session]) -> Int[np.ndarra
     return lags
 
 
-def _spikes_around_pulses(recordings: Recordings, session: Session) -> Float[np.ndarray, "ticks"]:
-    assert recordings._events is not None and recordings._spikes is not None
-    times, reach = recordings._events["time"], 2 * _LONGEST + _ANSWER
+def false_spikes(recordings: Recordings, sessions: list[Session]) -> list[Int[np.ndarray, "spikes"]]:
+    """Each session's spikes in a pulse's own tick, if that tick is crowded there but not in an earlier session, and the
+    units answer afterwards as they did."""
+    assert recordings._spikes is not None
+    found, usual, ticks = [], np.inf, recordings._spikes.ticks
+    for session in sessions:
+        counts, pulses = _spikes_around_pulses(recordings, session), _pulse_ticks(recordings, session)
+        own, chance = counts[len(counts) // 2], counts[:_LONGEST].mean() + 1
+        answer = (counts[len(counts) // 2 + 1 :][:_ANSWER] - chance).sum() / max(1, len(pulses))
+        crowded = xlogy(own, own / chance) - (own - chance) > _STRONG_EVIDENCE and own > chance
+        usual = usual if crowded or answer <= 0 else answer
+        spans = np.searchsorted(ticks, pulses[:, None] + np.arange(2)) if crowded and answer > usual / 2 else []
+        found.append(np.array([index for span in spans for index in range(*span)], int))
+    return found
+
+
+def _pulse_ticks(recordings: Recordings, session: Session) -> Int[np.ndarray, "pulses"]:
+    assert recordings._events is not None
+    times = recordings._events["time"]
     own = times[times.between(session.rows.start, session.rows.stop, "left")].to_numpy()
-    edges = np.floor((own + ROUNDING) * TICKS_PER_ROW).astype(np.int64)[:, None] + np.arange(-reach, reach + 2)
+    return np.floor((own + ROUNDING) * TICKS_PER_ROW).astype(np.int64)
+
+
+def _spikes_around_pulses(recordings: Recordings, session: Session) -> Float[np.ndarray, "ticks"]:
+    assert recordings._spikes is not None
+    edges = _pulse_ticks(recordings, session)[:, None] + np.arange(-(reach := 2 * _LONGEST + _ANSWER), reach + 2)
     return np.diff(np.searchsorted(recordings._spikes.ticks, edges)).sum(0).astype(float)
