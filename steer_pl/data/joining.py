@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from steer_pl.data.description import Description
-from steer_pl.data.recordings import Flat, Recordings, segments_of
+from steer_pl.data.flat import Flat, segments_of
+from steer_pl.data.recordings import Recordings
 from steer_pl.data.spikes import TICKS_PER_ROW, Spikes
 from steer_pl.data.split import Sessions
 

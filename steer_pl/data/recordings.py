@@ -16,22 +16,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Float
 
-from steer_pl.data.columns import has_trials, out_of_order, widened
+from steer_pl.data.columns import out_of_order, widened
 from steer_pl.data.description import Description
 from steer_pl.data.events import as_stimulus, derived_protocol, flat_events, is_derived, new_sites
+from steer_pl.data.flat import (
+    LAYOUT,
+    Flat,
+    Samples,
+    Segments,
+    as_numbers,
+    cut_at_gaps,
+    flatten,
+    flatten_alike,
+    segments_of,
+)
 from steer_pl.data.frames import by_name
-from steer_pl.data.spikes import BIN_SECONDS, Spikes, gathered_spikes
+from steer_pl.data.spikes import BIN_SECONDS, gathered_spikes
 from steer_pl.data.stimulations import DAYS, checked_stimulations, in_days
 from steer_pl.errors import SteerError, SteerWarning, abridge
 
-_LAYOUT = "(sessions, time, channels), (sessions, trials, time, channels) or a list of sessions"
 _VALUES_PER_PASS = 1 << 22
 _LARGEST_VALUE = 1e30
-
-Samples = Real[np.ndarray, "samples channels"]
-Segments = Int[np.ndarray, "segments 3"]  # session, first row, row after the last
 
 
 class Recordings:
@@ -88,11 +95,11 @@ class Recordings:
         times, stimulations, dated = in_days(times, stimulations)
         if protocol_names is not None or all(isinstance(name, str) for name in getattr(protocol, "columns", [0])):
             protocol, protocol_names = by_name(protocol, protocol_names, "protocol")
-        samples, segments = _flatten(activity, "activity")
+        samples, segments = flatten(activity, "activity")
         if samples.size == 0:
-            raise SteerError(f"activity is empty. Give {_LAYOUT}.")
+            raise SteerError(f"activity is empty. Give {LAYOUT}.")
         if mask is not None:
-            observed = _flatten_alike(mask, "mask", segments)
+            observed = flatten_alike(mask, "mask", segments)
             if observed.shape[1] != samples.shape[1]:
                 raise SteerError("mask and activity differ in their number of channels. Lay them out alike.")
             samples = np.where(observed != 0, samples, np.float32(np.nan))
@@ -100,7 +107,7 @@ class Recordings:
         self._stimulus: Samples = (
             np.empty((len(samples), 0), np.float32)
             if stimulus is None
-            else _flatten_alike(stimulus, "stimulus", segments)
+            else flatten_alike(stimulus, "stimulus", segments)
         )
         sessions = int(segments[-1, 0]) + 1
         self._trials: Segments = segments
@@ -361,82 +368,11 @@ class Recordings:
                 total[:, channel] += np.bincount(session[known], column, sessions)
                 size[:, channel] += np.bincount(session[known], np.abs(column, dtype=float), sessions)
         total[np.abs(total) <= 1e-6 * size] = 0  # what a balanced stimulus leaves is rounding, not a protocol
-        return _cut_at_gaps(self._trials, usable), total / count.clip(1)[:, None]
-
-
-class Flat:
-    """Samples that are already end to end, so that a memory map is not copied."""
-
-    def __init__(self, samples: Samples, segments: Segments, spikes: Spikes | None = None) -> None:
-        self.samples, self.segments, self.spikes = samples, segments, spikes
-
-
-def segments_of(sessions: Sequence[int], lengths: Sequence[int]) -> Segments:
-    stops = np.cumsum(lengths)
-    return np.column_stack([sessions, stops - lengths, stops]).astype(np.int64)
-
-
-def _flatten(values: Any, name: str) -> tuple[Samples, Segments]:
-    if isinstance(values, Flat):
-        return _numbers(values.samples, name), values.segments
-    if not isinstance(values, list | tuple):
-        array = _numbers(values, name)
-        if array.ndim not in (3, 4) or 0 in array.shape[:-1]:
-            raise SteerError(f"{name} has shape {array.shape}. Give {_LAYOUT}.")
-        trials = array.shape[1] if array.ndim == 4 else 1
-        owners = np.repeat(np.arange(len(array)), trials).tolist()
-        flat = array.reshape(len(owners) * array.shape[-2], array.shape[-1])
-        return flat, segments_of(owners, [array.shape[-2]] * len(owners))
-    pieces = [(index, trial) for index, session in enumerate(values) for trial in _trials(session, name)]
-    if not pieces:
-        raise SteerError(f"{name} has no sessions. Give {_LAYOUT}.")
-    width = pieces[0][1].shape[1]
-    for index, trial in pieces:
-        if trial.shape[1] != width:
-            raise SteerError(
-                f"{name} has {trial.shape[1]} channels in session {index + 1} but {width} in session 1. "
-                "Give a subject's sessions the same channels, with NaN for those that are missing."
-            )
-    segments = segments_of([index for index, _ in pieces], [len(trial) for _, trial in pieces])
-    return np.concatenate([trial for _, trial in pieces]), segments
-
-
-def _trials(session: Any, name: str) -> list[np.ndarray]:
-    trials = [_numbers(trial, name) for trial in (session if has_trials(session) else [session])]
-    for trial in trials:
-        if trial.ndim != 2:
-            raise SteerError(f"A session of {name} has shape {trial.shape}. Give (time, channels).")
-    return trials
-
-
-def _flatten_alike(values: Any, name: str, segments: Segments) -> Samples:
-    samples, own = _flatten(values, name)
-    if not np.array_equal(own, segments):
-        raise SteerError(
-            f"{name} has {_extent(own)} but activity has {_extent(segments)}. "
-            "Give both the same sessions, trials and lengths."
-        )
-    return samples
-
-
-def _extent(segments: Segments) -> str:
-    return f"{segments[-1, 0] + 1} sessions, {len(segments)} trials and {segments[-1, 2]} samples"
-
-
-def _numbers(values: Any, name: str) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise SteerError(f"{name} is not a rectangular array of numbers ({error}).") from error
-    if array.dtype.kind not in "biuf":
-        raise SteerError(f"{name} holds {array.dtype} values. Convert it to real numbers.")
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values.astype(np.float32), np.nan)
-    return array
+        return cut_at_gaps(self._trials, usable), total / count.clip(1)[:, None]
 
 
 def _per_session(values: Any, name: str, sessions: int) -> Float[np.ndarray, "sessions features"]:
-    table = _numbers(values, name).astype(float)
+    table = as_numbers(values, name).astype(float)
     if table.ndim not in (1, 2) or len(table) != sessions:
         raise SteerError(f"{name} has shape {table.shape}. Give it a row for each of {sessions} sessions.")
     if not np.isfinite(table).all():
@@ -457,11 +393,3 @@ def _names(given: Sequence[Any] | None, name: str, prefix: str, count: int) -> l
     if repeated:
         raise SteerError(f"{name} has {repeated[0]!r} more than once. Make the names distinct.")
     return names
-
-
-def _cut_at_gaps(segments: Segments, usable: Bool[np.ndarray, "samples"]) -> Segments:
-    pieces = []
-    for session, start, stop in segments:
-        edges = start + np.flatnonzero(np.diff(usable[start:stop], prepend=False, append=False))
-        pieces.append(np.column_stack([np.full(len(edges) // 2, session), edges[::2], edges[1::2]]))
-    return np.concatenate(pieces).astype(np.int64)

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from steer_pl.data.events import FlatEvents, in_rows
-from steer_pl.data.recordings import Flat, Recordings, Segments, segments_of
+from steer_pl.data.flat import Flat, Segments, segments_of
+from steer_pl.data.recordings import Recordings
 from steer_pl.data.spikes import TICK, Spikes
 from steer_pl.data.stimulations import DAYS, Stimulation
 from steer_pl.data.truth import GroundTruth

@@ -12,7 +12,8 @@ import pandas as pd
 
 from steer_pl._files import atomic, writable_cache
 from steer_pl.data.events import COLUMNS, checked_events
-from steer_pl.data.recordings import Flat, Recordings, segments_of
+from steer_pl.data.flat import Flat, segments_of
+from steer_pl.data.recordings import Recordings
 from steer_pl.data.spikes import TICKS_PER_ROW, Spikes
 from steer_pl.data.stimulations import Stimulation
 from steer_pl.data.truth import GroundTruth
