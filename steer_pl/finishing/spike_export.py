@@ -29,6 +29,7 @@ def export_spikes(
     values = {name: getattr(own.scaffold.dynamics, name) for name in ("companions", "sources", "rest")} | {
         "base": own.theta[:, :units] * peak,
         "drift_prior": np.array(own.drift_prior),
+        "dilution": own.dilution,
         "filters": own.theta,
         "gate": own.gate / size,
         "profile": own.profile / peak,

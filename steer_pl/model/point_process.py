@@ -80,6 +80,7 @@ class PointProcess(LowRankDynamics):
     companions: Float[Tensor, "senders units"]
     filters: Float[Tensor, "units features"]  # its first columns are not used: `weights` has them
     drift_prior: Float[Tensor, "2 rows"]  # the precision of each row of the drift, and its slope in the unit's log rate
+    dilution: Float[Tensor, ""]  # the power of a unit's rate with which its coupling falls, as false spikes make it
     rest: Float[Tensor, "units"]  # the log of the chance of a spike in a tick, where `Drift` is zero
     # Of a usual pulse at each source: its site, its ticks, its amplitude, and what it adds to the binned stimulus.
     sources: Float[Tensor, "sources 4"]
@@ -92,6 +93,7 @@ class PointProcess(LowRankDynamics):
         self.register_buffer("companions", torch.zeros(units, units))
         self.register_buffer("filters", torch.zeros(units, self.columns.size))
         self.register_buffer("drift_prior", torch.ones(2, SITE_GAINS + self.sites))
+        self.register_buffer("dilution", torch.zeros(()))
         self.register_buffer("rest", torch.zeros(units))
         self.register_buffer("sources", torch.ones(sources, 4))
 

@@ -34,7 +34,9 @@ class SpikeReader:
         corners = torch.cat([torch.zeros(1, dynamics.rank), torch.eye(dynamics.rank)])
         weights = model.connectivity(model.scales(corners)).double().numpy()
         self.theta[:, : dynamics.units], self.patterns = weights[0], weights[1:] - weights[0]
-        self.sessions = SessionReader(dynamics, DriftPrior(*dynamics.drift_prior.double().numpy()))
+        self.sessions = SessionReader(
+            dynamics, DriftPrior(*dynamics.drift_prior.double().numpy()), float(dynamics.dilution)
+        )
 
     def read(self, trains: Trains, embedding: np.ndarray, drift: OwnDrift) -> Peak:
         """Scales have unit spread, so a prior of that spread keeps the step from running off along a faint motif."""

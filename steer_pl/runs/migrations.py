@@ -50,7 +50,7 @@ def _named(blueprint: Blueprint, tensors: dict[str, Any]) -> Arrays:
         weights["observation.usual_growth"] = weights.pop("observation.growth")
         weights["observation.drift_precision"] = weights.pop("observation.drift_strengths")
     model = empty_model(blueprint, weights)
-    model.load_state_dict({k: v for k, v in model.state_dict().items() if k.startswith("observation.usual_")} | weights)
+    model.load_state_dict({k: v for k, v in model.state_dict().items() if "usual_" in k or "dilution" in k} | weights)
 
     def listed(parts: list[torch.Tensor] | None, *names: str) -> Arrays:
         return dict(zip(names, parts or [], strict=False))

@@ -52,6 +52,7 @@ class SpikeObservation(Observation):
     drift_prior: DriftPrior
     log_likelihood: float = np.nan  # when the spikes were last read
     pathway_precision: float = 0.0  # of the coupling within one site's units, at unit norm
+    dilution: float = 0.0  # the power of a unit's rate with which its coupling falls
     unused: list[_Reading] = field(default_factory=list)  # the one that judged the last round, for the next step
 
     def read(self, motifs: list[Motif]) -> _Reading:
@@ -77,6 +78,8 @@ class SpikeObservation(Observation):
         parts, curvature, coupling = self.unused.pop() if self.unused else self.read(motifs)
         sizes = coupling.trace(0, 2, 3, float).clip(0) + 1e-12
         shares, scores = sizes / sizes.sum(0), np.array([part.scan.gradient for part in parts])
+        rates = np.array([*map(reader.log_rate, self.trains)])
+        diluted = self._step_dilution(rates, before[:, :units] + changes, scores[..., :units], coupling)
 
         theta = before.copy()
         theta[:, :units] += (shares[..., None] * changes).sum(0)
@@ -94,10 +97,10 @@ class SpikeObservation(Observation):
         self.theta, self.drift = theta, self.drift.copy()
         for session, part in enumerate(parts):
             step = theta - before
-            step[:, :units] += moved[session] - changes[session]
+            step[:, :units] += moved[session] - changes[session] + diluted[session]
             self.drift[session] += part.drift_after(step)
-        rates, variances = [*map(reader.log_rate, self.trains)], [part.drift_variance for part in parts]
-        self.drift_prior = self.drift_prior.improved(self.drift, np.array(variances), np.array(rates))
+        variances = [part.drift_variance for part in parts]
+        self.drift_prior = self.drift_prior.improved(self.drift, np.array(variances), rates)
         gradient = np.sum([part.scan.profile_gradient for part in parts], 0)
         self.profile = _next_profile(self.profile, gradient, np.sum([part.scan.profile_curvature for part in parts], 0))
         return factor, motifs
@@ -141,7 +144,7 @@ class SpikeObservation(Observation):
     @property
     def reader(self) -> SessionReader:
         assert isinstance(self.scaffold.dynamics, PointProcess)
-        return SessionReader(self.scaffold.dynamics, self.drift_prior)
+        return SessionReader(self.scaffold.dynamics, self.drift_prior, self.dilution)
 
     def means(self, motifs: list[Motif]) -> Means:
         return Means.of(motifs, (len(self.gate), len(self.gate), len(self.trains)))
@@ -149,6 +152,18 @@ class SpikeObservation(Observation):
     def _changes(self, motifs: list[Motif]) -> Float[np.ndarray, "sessions units units"]:
         post, pre, scales = (part.numpy() for part in self.means(motifs))
         return np.tensordot(scales.T, post[:, :, None] * pre[:, None] * self.gate, 1)
+
+    def _step_dilution(
+        self, rates: np.ndarray, weights: np.ndarray, scores: np.ndarray, curvature: np.ndarray
+    ) -> np.ndarray:
+        """A Newton step, ahead of the motifs. It is taken out of `scores`. Returns what it does to the weights."""
+        direction = (-rates[:, None] * weights).astype(np.float32)
+        bent = (curvature @ direction[..., None])[..., 0]
+        step = (np.vdot(scores, direction) - self.dilution) / (np.vdot(bent, direction) + 1)
+        step = float(np.clip(self.dilution + step, 0, 1)) - self.dilution
+        self.dilution += step
+        scores -= step * bent
+        return step * direction
 
     def _moved_baseline(self, theta: Theta, gradient: Theta, curvature: np.ndarray) -> tuple[Theta, Matrix]:
         """The posterior mean of what all sessions share, and the gate. Each pair's prior is as wide as its gate."""

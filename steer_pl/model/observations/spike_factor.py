@@ -76,10 +76,10 @@ class DriftPrior(NamedTuple):
 
 
 class SessionReader:
-    def __init__(self, dynamics: PointProcess, prior: DriftPrior | None = None) -> None:
+    def __init__(self, dynamics: PointProcess, prior: DriftPrior | None = None, dilution: float = 0.0) -> None:
         sources, sites, self.columns = dynamics.sources.numpy(), dynamics.sites, dynamics.columns
         self.basis, self.companions = summed_basis(sources[:, 1]), dynamics.companions.numpy()
-        self.rest = dynamics.rest.numpy()
+        self.rest, self.dilution = dynamics.rest.numpy(), dilution
         self.scaled = np.zeros((SITE_GAINS + sites, self.columns.size))  # the features that each gain multiplies
         self.scaled[GAIN, : self.columns.constant] = self.scaled[HISTORY_GAIN, self.columns.history] = 1
         self.scaled[COMMON_GAIN, self.columns.common] = 1
@@ -89,13 +89,15 @@ class SessionReader:
         self.prior = prior or self.prior
 
     def local(self, trains: Trains, theta: Theta, profile: np.ndarray, drift: OwnDrift) -> Local:
-        gains, precision = 1 + drift @ self.scaled, self.prior.precision
-        surprise = drift - np.outer(self.log_rate(trains), self.prior.slopes)
+        """False spikes raise a unit's rate and have no effect. So its coupling may fall with a power of its rate."""
+        rates, precision, real = self.log_rate(trains), self.prior.precision, np.ones(theta.shape[1])
+        real[: len(rates)] = np.exp(-self.dilution * rates)
+        gains, surprise = (1 + drift @ self.scaled) * real, drift - np.outer(rates, self.prior.slopes)
         own = theta * gains
         own[:, self.columns.constant] += drift[:, BASELINE]
         usual = spikes_read(trains).sum() / (trains.weights.sum() + 1)
         found = scan(trains, own, Shapes(profile, self.basis, self.companions), _CROWDED * usual)
-        slopes = theta[:, None] * self.scaled
+        slopes = (theta * real)[:, None] * self.scaled
         slopes[:, BASELINE, self.columns.constant] = 1
         cross = np.float64(np.float32(slopes) @ found.curvature)
         covariance = np.linalg.inv(cross @ slopes.swapaxes(1, 2) + np.diag(precision))
