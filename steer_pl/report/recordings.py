@@ -65,7 +65,7 @@ def recordings_picture(recordings: Recordings, screened: Recordings, warnings: l
         name_ticks(grid[0, 0].yaxis, known.channel_names, 16)
     if driven:
         grid[1, 0].set_ylabel("stimulus")
-        figure.legend(*grid[1, 0].get_legend_handles_labels(), loc="outside upper right", ncols=4)
+        figure.legend(*grid[1, 0].get_legend_handles_labels(), loc="outside right lower")
     return figure
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,8 @@ from steer_pl.model.state import PooledState
 from steer_pl.model.steer import Steer
 
 _TRIAL_SAMPLES = 12_000
-_TRIAL_ROUNDS, _TRIAL_EVALUATIONS = 3, 11
+_TRIAL_ROUNDS, _TRIAL_EVALUATIONS, _MORE_STATIC_ROUNDS = 3, 11, 6
+_CATCHING_UP = 3  # a trial is, if so many more rounds like its last would close the gap
 # A fast network behind a slow indicator looks much like a slow network. The indicator has to win by more than short
 # fits differ by chance, in log evidence: what one motif more or less costs, and this much per recorded value.
 _ONE_MOTIF, _UNCONVERGED = 30, 2e-3
@@ -96,6 +98,11 @@ def start_traces(
     layouts = [_layout(scaffold, few[1], form == "rate", link) for link in links for form in forms]
     candidates = [TraceObservation.blank(scaffold, *few, layout) for layout in layouts]
     static = [tried(_static_trial, own) for own in candidates]
+    for _ in range(_MORE_STATIC_ROUNDS):  # one that is behind goes on while it is catching up
+        best = min(one.cost for one in static)
+        for index, (estimate, cost) in enumerate(static):
+            if estimate and margin / 2 < cost - best < _CATCHING_UP * estimate.improvement:
+                static[index] = tried(partial(_continued, estimate), candidates[index])
     best, final = min(one.cost for one in static), dict[int, Trial]()
     for index in np.argsort([one.cost for one in static]).tolist():
         if static[index].cost < best + margin / 2 or not any(one.estimate for one in final.values()):
@@ -163,6 +170,11 @@ def _static_trial(own: TraceObservation) -> Estimate:
     for _ in range(0 if latent else 2):
         estimate.round(_TRIAL_EVALUATIONS, with_motifs=False)
     own.problem, own.baseline_relevances, own.layout = problem, None, own.layout._replace(per_unit=not latent)
+    estimate.round(_TRIAL_EVALUATIONS, with_motifs=False)
+    return estimate
+
+
+def _continued(estimate: Estimate, _: TraceObservation) -> Estimate:
     estimate.round(_TRIAL_EVALUATIONS, with_motifs=False)
     return estimate
 
