@@ -27,7 +27,10 @@ class OwnChanges:
         self.post = np.hstack([units * remembers, units, units, -weights[:, : len(units)]])
         self.pre = np.vstack([listens, features[[-1] * len(units)], weights, listens])
         self.mixing = np.kron(np.eye(3)[[0, 1, 2, 2]], units)
-        self.shapes = np.array([np.kron(np.diag(kind), one) for kind in np.eye(3) for one in (units, 0 * units + 1)])
+        # Each kind may be each unit's own, or common to all, or lie in the channels that are known to drift.
+        gains, offsets = own.drift_prior.spreads.reshape(2, -1)
+        across = units, 0 * units + 1, np.diag(gains + offsets) / 2
+        self.shapes = np.array([np.kron(np.diag(kind), one) for kind in np.eye(3) for one in across])
 
     def add(self, trajectories: list[Trajectory]) -> float:
         """Along each trajectory that pays for itself. They go into the factor, and their log evidence is returned."""

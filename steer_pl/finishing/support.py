@@ -134,14 +134,14 @@ class _Traces:
             return 0.0
         found = own.drift_posterior(self.local.drift_score, self.local.drift)
         still = replace(own, drift=own.drift[:0], problem=replace(self.problem, fixed="excitability"))
-        local, before = still.quadratic(self.motifs), still.weights(motifs := self.motifs)
-        factor, score = still.factor(local, still.problem), local.score.copy()
+        local = still.quadratic(motifs := self.motifs)
+        factor = still.factor(local, still.problem)
         for _ in range(_ROUNDS):
             factor.update_baseline()
             motifs = updated_motifs(factor, motifs, self.problem, self.law)
         still.baseline = factor.baseline
-        instead = float(np.vdot((still.weights(motifs) - before).numpy(), score + factor.score) / 2)
-        gained = local.loss - self.local.loss - own.drift_cost - max(instead, 0)
+        instead = np.fmin(local.loss, float(still.noise.loss(still.filter(motifs), still.data)))
+        gained = float(instead) - self.local.loss - own.drift_cost
         return min(found.log_evidence(), gained - found.prior.cost)
 
     def _without(self, motifs: list[Motif], fixed: Fixed) -> KroneckerFactor:

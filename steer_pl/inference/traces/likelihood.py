@@ -14,6 +14,7 @@ from steer_pl.inference.traces.compensation import Compensation
 from steer_pl.inference.traces.factor import KroneckerFactor
 from steer_pl.inference.traces.settling import probes
 from steer_pl.kernels.filtering import Samples
+from steer_pl.model.interference.response import STRONG_EVIDENCE
 from steer_pl.model.observations.network import NUDGE, Network
 from steer_pl.model.observations.parameters import GAIN, OWN_SPREAD, TILT, Parameters
 from steer_pl.model.observations.rig import Drift
@@ -60,6 +61,8 @@ class TraceLikelihood(Likelihood):
         roots = torch.linalg.cholesky(torch.linalg.inv(precision)) * free[:, None] * free[..., None]
         feedback_spread = (1 + in_feedback * _FEEDBACK_SPREAD**2).rsqrt()
         self.drift = own.drift_posterior(self._drift_score(means), factor.drift_curvature) if len(own.drift) else None
+        if self.drift and self.drift.found.log_evidence < self.drift.prior.cost + STRONG_EVIDENCE:
+            self.drift = None  # or it would take up a weak motif little by little
         self.axes, self.basis = torch.from_numpy(factor.axes), torch.from_numpy(factor.posterior.basis)
         found = factor.posterior
         self.blocks = [
@@ -86,8 +89,7 @@ class TraceLikelihood(Likelihood):
         own.parameters, own.feedback, own.drift, baseline, network = self._at(moves)
         own.baseline = baseline.numpy()
         divergences = [block.divergence(move) for block, move in zip(self.blocks, moves, strict=True)]
-        if self.drift:
-            own.drift_prior, own.drift_cost = self.drift.prior, divergences[2]
+        own.drift_prior, own.drift_cost = self.drift.prior if self.drift else own.drift_prior, divergences[2]
         return sum(divergences) + float(self.compensation.cost(network))
 
     def _at(self, moves: list[Tensor]) -> _Point:
@@ -95,7 +97,7 @@ class TraceLikelihood(Likelihood):
         if self._latest is None or self._latest[0] is not moves[0]:
             parameters, feedback, drift, baseline = (b.at(move) for b, move in zip(self.blocks, moves, strict=True))
             parameters, feedback = (parameters * self.scale).float(), feedback.float() * _FEEDBACK_SPREAD
-            drift = self.drift.at(drift) if self.drift else self.own.drift
+            drift = self.drift.at(drift) if self.drift else 0 * self.own.drift
             rows, columns = self.compensation.factors(network := self.own.layout.network(parameters, feedback))
             baseline = (self.axes @ (baseline @ self.basis.T) + self.ruled_out) * rows[:, None] * columns
             self._latest = moves[0], _Point(parameters, feedback, drift, baseline, network)
@@ -105,7 +107,7 @@ class TraceLikelihood(Likelihood):
         """The spreads of their priors."""
         own, parts = self.own, self.own.parameters[:, 1:]
         variance = own.own_variance.clone()
-        if parts.square().sum() > 1e-6 and own.drift.any():
+        if parts.square().sum() > 1e-6 and len(own.drift) and own.layout.per_unit:
             precision = variance[:, None] * curvature[:, 1:]
             determined = (precision / (1 + precision)).sum(1).float()
             variance = (parts.square().sum(1) + OWN_SPREAD**2) / (determined + 1)
