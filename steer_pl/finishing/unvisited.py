@@ -19,20 +19,20 @@ _SHARES = (np.arange(40) + 0.5) / 40
 def unvisited(motif: Motif, local: Quadratic) -> Matrix:
     """The second moment of that part, relative to the pattern's squared norm. W₀ and the pattern follow it freely.
 
-    What the fit's regulariser took from the pattern counts too.
+    Along a pattern of activity that is fainter than the fit's regulariser, what the data seem to say is mostly the
+    model's own flaws, and counts for that much less.
     """
     post, pre, scales, units = motif.post.mean, motif.pre.mean, motif.trajectory.mean, len(motif.post.mean)
     whole, cross, own = (np.tensordot(scales**power, local.grams, 1) for power in range(3))
     own -= cross @ np.linalg.solve(whole + np.diag(1e-3 * whole.diagonal() + 1e-12), cross)
-    precision = own * (post @ local.metric @ post)
+    trusted = np.linalg.solve(own + np.diag(scales**2 @ regulariser_of(local) + 1e-12), own).T
+    precision = trusted @ own * (post @ local.metric @ post)
     left = np.linalg.solve(np.eye(len(pre)) + precision @ motif.pre.covariance, precision)[:units, :units]
     strengths, axes = np.linalg.eigh((left + left.T) / 2)
-    score = (post @ np.tensordot(scales, local.score, 1))[:units] @ axes
+    score = (trusted @ (post @ np.tensordot(scales, local.score, 1)))[:units] @ axes
     priors = (_SHARES / (1 - _SHARES) * np.square(pre[:units]).mean())[:, None]
     variances = priors / (1 + priors * strengths.clip(0))
     evidence = (score**2 * variances - np.log1p(priors * strengths.clip(0))).sum(1) / 2
     weights, means = softmax(evidence), score * variances
     moment = np.diag(weights @ variances) + (means.T * weights) @ means
-    charge = scales**2 @ regulariser_of(local) * (post @ local.metric @ post)
-    shrunk = (motif.pre.covariance @ (charge * pre))[:units]
-    return (axes @ moment @ axes.T + np.outer(shrunk, shrunk)) / (np.square(pre).sum() + 1e-24)
+    return axes @ moment @ axes.T / (np.square(pre).sum() + 1e-24)

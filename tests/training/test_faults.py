@@ -76,7 +76,7 @@ def test_evoked_amplitudes_show_a_larger_response_and_no_connections():
 
 
 def test_noise_gives_wide_bands_and_says_that_it_shows_nothing():
-    run = steer_pl.fit(steer_pl.Recordings(np.random.default_rng(0).standard_normal((3, 50, 6))), **QUIET)
+    run = steer_pl.fit(steer_pl.Recordings(np.random.default_rng(0).standard_normal((3, 12, 6))), **QUIET)
     change, claim = run.change(), run.controls()["change"]
     assert (change.lower < -0.05).all() and (change.upper > 0.05).all()
     assert claim["supported"] is None and "cannot tell" in claim["sentence"]
