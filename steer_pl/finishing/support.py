@@ -20,7 +20,7 @@ from steer_pl.finishing.uncertainty import best_seen
 from steer_pl.inference.estimate import Estimate
 from steer_pl.inference.factor import Motif
 from steer_pl.inference.fit import linear_algebra
-from steer_pl.inference.motifs import refined, updated_motifs
+from steer_pl.inference.motifs import COST_OF_A_MOTIF, refined, updated_motifs
 from steer_pl.inference.problem import Fixed
 from steer_pl.inference.spikes.observation import SpikeObservation
 from steer_pl.inference.traces.factor import KroneckerFactor
@@ -30,11 +30,9 @@ from steer_pl.model.observations.trace_factor import Quadratic
 ALPHA = 0.05
 LEAST_GAIN = 0.01  # a smaller change in the units' gains or baselines does not count, since no model is exact
 KINDS: tuple[Fixed, ...] = ("recurrent", "inputs", "excitability")
-# For the smallest change that would show: finding a motif's two patterns and its trajectory uses up about this much log
-# evidence, and four times in five chance takes no more than a fifth of the rest.
-_COST_OF_A_MOTIF, _POWER = 45, 1.25
+_POWER = 1.25  # four times in five, chance takes no more than a fifth of the evidence for a change
 _ROUNDS = 3  # of updates, in which motifs take the place of the drift
-_NEEDED = 2 * _POWER * (_COST_OF_A_MOTIF - np.log(ALPHA))
+_NEEDED = 2 * _POWER * (COST_OF_A_MOTIF - np.log(ALPHA))
 
 
 class Support(NamedTuple):

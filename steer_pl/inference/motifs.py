@@ -17,6 +17,7 @@ from steer_pl.inference.timelines import Timeline
 from steer_pl.inference.trajectory import Trajectory
 
 _NEW_MOTIFS, MOST_MOTIFS = 2, 16
+COST_OF_A_MOTIF = 45  # about the log evidence that finding its two patterns and its trajectory uses up
 _SETTLED = 0.5  # in log evidence, or a thousandth of it. An update that changes it by less is the last
 
 

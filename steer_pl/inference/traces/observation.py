@@ -12,6 +12,7 @@ from steer_pl.data.split import Sessions
 from steer_pl.data.stretches import Stretches
 from steer_pl.data.windows import WindowSource
 from steer_pl.inference.factor import Means, Motif
+from steer_pl.inference.motifs import COST_OF_A_MOTIF
 from steer_pl.inference.observation import NoImprovement, Observation, Update
 from steer_pl.inference.problem import Problem
 from steer_pl.inference.relevance import Matrix, Relevances
@@ -93,7 +94,7 @@ class TraceObservation(Observation):
             )
             gain = drift.improvement - drift.divergence + self.drift_cost
             self.baseline, self.baseline_relevances = before
-            rival = sum(motif.gain for motif in moved if motif.is_new)
+            rival = sum(motif.gain + COST_OF_A_MOTIF for motif in moved if motif.is_new)
             if gain < max(_IMITATED * rival, STRONG_EVIDENCE) or not self._step_drift(drift, local.loss, motifs):
                 self.baseline, self.baseline_relevances = after
                 break
