@@ -2,7 +2,7 @@
 
     python benchmarks/faults.py [--quick] [--set develop|report] [--only FAULT ...] [--out FILE]
 
-Results are appended to FILE, and fits that it already holds are skipped. docs/controls.md has the method.
+Results are appended to FILE, and fits that it already holds are skipped. docs/rig.md has the method.
 """
 
 import argparse
