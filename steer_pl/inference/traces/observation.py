@@ -94,8 +94,10 @@ class TraceObservation(Observation):
             )
             gain = drift.improvement - drift.divergence + self.drift_cost
             self.baseline, self.baseline_relevances = before
-            rival = sum(motif.gain + COST_OF_A_MOTIF for motif in moved if motif.is_new)
-            if gain < max(_IMITATED * rival, STRONG_EVIDENCE) or not self._step_drift(drift, local.loss, motifs):
+            rivals = [motif.gain for motif in moved if motif.is_new]
+            explained = sum(rivals) + COST_OF_A_MOTIF * len(rivals)  # a faint motif's gain hides what it explains
+            needed = max(_IMITATED * sum(rivals), explained, STRONG_EVIDENCE)
+            if gain < needed or not self._step_drift(drift, local.loss, motifs):
                 self.baseline, self.baseline_relevances = after
                 break
         return factor, moved
