@@ -6,7 +6,6 @@ Results are appended to a file in FOLDER, and those that it already holds are sk
 """
 
 import argparse
-import json
 import os
 import tempfile
 import time
@@ -19,7 +18,7 @@ import numpy as np
 import pandas as pd
 import stress
 from matplotlib.figure import Figure
-from workers import workers
+from workers import kept_rows
 
 import steer_pl
 from steer_pl.analysis.controls import CLAIMS, judge_claims
@@ -140,18 +139,10 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("checkpoints/calibration"))
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
-    options.out.mkdir(parents=True, exist_ok=True)
-    (path := options.out / "results.jsonl").touch()
-    done = {Case(*map(row.get, Case._fields)): row for row in map(json.loads, path.read_text().splitlines())}
     for part in options.part:
         wanted = [case for case in cases(FIRST_SEEDS[options.set]) if case.part == part]
-        missing = [case for case in wanted if case not in done]
-        with workers(options.jobs) as pool:
-            for case, row in zip(missing, pool.map(measure, missing), strict=True):
-                done[case] = row
-                with path.open("a") as file:
-                    print(json.dumps(row), file=file)
-        table = summarise(part, pd.DataFrame([done[case] for case in wanted]), options.out)
+        rows = kept_rows(measure, wanted, options.out / "results.jsonl", options.jobs)
+        table = summarise(part, pd.DataFrame(rows), options.out)
         if options.set == "report":
             keep_table(part, table)
         print(f"\nSimulated circuits: {part}", table.round(2).to_string(), sep="\n", flush=True)

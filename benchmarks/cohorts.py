@@ -7,16 +7,10 @@ docs/benchmarks.md has the method.
 
 import argparse
 import os
-import tempfile
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from workers import workers
+from workers import Row, fitted, workers
 
 import steer_pl
 from steer_pl.reproduction.benchmarks import keep_table
@@ -25,16 +19,6 @@ from steer_pl.simulators.cohorts import simulate_cohort, simulate_induction
 RULES = ("bcm", "oja", "covariance", "scaling", "inhibitory")  # those of stress.py that change W
 FIRST_SEEDS = {"develop": 0, "report": 100}
 FORMS = ("voltage", "rate")
-
-Row = dict[str, Any]
-
-
-@contextmanager
-def fitted(recordings: steer_pl.Recordings) -> Iterator[steer_pl.Run]:
-    warnings.simplefilter("ignore", steer_pl.SteerWarning)
-    with tempfile.TemporaryDirectory() as folder:
-        quiet = {"tracking.mode": "disabled", "enable_progress_bar": False, "cache_dir": folder}
-        yield steer_pl.fit(recordings, run_dir=Path(folder) / "run", **quiet)
 
 
 def judged(run: steer_pl.Run, weights: np.ndarray) -> Row:

@@ -6,15 +6,13 @@ Results are appended to FILE, and fits that it already holds are skipped. docs/r
 """
 
 import argparse
-import json
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from cohorts import fitted
-from workers import workers
+from workers import fitted, kept_rows
 
 import steer_pl
 from steer_pl.analysis.findings import kinds_found
@@ -85,7 +83,8 @@ def measure(case: Case) -> dict[str, Any]:
         claims = judge_changes(run._stored.fitted, reopen_data(run._stored), "")
         varies, excluded = change.estimate.std() > 0 and true.std() > 0, (change.lower > 0) | (change.upper < 0)
         shown = bool(claims["change"].supported)
-        return case._asdict() | {
+        return {
+            "rule": run.rule().supported,
             "change": shown,
             "input_change": bool(claims["input_change"].supported),
             "excitability_change": bool(claims["excitability_change"].supported),
@@ -101,7 +100,12 @@ def summary(rows: pd.DataFrame) -> pd.DataFrame:
     fixed, plastic = (
         rows[rows["plastic"] == kind].groupby(["recorded", "fault"], sort=False) for kind in (False, True)
     )
-    table = fixed.agg(fixed=("seed", "size"), said_to_change=("false", "sum"), exclude_zero=("exclude_zero", "median"))
+    table = fixed.agg(
+        fixed=("seed", "size"),
+        said_to_change=("false", "sum"),
+        rules=("rule", "sum"),
+        exclude_zero=("exclude_zero", "median"),
+    )
     return table.join(
         plastic.agg(
             plastic=("seed", "size"),
@@ -122,16 +126,7 @@ def main() -> None:
     options = parser.parse_args()
     wanted = [one for one in cases(FIRST_SEEDS[options.set], options.quick) if one.fault in (options.only or one)]
     wanted = [one for one in wanted if options.set == "report" or "reserved" not in one.recorded]
-    options.out.parent.mkdir(parents=True, exist_ok=True)
-    options.out.touch()
-    done = {Case(*map(row.get, Case._fields)): row for row in map(json.loads, options.out.read_text().splitlines())}
-    missing = [case for case in wanted if case not in done]
-    with workers(options.jobs) as pool:
-        for case, row in zip(missing, pool.map(measure, missing), strict=True):
-            done[case] = row
-            with options.out.open("a") as file:
-                print(json.dumps(row), file=file)
-    table = summary(rows := pd.DataFrame([done[case] for case in wanted]))
+    table = summary(rows := pd.DataFrame(kept_rows(measure, wanted, options.out, options.jobs)))
     print(f"Simulated circuits with a rig's faults ({options.set})", table.round(2).to_string(), sep="\n")
     print(f"Fits whose bands or first lines contradict their verdict: {rows['contradicts'].sum()}")
     if options.set == "report" and not (options.quick or options.only):

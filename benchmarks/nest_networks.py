@@ -14,7 +14,29 @@ KINDS = ("stdp", "fixed", "excitability")
 _GROUP, _INHIBITORY, _RECORDED = 40, 8, 17  # neurons in each group
 _STEP, _SETTLING = 0.5, 60  # ms, and seconds
 _CAPACITANCE, _THRESHOLD, _NOISE = 250.0, 15.0, 3.5  # pF, mV and mV
-_STDP, _LEARNING_RATE = "stdp_synapse_hom", 0.006
+
+
+class Plasticity(NamedTuple):
+    """A synapse of NEST's. Weights and the rates that add to them are in first sizes of an excitatory synapse."""
+
+    model: str
+    largest: float
+    rates: dict[str, float]  # which are zero while the weights are tested
+    constants: dict[str, float]
+    signs: tuple[int, int]  # of the change of the weight, when pre fires before post and when it fires after
+
+
+PLASTICITIES = {
+    "stdp": Plasticity("stdp_synapse_hom", 6, {"lambda": 0.006}, {"alpha": 5.0}, (1, -1)),
+    "triplet": Plasticity(
+        "stdp_triplet_synapse",
+        2.5,
+        {"Aplus": 0.012, "Aplus_triplet": 0.006, "Aminus": 0.016, "Aminus_triplet": 0.008},
+        {},
+        (1, -1),
+    ),
+    "inhibitory": Plasticity("vogels_sprekeler_synapse", -12, {"eta": 0.03}, {"alpha": 0.3}, (-1, -1)),
+}
 
 
 class Network(NamedTuple):
@@ -25,7 +47,8 @@ class Network(NamedTuple):
 
 
 def simulate(kind: str, wiring: str, seed: int, sessions: int = 40, seconds: float = 60) -> Network:
-    """The three kinds of one wiring and seed begin as the same network, and get the same pulses."""
+    """`kind` is one of `KINDS` or `PLASTICITIES`. All of one wiring and seed begin as the same network, and get the
+    same pulses."""
     os.environ["PYNEST_QUIET"] = "1"
     import nest
 
@@ -48,13 +71,15 @@ def simulate(kind: str, wiring: str, seed: int, sessions: int = 40, seconds: flo
     wired = (rng.random((count, count)) < chance) & ~np.eye(count, dtype=bool)
     weights = wired * size * rng.uniform(0.7, 1.3, wired.shape) * np.where(excitatory, 1, -2.5)
     delays = np.round((rng.uniform(1, 3) + rng.uniform(0, 1.5, wired.shape)) / _STEP) * _STEP
-    learning = wired & excitatory & excitatory[:, None]
-    nest.SetDefaults(_STDP, {"Wmax": 6 * size * per_millivolt, "lambda": 0.0, "alpha": 5.0})
-    for model, chosen in ((_STDP, learning), ("static_synapse", wired & ~learning)):
+    rule, unit = PLASTICITIES.get(kind, PLASTICITIES["stdp"]), size * per_millivolt
+    learning = wired & (excitatory == (rule.largest > 0)) & excitatory[:, None]
+    first = {"Wmax": rule.largest * unit, "weight": np.sign(rule.largest)}
+    nest.SetDefaults(rule.model, first | dict.fromkeys(rule.rates, 0.0) | rule.constants)
+    for model, chosen in ((rule.model, learning), ("static_synapse", wired & ~learning)):
         post, pre = np.nonzero(chosen)
         synapses = {"synapse_model": model, "weight": weights[chosen] * per_millivolt, "delay": delays[chosen]}
         nest.Connect(ids[pre], ids[post], "one_to_one", synapses)
-    plastic = nest.GetConnections(synapse_model=_STDP)
+    plastic = nest.GetConnections(synapse_model=rule.model)
     entries = tuple(np.array(plastic.get(end)) - ids[0] for end in ("target", "source"))
 
     schedule = pairing_schedule(sessions, seconds, rng)
@@ -74,8 +99,11 @@ def simulate(kind: str, wiring: str, seed: int, sessions: int = 40, seconds: flo
         weights[entries] = np.array(plastic.get("weight")) / per_millivolt
         truth.append(weights[np.ix_(kept, kept)])
         recorder.n_events = 0
-        for share, rate in ((TESTED, 0.0), (1 - TESTED, _LEARNING_RATE * (kind == "stdp"))):
-            nest.SetDefaults(_STDP, {"lambda": rate})
+        for share, learns in ((TESTED, False), (1 - TESTED, kind in PLASTICITIES)):
+            if rule.model.endswith("_hom"):  # its rate is common to all synapses, and relative
+                nest.SetDefaults(rule.model, {name: rate * learns for name, rate in rule.rates.items()})
+            else:
+                plastic.set({name: rate * unit * learns for name, rate in rule.rates.items()})
             nest.Simulate(round(1000 * seconds * share))
         fired = recorder.get("events")
         time = np.array(fired["times"]) / 1000 - _SETTLING - k * seconds - _STEP / 2000

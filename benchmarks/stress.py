@@ -7,12 +7,9 @@ Results are appended to FILE, and fits that it already holds are skipped. docs/b
 """
 
 import argparse
-import json
 import os
-import tempfile
 import time
-import warnings
-from concurrent.futures import as_completed
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,13 +17,14 @@ import numpy as np
 import pandas as pd
 import torch
 import yaml
-from workers import workers
+from workers import fitted, kept_rows
 
 import steer_pl
 from steer_pl.metrics.connectivity import ChangeAgreement
 from steer_pl.reproduction.benchmarks import keep_table
 from steer_pl.simulators import instruments
 from steer_pl.simulators.experiment import Experiment
+from steer_pl.simulators.rate_circuit import Form
 
 RULES = ("bcm", "oja", "covariance", "scaling", "inhibitory", "input_hebbian")
 # Nothing may be tuned on these two rules, or on seeds from 100.
@@ -88,9 +86,14 @@ def cases(cells: tuple[Cell, ...], rules: tuple[str, ...], first_seed: int) -> l
     ]
 
 
+def form_of(rule: str, seed: int) -> Form:
+    return "rate" if (seed + sum(rule.encode())) % 2 else "voltage"
+
+
 def simulate(case: Case) -> Simulated:
-    form = "rate" if (case.seed + sum(case.rule.encode())) % 2 else "voltage"
-    experiment = Experiment(form, case.rule, case.seed, spontaneous=case.seen_as == "spontaneous")
+    experiment = Experiment(
+        form_of(case.rule, case.seed), case.rule, case.seed, spontaneous=case.seen_as == "spontaneous"
+    )
     rng = np.random.default_rng([case.seed, 1])
     step_at = round(rng.uniform(0.2, 0.8) * case.sessions) if case.seen_as == "step" else None
     simulation, weights = experiment.run(experiment.blocks(case.sessions), step_at)
@@ -127,6 +130,14 @@ def agreement(inferred: torch.Tensor, true: np.ndarray) -> dict[str, float]:
 
 
 @torch.no_grad()
+def forecast_change(run: steer_pl.Run, protocol: np.ndarray) -> torch.Tensor:
+    """Of [W, W_in], from the last recorded session."""
+    model, states = run._fitted.model, torch.cat([run._fitted.states[-1:], run.forecast(protocol)._outlook.states])
+    weights = torch.cat([model.connectivity(states), model.input_weights(states)], -1)
+    return weights[1:] - weights[0]
+
+
+@torch.no_grad()
 def score(case: Case, run: steer_pl.Run, data: Simulated) -> dict[str, float]:
     """Where the input weights learn, they are scored with W, so that a change put in the wrong place costs."""
     with_inputs = case.rule == "input_hebbian" and data.recordings.stimulus_channels > 0
@@ -138,13 +149,12 @@ def score(case: Case, run: steer_pl.Run, data: Simulated) -> dict[str, float]:
 
     scored, final = run._stored.scored, run._stored.fitted
     seen, test = scored.split.seen, scored.split.test
-    inferred = read(scored, scored.scales)
+    inferred = read(scored, scored.states)
     change, true_change = inferred[test] - inferred[seen].mean(0), true[test] - true[seen].mean(0)
-    recorded = read(final, final.scales)
+    recorded = read(final, final.states)
     forecast = torch.zeros(future.shape)  # a model without a law forecasts no change
     if final.has_law:
-        scales = run.forecast(data.protocol).motif_scales.to_numpy(np.float32)
-        forecast = read(final, torch.tensor(scales)) - recorded[-1]
+        forecast = forecast_change(run, data.protocol)[..., columns]
     if case.seen_as == "half hidden":  # an effective coupling has a scale of its own, taken from the recorded sessions
         own = (recorded - recorded.mean(0)).numpy()
         forecast *= abs(float((own * true).sum() / max(np.square(own).sum(), 1e-12)))
@@ -169,33 +179,17 @@ def coverage(case: Case, run: steer_pl.Run, data: Simulated) -> dict[str, float]
 
 
 def measure(case: Case, settings: dict[str, Any]) -> dict[str, Any]:
-    warnings.simplefilter("ignore", steer_pl.SteerWarning)
     data, began = simulate(case), time.perf_counter()
-    with tempfile.TemporaryDirectory() as folder:
-        quiet = {"tracking.mode": "disabled", "enable_progress_bar": False, "cache_dir": folder}
-        run = steer_pl.fit(data.recordings, run_dir=Path(folder) / "run", **quiet | settings)
-    seconds = time.perf_counter() - began
+    with fitted(data.recordings, **settings) as run:
+        seconds = time.perf_counter() - began
     chosen = {name: getattr(run._stored.fitted.model.settings, name) for name in ("rank", "observation", "form")}
-    return case._asdict() | score(case, run, data) | chosen | {"seconds": seconds}
+    return score(case, run, data) | chosen | {"seconds": seconds, "by_rule": run._fitted.learner is not None}
 
 
 def medians(wanted: list[Case], settings: dict[str, Any], out: Path, jobs: int) -> pd.DataFrame:
     """A row per cell, after fitting what `out` lacks."""
-    out.parent.mkdir(parents=True, exist_ok=True)
-    out.touch()
-    rows = [row for row in map(json.loads, out.read_text().splitlines()) if row["settings"] == settings]
-    done = {Case(*(row[name] for name in Case._fields)): row for row in rows}
-    with workers(jobs) as pool:
-        running = {pool.submit(measure, case, settings): case for case in wanted if case not in done}
-        for finished in as_completed(running):
-            if finished.exception():
-                pool.shutdown(cancel_futures=True)
-            done[running[finished]] = row = finished.result() | {"settings": settings}
-            with out.open("a") as file:
-                print(json.dumps(row), file=file)
-    table = pd.DataFrame([done[case] for case in wanted]).filter(
-        [*Case._fields[:2], *SCORES, *COVERAGES, "rank", "seconds"]
-    )
+    rows = kept_rows(partial(measure, settings=settings), wanted, out, jobs, settings=settings)
+    table = pd.DataFrame(rows).filter([*Case._fields[:2], *SCORES, *COVERAGES, "rank", "seconds"])
     cells = table.groupby(["seen_as", "sessions"], sort=False)
     return cells.agg({name: "mean" if name in COVERAGES else "median" for name in table.columns[2:]}).assign(
         fits=cells.size()

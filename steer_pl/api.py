@@ -18,9 +18,10 @@ from steer_pl.analysis.explain import Explanation, explain
 from steer_pl.analysis.findings import what_was_found
 from steer_pl.analysis.forecast import Forecast, motif_names
 from steer_pl.analysis.future import Future, require_law, subject_sessions
-from steer_pl.analysis.pathways import BY_SITE, change_of, grouping, recorded_pathways
-from steer_pl.analysis.posterior import Change, Moves, warn_if_partial
+from steer_pl.analysis.pathways import BY_SITE, change_between, grouping, recorded_pathways
+from steer_pl.analysis.posterior import Change, warn_if_partial
 from steer_pl.analysis.response import respond
+from steer_pl.analysis.rule import Rule, rule_of, rules_of
 from steer_pl.analysis.suggest import Suggestion, suggest
 from steer_pl.analysis.targets import make_target
 from steer_pl.analysis.update import extended
@@ -182,9 +183,7 @@ class Run:
                 f"start is {start!r} and end is {end!r}. Give indexes from 0 to {count - 1}, or from -1 back."
             )
         warn_if_partial(fitted)
-        moves = Moves.between(fitted, np.array([start]), np.array([end]))
-        found = change_of(fitted, fitted.scales[start], moves, groups)
-        return Change(found.estimate[0], found.lower[0], found.upper[0], found.names)
+        return change_between(fitted, start, end, groups)
 
     def input_weights(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units stimuli"]:
         fitted = self._fitted
@@ -217,10 +216,10 @@ class Run:
         """
         fitted = self._fitted
         drift = fitted.history.drift and fitted.history.drift.pooled
-        return respond(fitted, stimulus, fitted.scales, fitted.description.subject_index, drift=drift).numpy()
+        return respond(fitted, stimulus, fitted.states, fitted.description.subject_index, drift=drift).numpy()
 
     def forecast(self, protocol: Any, *, subject: str | None = None) -> Forecast:
-        """Iterate the law from the last recorded session.
+        """Iterate the local rule if one was found, and otherwise the motifs' law, from the last recorded session.
 
         `protocol` has a row per future session: a DataFrame, an array or a CSV's path. For a run that has
         no protocol, it is the number of sessions.
@@ -229,7 +228,11 @@ class Run:
         return Forecast(future, as_protocol(protocol, future.fitted.description.protocol_names))
 
     def explain(self) -> Explanation:
-        return explain(self._fitted)
+        return explain(self._fitted, next(iter(rules_of(self._stored)), None))
+
+    def rule(self, group: Any = None) -> Rule:
+        """The local rule that all subjects share, or that of one group. A subject's part of a run has its group's."""
+        return rule_of(self._stored, group)
 
     def design(
         self,
@@ -276,7 +279,9 @@ class Run:
         A feature that never varied may by default run from zero to the value that it had.
         """
         future = self._future(subject)
-        return suggest(future, make_constraints(future, sessions, min, max, budget, max_step, rest, exploring=True))
+        constraints = make_constraints(future, sessions, min, max, budget, max_step, rest, exploring=True)
+        view = self._stored.of_subject(future.fitted.description.subjects[future.series[0]])
+        return suggest(future, constraints, rule_of(view) if future.fitted.learner else None)
 
     def controls(self, *, path: str | Path | None = None) -> dict[str, Any]:
         """Test whether to believe the run, and write and return evidence.json.
@@ -338,7 +343,7 @@ class Run:
 
     @torch.no_grad()
     def _read(self, read: Any, sessions: Any) -> np.ndarray:
-        scales = self._fitted.scales
+        scales = self._fitted.states
         chosen = np.arange(len(scales))[sessions]
         values = read(scales[np.atleast_1d(chosen)]).numpy()
         return values if np.ndim(chosen) else values[0]

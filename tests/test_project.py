@@ -30,6 +30,7 @@ LAYERS = (
     "model",
     "inference",
     "finishing",
+    "rules",
     "paper",
     "metrics",
     "runs",

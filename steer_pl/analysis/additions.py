@@ -118,7 +118,9 @@ def score_forecast(before: Fitted, after: Fitted, source: WindowSource) -> dict[
     for series in after.description.series:
         anchor, later = series[series < known][-1], series[series >= known]
         last[later] = anchor
-        if len(later):
+        if after.ruled:
+            ahead[later] = after.along(np.column_stack(np.broadcast_arrays(anchor, later)))
+        elif len(later):
             ahead[later] = model.law.run(before.history.causal[anchor], after.drive[[anchor, *later[:-1]]])
     frozen, drift = before.history.causal[last[known:]], before.drift(last[known:])
     source.subject_index = after.description.subject_index[known:]

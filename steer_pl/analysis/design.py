@@ -15,16 +15,17 @@ from torch import Tensor
 from steer_pl.analysis.constraints import Constraints, Protocols
 from steer_pl.analysis.forecast import Forecast, excursion, motif_names
 from steer_pl.analysis.future import Future, never_varied, training_protocol
-from steer_pl.analysis.plausible import Plausible
-from steer_pl.analysis.targets import Target, drawn_distances
+from steer_pl.analysis.optimiser import descend
+from steer_pl.analysis.prospects import ByMotifs, ByRule, Prospects
+from steer_pl.analysis.targets import Target
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerError, SteerWarning, abridge
 from steer_pl.model.laws import PolynomialLaw
-from steer_pl.runs.paths import BAND, sample_paths
+from steer_pl.runs.paths import BAND
 
 MOST_SESSIONS = 1000
 REACHED, LIKELY = 0.75, 0.9
-_MEMBERS = 16
+_FIRST_STEP = 0.06  # of the features' range
 _CONSTANTS = 96
 _STARTS = 8
 _LAW_STEPS = 8000  # shared among the iterations, so that a long design takes little longer than a short one
@@ -106,18 +107,23 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
     if not max_excursion >= 0:
         raise SteerError(f"max_excursion is {max_excursion}. Give a number of at least 0.")
     constraints.repair(constraints.low)  # fails at once if nothing is allowed
-    search = _Search(future, target, constraints, max_excursion)
-    constant = constraints.repair(search.best_constant())
-    candidates = torch.stack([constant, *map(constraints.repair, search.descend_from(constant))])
-    protocol = candidates[search.rank(candidates)[0]]
+    if future.fitted.ruled:
+        # The surrogate holds near one protocol. So it is made again, near the design that it first gave.
+        near = constraints.repair((constraints.low + constraints.high) / 2)
+        near = _Search(ByRule(future, target, constraints, near), constraints, max_excursion).best()[0]
+        prospects: Prospects = ByRule(future, target, constraints, near)
+    else:
+        prospects = ByMotifs(future, target, len(constraints.low))
+    protocol, constant = (search := _Search(prospects, constraints, max_excursion)).best()
 
     names = future.fitted.description.protocol_names
     forecast = Forecast(future, Protocol(protocol.numpy(), names))
     compared = torch.stack([protocol, constant, torch.zeros_like(protocol)])
     with torch.no_grad():
-        closed = 1 - target.left(future.scales(future.drive(compared))[:, -1] - future.start_scales)
-        members = 1 - _plausible_distances(search, compared)
-    if not target.overlap.any():  # the target is to stay put, and no distance is left if that is met
+        closed, members = (1 - left for left in prospects.outcomes(compared))
+    if (
+        target.wanted is None and not target.overlap.any()
+    ):  # the target is to stay put, and no distance is left if that is met
         closed, members = closed + 1, members + 1
     lower, upper = np.quantile(members.numpy(), BAND, axis=1)
     comparison = pd.DataFrame(
@@ -130,7 +136,7 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
         advice = "Allow more sessions, a larger dose or wider bounds, if the law can go there at all."
         cautions.append(
             f"The target is out of reach: the best protocol closes {closed[0]:.0%} of the squared distance. "
-            + (f"The motifs span only {most:.0%} of it." if 0 < most < REACHED else advice)
+            + (f"The motifs span only {most:.0%} of it." if 0 < most < REACHED and not future.fitted.ruled else advice)
         )
     probability = float((members[0] > members[2]).double().mean())
     if probability < LIKELY:
@@ -156,22 +162,15 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
     )
 
 
-def _plausible_distances(search: "_Search", protocols: Protocols) -> Float[Tensor, "protocols members"]:
-    """A member is the same circuit under each protocol. A run without a posterior has only its law's members."""
-    future, fitted = search.future, search.future.fitted
-    if fitted.calibration.uncertainty is None:
-        return search.target.left(search.paths(protocols, None)[:, :, -1] - future.start_scales)
-    ends = [
-        sample_paths(fitted.model, fitted.calibration, future.start, drive)[:, -1] for drive in future.drive(protocols)
-    ]
-    return drawn_distances(future, search.target, torch.stack(ends) - future.start_scales, protocols.shape[1])
-
-
 def _require_identified(future: Future) -> None:
     law, names = future.fitted.model.law, future.fitted.description.protocol_names
     if len(never_varied(future.fitted)) == len(names):
         cause = "the protocol never varied in the training sessions" if names else "this run has no protocol"
-    elif isinstance(law, PolynomialLaw) and max(law.shape.degree, law.shape.coupling_degree) < 1:
+    elif (
+        not future.fitted.learner
+        and isinstance(law, PolynomialLaw)
+        and max(law.shape.degree, law.shape.coupling_degree) < 1
+    ):
         cause = "no law with the protocol in it forecast better than one without"
     else:
         return
@@ -181,39 +180,21 @@ def _require_identified(future: Future) -> None:
 
 
 class _Search:
-    def __init__(self, future: Future, target: Target, constraints: Constraints, max_excursion: float) -> None:
-        self.future, self.target, self.constraints, self.max_excursion = (
-            future,
-            target,
-            constraints,
-            max_excursion,
-        )
+    def __init__(self, prospects: Prospects, constraints: Constraints, max_excursion: float) -> None:
+        self.future, self.prospects = prospects.future, prospects
+        self.constraints, self.max_excursion = constraints, max_excursion
         self.width = (constraints.high - constraints.low).amax(0).clamp(min=1e-12)
         self.iterations = min(200, max(30, _LAW_STEPS // len(constraints.low)))
         self.generator = torch.Generator().manual_seed(0)
-        has_posterior = future.fitted.calibration.uncertainty is not None
-        self.plausible = Plausible(future, len(constraints.low) + 1) if has_posterior else None
 
-    def paths(
-        self, protocols: Protocols, members: int | None = _MEMBERS
-    ) -> Float[Tensor, "candidates members sessions rank"]:
-        law, drive = self.future.fitted.model.law, self.future.drive(protocols)[:, None]
-        if not isinstance(law, PolynomialLaw):
-            return self.future.scales(drive)
-        drawn = law.members[:members]
-        drawn = drawn - drawn.mean(0) + law.coefficients
-        return self.future.scales(drive.expand(-1, len(drawn), -1, -1), coefficients=drawn)
+    def best(self) -> tuple[Float[Tensor, "sessions features"], Float[Tensor, "sessions features"]]:
+        """Of all protocols, and of the constant ones."""
+        constant = self.constraints.repair(self.best_constant())
+        candidates = torch.stack([constant, *map(self.constraints.repair, self.descend_from(constant))])
+        return candidates[self.rank(candidates)[0]], constant
 
     def cost(self, protocols: Protocols) -> Float[Tensor, "candidates"]:
-        if self.plausible is None:
-            paths = self.paths(protocols)
-            path, ends, slips = paths.mean(1), paths[:, :, -1], torch.zeros(())
-        else:
-            drive = self.future.drive(protocols)
-            path, ends, slips = self.plausible.path(drive), self.plausible.ends(drive), self.plausible.slips(drive)
-        left = self.target.expected(ends - self.future.start_scales).mean(1) + (
-            slips * self.target.gram.diagonal()
-        ).sum(-1)
+        left, path = self.prospects.expected(protocols)
         beyond = (excursion(self.future, path) - (self.max_excursion - 0.02)).relu()
         # Of protocols that do equally well the steadier wins, for it leans less on the law's details.
         rough = (protocols.diff(dim=1) / self.width).square().sum(1).mean(1)
@@ -221,7 +202,7 @@ class _Search:
 
     @torch.no_grad()
     def overshoot(self, protocols: Protocols) -> Float[Tensor, "candidates"]:
-        scales = self.future.scales(self.future.drive(protocols))
+        scales = self.prospects.scales(protocols)
         return (excursion(self.future, scales).amax((1, 2)) - self.max_excursion).relu()
 
     @torch.no_grad()
@@ -254,19 +235,5 @@ class _Search:
         found = self._descend(starts, self.constraints.project, self.iterations)
         return found[self.rank(found)[:3]]
 
-    @torch.enable_grad()
     def _descend(self, protocols: Protocols, project: Callable[[Protocols], Protocols], iterations: int) -> Protocols:
-        """Steps along the normalised momentum that shrink on a cosine. Returns each start's best iterate."""
-        best, least = protocols.clone(), torch.full((len(protocols),), math.inf, dtype=torch.float64)
-        momentum = torch.zeros_like(protocols)
-        for iteration in range(iterations):
-            protocols.requires_grad_()
-            cost = self.cost(protocols)
-            (slope,) = torch.autograd.grad(cost.sum(), protocols)
-            protocols, better = protocols.detach(), cost.detach() < least
-            best[better], least[better] = protocols[better], cost.detach()[better]
-            momentum = 0.7 * momentum + slope.nan_to_num(0, 0, 0)
-            size = momentum.square().mean((1, 2), keepdim=True).sqrt() + 1e-12
-            rate = 0.03 * (1 + math.cos(math.pi * iteration / iterations))
-            protocols = project(protocols - rate * self.width.mean() * momentum / size)
-        return best
+        return descend(self.cost, protocols, project, _FIRST_STEP * self.width.mean(), iterations)

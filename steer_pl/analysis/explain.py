@@ -12,6 +12,7 @@ from torch import Tensor
 from steer_pl.analysis.equations import Equation, equations
 from steer_pl.analysis.findings import effects_of_features, kinds_found, time_scale
 from steer_pl.analysis.future import never_varied, require_law, training_protocol
+from steer_pl.analysis.rule import Rule
 from steer_pl.errors import abridge
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.model.laws import PolynomialLaw, jacobian
@@ -46,8 +47,14 @@ class Explanation:
     time_constant_bands: list[tuple[float, float]] = field(default_factory=list)  # 90%, if the run has a posterior
     sentences: list[str] = field(default_factory=list)
     time_unit: str = "sessions"
+    rule: Rule | None = None  # the local one, if it was looked for
 
     def __str__(self) -> str:
+        parts = [str(self.rule)] * bool(self.rule) + [self.of_motifs] * bool(self.motifs)
+        return "\n\nThe motifs' law, which describes the same change by the protocol:\n".join(parts)
+
+    @property
+    def of_motifs(self) -> str:
         lines = [*self.sentences, *[_CAVEAT, ""] * bool(self.sentences)]
         if self.equations:
             lines.append(
@@ -71,8 +78,10 @@ class Explanation:
 
 
 @torch.no_grad()
-def explain(fitted: Fitted) -> Explanation:
+def explain(fitted: Fitted, rule: Rule | None = None) -> Explanation:
     require_law(fitted)
+    if not fitted.has_law:
+        return Explanation([], [], [], [], [], rule=rule)
     protocol, (interval, unit) = training_protocol(fitted), time_scale(fitted)
     points = [_fixed_point(fitted, "mean protocol" if protocol.size else "no protocol", protocol.mean(0))]
     if len(never_varied(fitted)) < protocol.shape[1]:
@@ -88,6 +97,7 @@ def explain(fitted: Fitted) -> Explanation:
         [(interval * low, interval * high) for low, high in _time_constant_bands(fitted)],
         effects_of_features(fitted),
         unit,
+        rule,
     )
 
 

@@ -8,6 +8,7 @@ import torch
 
 from steer_pl.analysis.future import never_varied, training_protocol, why_no_law
 from steer_pl.analysis.pathways import BY_SITE, Grouping, grouping
+from steer_pl.analysis.rule import rules_of
 from steer_pl.errors import SteerError, abridge
 from steer_pl.model.dynamics import LowRankDynamics
 from steer_pl.runs.fitted import Fitted
@@ -52,10 +53,17 @@ def what_was_found(run: StoredRun) -> str:
     for circuit in run.circuits:
         for kind in kinds_found(circuit.fitted):
             found.setdefault(kind, []).extend(circuit.subjects if len(run.circuits) > 1 else [])
-    if not found:
-        return "The fit found no change in the weights."
     tested = all(circuit.fitted.calibration.support for circuit in run.circuits)
-    return f"{'The fit found' if tested else 'Not yet tested: there may be'} a change in {_listed(found)}."
+    first = f"{'The fit found' if tested else 'Not yet tested: there may be'} a change in {_listed(found)}."
+    added = sum(len(one.fitted.scales) - len(one.fitted.seen) for one in run.circuits if one.fitted.calibration.support)
+    since = [f"That was before the last {added} sessions were added. To test them too, use steer-pl update."] * (
+        added > 0
+    )
+    return " ".join([first if found else "The fit found no change in the weights.", *_of_rules(run), *since])
+
+
+def _of_rules(run: StoredRun) -> list[str]:
+    return [sentence for rule in rules_of(run) if rule.supported for sentence in rule.headline]
 
 
 def _listed(subjects_by_kind: dict[str, list[str]]) -> str:
@@ -80,7 +88,7 @@ def answer(run: StoredRun, evidence: dict[str, Any] | None) -> list[str]:
         return [
             first,
             f"A change in the connections between the recorded units {shown}.",
-            "So do not rely on a forecast of them.",
+            *(_of_rules(run) or ["So do not rely on a forecast of them."]),
         ]
     driven = {
         True: "The change follows the stimulation protocol.",
@@ -94,9 +102,14 @@ def answer(run: StoredRun, evidence: dict[str, Any] | None) -> list[str]:
         False: "The rule did not clearly forecast later sessions that it had not seen, so treat forecasts as guesses.",
         None: "There are too few sessions to test a forecast, so treat forecasts as guesses.",
     }
-    if not any(circuit.fitted.has_law for circuit in run.circuits):
+    if not any(circuit.fitted.has_law or circuit.fitted.learner for circuit in run.circuits):
         forecast[None] = f"There is no forecast: {why_no_law(run.circuits[0].fitted)}."
-    return [first, driven[evidence["stimulus_driven"]["supported"]], forecast[evidence["predictable"]["supported"]]]
+    return [
+        first,
+        *_of_rules(run),
+        driven[evidence["stimulus_driven"]["supported"]],
+        forecast[evidence["predictable"]["supported"]],
+    ]
 
 
 @torch.no_grad()

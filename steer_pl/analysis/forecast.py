@@ -1,6 +1,7 @@
-"""What a protocol would do: the law iterated from the last recorded session."""
+"""What a protocol would do: the rule or the law iterated from the last recorded session."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,15 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.analysis.future import Future, never_varied, training_protocol
-from steer_pl.analysis.pathways import BY_SITE, change_of, grouping
-from steer_pl.analysis.posterior import Change, Moves, Posterior, warn_if_partial
+from steer_pl.analysis.outlook import ByMotifs, outlook
+from steer_pl.analysis.pathways import BY_SITE, change_from, grouping
+from steer_pl.analysis.posterior import Change, warn_if_partial
 from steer_pl.analysis.response import respond
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerWarning, abridge
-from steer_pl.model.laws import jacobian
-from steer_pl.runs.paths import BAND, sample_paths, step_lengths
+from steer_pl.model.laws import MEMBERS
 
 _RANGE_SLACK = 0.02
-_GROWTH_FEARED = 3.0
-_ACTIVITY_MEMBERS = 40
 
 
 def motif_names(rank: int) -> list[str]:
@@ -40,47 +39,46 @@ class Forecast:
     @torch.no_grad()
     def __init__(self, future: Future, protocol: Protocol) -> None:
         self._future, self._model = future, future.fitted.model
-        drive = future.drive(torch.from_numpy(protocol.values), protocol.times)
-        self._scales = future.scales(drive)
-        self._paths = sample_paths(self._model, future.fitted.calibration, future.start, drive)[:, future.pending :]
-        elapsed = step_lengths(self._model, drive).cumsum(0)[future.pending :]
-        self._moves = Moves.of_paths(self._scales - future.start_scales, self._paths, elapsed)
+        self._outlook = own = outlook(future, protocol)
         index = pd.RangeIndex(1, len(protocol.values) + 1, name="future_session")
         self.motif_scales, self.lower, self.upper = (
             pd.DataFrame(values.double().numpy(), index, motif_names(values.shape[1]))
-            for values in (self._scales, *_band(self._paths))
+            for values in (own.scales, *own.scales_band)
         )
         self.protocol = pd.DataFrame(protocol.values, index, protocol.names)
-        self.warnings = [*_cautions_about_protocol(future, protocol), *self._cautions_about_law(drive)]
+        self.warnings = [
+            *_cautions_about_protocol(future, protocol),
+            *own.cautions,
+            *_beyond_the_data(future, own.scales),
+        ]
         for message in self.warnings:
             warnings.warn(message, SteerWarning, stacklevel=4)
 
     @torch.no_grad()
     def connectivity(self) -> Float[np.ndarray, "sessions units units"]:
         """[post, pre], in the units of `Run.connectivity`."""
-        return self._model.connectivity(self._scales).numpy()
+        return self._model.connectivity(self._outlook.states).numpy()
 
     @torch.no_grad()
     def connectivity_band(self, sessions: Any = slice(None)) -> Float[np.ndarray, "2 sessions units units"]:
         """The lower and upper ends. They take the last recorded session's weights as known, as `change` does."""
-        if self._future.fitted.calibration.uncertainty is None:
-            draws = self._paths[:, sessions].unbind(1)
-            return torch.stack([_band(self._model.connectivity(scales)) for scales in draws], 1).numpy()
-        chosen = np.arange(len(self._scales))[sessions]
-        middle = self._model.connectivity(self._scales[chosen]).numpy()
-        half = Posterior(self._future.fitted).half_width(self._moves[chosen])
+        own, chosen = self._outlook, np.arange(len(self.protocol))[sessions]
+        if isinstance(own, ByMotifs) and self._future.fitted.calibration.uncertainty is None:
+            return own.band(self._model.connectivity, chosen, MEMBERS).numpy()
+        middle, half = self._model.connectivity(own.states[chosen]).numpy(), own.half_width(chosen)
         return np.stack([middle - half, middle + half])
 
     def change(self, *, groups: Any = None) -> Change:
         """From the last recorded session: (future sessions, N, N), or by pathway with `groups`."""
         warn_if_partial(self._future.fitted)
-        return change_of(self._future.fitted, self._future.start_scales, self._moves, groups)
+        own, sessions = self._outlook, np.arange(len(self.protocol))
+        return change_from(self._future.fitted, own.start, own.states, partial(own.half_width, sessions), groups)
 
     def pathways(self, groups: Any = BY_SITE) -> pd.DataFrame:
         """As `Run.pathways`, from the last recorded session. `lower` and `upper` are the band of the `weight`."""
-        by = grouping(self._future.fitted, groups)
-        weights, half = by.weights(self._scales), Posterior(by.fitted).half_width(self._moves, by.members)
-        change = weights - by.weights(self._future.start_scales[None])
+        by, own = grouping(self._future.fitted, groups), self._outlook
+        weights, half = by.weights(own.states), own.half_width(np.arange(len(self.protocol)), by.members)
+        change = weights - by.weights(own.start[None])
         bands = {
             "lower": weights - half,
             "upper": weights + half,
@@ -91,11 +89,10 @@ class Forecast:
 
     def activity(self, stimulus: Any) -> Float[np.ndarray, "sessions time channels"]:
         """The noise-free response to one (time, stimulus channels) stimulus, starting from the mean activity."""
-        return self._respond(stimulus, self._scales).numpy()
+        return self._respond(stimulus, self._outlook.states).numpy()
 
     def activity_band(self, stimulus: Any) -> Float[np.ndarray, "2 sessions time channels"]:
-        draws = self._paths[:: len(self._paths) // _ACTIVITY_MEMBERS].unbind(1)
-        return torch.stack([_band(self._respond(stimulus, scales)) for scales in draws], 1).numpy()
+        return self._outlook.band(partial(self._respond, stimulus), np.arange(len(self.protocol))).numpy()
 
     def _respond(
         self, stimulus: Any, scales: Float[Tensor, "sessions rank"]
@@ -104,25 +101,14 @@ class Forecast:
         subjects = np.full(len(scales), fitted.description.subject_index[self._future.series[0]])
         return respond(fitted, stimulus, scales, subjects, from_rest=False)
 
-    def _cautions_about_law(self, drive: Float[Tensor, "steps drive"]) -> list[str]:
-        law, start = self._model.law, self._future.start
-        path = law.run(start, drive)
-        if not path.isfinite().all():
-            return ["The law is unstable under this protocol: the forecast diverges. Forecast fewer sessions."]
-        rates = torch.linalg.eigvals(jacobian(law, path[:-1], drive[1:])).abs().amax(1).log()
-        cautions = []
-        if rates.mean() > 0.01 or rates.sum() > np.log(_GROWTH_FEARED):
-            cautions.append(
-                f"The law is unstable under this protocol: an error grows {float(rates.sum().exp()):.3g}-fold "
-                "over the forecast, so trust its first sessions only."
-            )
-        beyond = float(excursion(self._future, self._scales).max())
-        if beyond > 1:
-            cautions.append(
-                f"The forecast leaves the motif scales that were recorded by {beyond:.1f} times their range. "
-                "No data show that the law holds there."
-            )
-        return cautions
+
+def _beyond_the_data(future: Future, scales: Float[Tensor, "sessions rank"]) -> list[str]:
+    if not 1 < (beyond := float(excursion(future, scales).max())) < np.inf:
+        return []
+    return [
+        f"The forecast leaves the motif scales that were recorded by {beyond:.1f} times their range. "
+        "No data show that the law holds there."
+    ]
 
 
 def excursion(future: Future, scales: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch rank"]:
@@ -130,10 +116,6 @@ def excursion(future: Future, scales: Float[Tensor, "*batch rank"]) -> Float[Ten
     recorded = torch.cat([future.fitted.scales, future.start_scales[None]])
     low, high = recorded.amin(0), recorded.amax(0)
     return torch.maximum(low - scales, scales - high).relu() / (high - low).clamp(min=1e-12)
-
-
-def _band(draws: Float[Tensor, "members *shape"]) -> Float[Tensor, "2 *shape"]:
-    return torch.from_numpy(np.quantile(draws.nan_to_num(0, 1e30, -1e30).numpy(), BAND, axis=0)).float()
 
 
 def _cautions_about_protocol(future: Future, protocol: Protocol) -> list[str]:
@@ -145,7 +127,7 @@ def _cautions_about_protocol(future: Future, protocol: Protocol) -> list[str]:
             "The forecast ignores it, and continues the drift that was seen."
         )
     if protocol.times is not None and len(protocol.times) > 1:
-        gap, typical = np.median(np.diff(protocol.times)), float(future.fitted.model.law.typical_interval)
+        gap, typical = np.median(np.diff(protocol.times)), future.typical_interval
         in_days = protocol.time_unit and protocol.time_unit == future.fitted.description.time_unit
         if not (in_days or 0.5 < gap / typical < 2):
             cautions.append(

@@ -1,7 +1,8 @@
 """Connectivity between groups of channels. A pathway's weight is the mean over its pairs of different channels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from steer_pl.analysis.posterior import Change, Moves, Posterior
+from steer_pl.analysis.posterior import Change, Members, Moves, Posterior
 from steer_pl.errors import SteerError, abridge, naming, suggest
 from steer_pl.readers.clips import channel_key, natural_key
 from steer_pl.readers.tables import Dialect, read_table
@@ -82,18 +83,30 @@ def change_bands(by: Grouping) -> Float[np.ndarray, "sessions groups groups"]:
 
 
 def recorded_pathways(by: Grouping, sessions: pd.Index) -> pd.DataFrame:
-    weights = by.weights(by.fitted.scales)
+    weights = by.weights(by.fitted.states)
     change, half = weights - weights[first_sessions(by.fitted)], change_bands(by)
     return by.table(sessions, weight=weights, change=change, change_lower=change - half, change_upper=change + half)
 
 
+def change_between(fitted: Fitted, start: int, end: int, groups: Any = None) -> Change:
+    """Of recorded sessions."""
+    half_width = partial(Posterior(fitted).half_width, Moves.between(fitted, np.array([start]), np.array([end])))
+    found = change_from(fitted, fitted.states[start], fitted.states[[end]], half_width, groups)
+    return Change(found.estimate[0], found.lower[0], found.upper[0], found.names)
+
+
 @torch.no_grad()
-def change_of(fitted: Fitted, start: Float[Tensor, "rank"], moves: Moves, groups: Any) -> Change:
-    """From the scales `start`, between channels or, with `groups`, between those."""
-    by, posterior = None if groups is None else grouping(fitted, groups), Posterior(fitted)
-    scales = torch.cat([start[None], start + moves.mean.float()])
-    weights = by.weights(scales) if by else fitted.model.connectivity(scales).numpy()
-    estimate, half = weights[1:] - weights[0], posterior.half_width(moves, by.members if by else None)
+def change_from(
+    fitted: Fitted,
+    start: Float[Tensor, "state"],
+    ends: Float[Tensor, "changes state"],
+    half_width: Callable[[Members | None], np.ndarray],
+    groups: Any,
+) -> Change:
+    """Between channels or, with `groups`, between those."""
+    by, states = None if groups is None else grouping(fitted, groups), torch.cat([start[None], ends])
+    weights = by.weights(states) if by else fitted.model.connectivity(states).numpy()
+    estimate, half = weights[1:] - weights[0], half_width(by.members if by else None)
     return Change(estimate, estimate - half, estimate + half, by.names if by else list(fitted.unit_names))
 
 

@@ -41,6 +41,8 @@ class Moves:
     mean: Float[Tensor, "changes rank"]
     covariance: Float[Tensor, "changes rank rank"]
     elapsed: Float[Tensor, "changes"]
+    corrections: Float[Tensor, "changes n"] | None = None  # the change of the local rule's
+    motif_share: Float[Tensor, "changes"] | None = None  # in the estimate, beside the rule
 
     @classmethod
     @torch.no_grad()
@@ -68,7 +70,13 @@ class Moves:
             turned, variance = readout @ axes[sessions], steps[sessions]
             return (turned * (variance * -torch.expm1(-apart[:, None] / variance / 2))[:, None]) @ turned.mT
 
-        return cls(scales[end] - scales[start], covariance(start) + covariance(end), apart)
+        ruled = fitted.ruled
+        beside = (
+            (ruled.corrections[end] - ruled.corrections[start], ruled.motif_share(np.maximum(start, end)))
+            if ruled
+            else ()
+        )
+        return cls(scales[end] - scales[start], covariance(start) + covariance(end), apart, *beside)
 
     @classmethod
     def of_paths(
@@ -82,7 +90,7 @@ class Moves:
 
 
 def warn_if_partial(fitted: Fitted) -> None:
-    if fitted.calibration.uncertainty is None:
+    if fitted.calibration.uncertainty is None and not fitted.learner:
         warnings.warn(
             "This run's bands take its motifs as known, so they are too narrow. A fit with today's default model would "
             "add the uncertainty about the motifs, about the law's form and about change that was not seen.",
@@ -127,12 +135,21 @@ class Posterior:
             unsure = self.uncertainty.pairs * (weights / self.weights.clamp(min=1e-30)) ** 2
             each = (torch.tensordot(move, self.patterns, 1).square() * unsure for move in moves.mean)
             variance += torch.stack([(one if members is None else members.T @ one @ members).flatten() for one in each])
+        estimate = moves.mean @ flat
+        if moves.corrections is not None and moves.motif_share is not None:
+            count = len(weights)
+            added = moves.corrections.double().unflatten(1, (count, -1))[..., :count] * weights
+            added = (added if members is None else members.T @ added @ members).flatten(1)
+            # The estimate lies midway between the motifs' and the rule's. How far they differ shows what the rule adds
+            # to its error, and since one entry says little, half of that is spread evenly.
+            apart = (added.square() + added.square().nanmean(1, keepdim=True)) / 2
+            estimate, variance = estimate + added, variance * moves.motif_share[:, None] ** 2 + apart
         half = ONE_SIDED * variance.clamp(min=0).sqrt()
         if support := self.fitted.calibration.support:
             # Where "no change" keeps over 5% of the posterior, it lies in the band. So it always does for a unit's
             # connection to itself, which cannot be told from its decay.
             unshown = torch.eye(len(patterns[0])).flatten() * (members is None) if support.shows("recurrent") else 1
-            half = half.maximum((1 + _ROUNDING) * (moves.mean @ flat).abs() * unshown)
+            half = half.maximum((1 + _ROUNDING) * estimate.abs() * unshown)
         return half.unflatten(1, patterns.shape[1:]).float().numpy()
 
     def pattern_variances(self) -> Float[Tensor, "rank"]:

@@ -1,5 +1,7 @@
 """The next sessions that would teach most about the rule.
 
+With a local rule, those are the sessions on which its posterior's members disagree most. Without one:
+
 Each motif follows  s' = (1 - leak) s + θᵀ f(ū) + noise,  and a session shows s with an error. Given the leak, this is
 a regression on the protocol's leaky sums, so the information that sessions give about θ is half the log determinant
 of its posterior precision. The leak joins θ through its slope, at draws of θ. The noise, the error and the range of
@@ -17,14 +19,17 @@ from torch import Tensor
 
 from steer_pl.analysis.constraints import Constraints, Protocols
 from steer_pl.analysis.future import Future, never_varied
+from steer_pl.analysis.optimiser import descend
+from steer_pl.analysis.rule import Rule
+from steer_pl.analysis.surrogate import Surrogate, monomials
 from steer_pl.errors import SteerError, abridge
 
 MOST_SESSIONS = 200
 _MOTIFS, _REMEMBERED = 2, 150
 _CURVED = 0.3  # the prior's spread for a square or a product, beside that of a straight term
-_MOST_PAIRED = 6  # features, beyond which their products are left out
 _USUAL = (0.05, 0.5)  # the variances of a step's noise and of a session's error, where no motif shows them
 _USUAL_LEAKS, _LEAST_LEAK = (0.05, 0.2), 0.01
+_SHOWN_AXES = 48  # along which the members are compared
 _STARTS, _DESCENTS, _ITERATIONS = 48, 4, 40
 _CLEAR = 0.1  # the share of a doubt whose loss is worth naming
 
@@ -36,7 +41,7 @@ class Suggestion:
     Attributes:
         protocol: A row per future session, which `Run.forecast` takes.
         purpose: What it is meant to settle, in words.
-        information: The bits that it is expected to give about each motif's rule.
+        information: The bits that it is expected to give about the local rule, or else about each motif's law.
         information_of_repeating: The same for keeping the last session's protocol.
     """
 
@@ -63,12 +68,7 @@ class _Rule:
         """Of the straight terms, the curved ones, the trend and the leak, with unit priors."""
         whole = torch.cat([self.past.expand(len(protocols), -1, -1), protocols], 1)
         count, features = whole.shape[1:]
-        first, second = (
-            torch.triu_indices(features, features) if features <= _MOST_PAIRED else torch.arange(features).repeat(2, 1)
-        )
-        terms = torch.cat(
-            [whole, _CURVED * whole[..., first] * whole[..., second], torch.ones_like(whole[..., :1])], -1
-        )
+        terms = monomials(whole, _CURVED)
         sums = self.sums[:count, :count]
         design = sums @ terms * (2 * self.leak / features**0.5)
         signs = torch.randn(features, generator=torch.Generator().manual_seed(0)).sign().double()
@@ -77,12 +77,14 @@ class _Rule:
         return white.mT @ white + torch.eye(white.shape[-1])
 
 
-def suggest(future: Future, constraints: Constraints) -> Suggestion:
+def suggest(future: Future, constraints: Constraints, local: Rule | None) -> Suggestion:
     description, (low, high) = future.fitted.description, (constraints.low, constraints.high)
     if len(low) > MOST_SESSIONS:
         raise SteerError(f"sessions is {len(low)}. Give at most {MOST_SESSIONS}, and ask again once they are recorded.")
     constraints.repair(low)  # fails at once if nothing is allowed
     past = torch.from_numpy(description.total_doses()[future.series[-_REMEMBERED:]])
+    if local:
+        return _for_local_rule(future, constraints, past[-1].expand_as(low), local)
     bounds = torch.cat([past, low, high])
     middle, half = (bounds.amax(0) + bounds.amin(0)) / 2, ((bounds.amax(0) - bounds.amin(0)) / 2).clamp(min=1e-12)
     rules = [_Rule((past - middle) / half, len(low), *own) for own in _motifs(future)]
@@ -96,10 +98,37 @@ def suggest(future: Future, constraints: Constraints) -> Suggestion:
         for own in (protocol[:0], protocol)
     )
     gained, repeating = (float(bits(own[None]) - bits(own[None, :0])) for own in (protocol, past[-1].expand_as(low)))
-    table = pd.DataFrame(
-        protocol.numpy(), pd.RangeIndex(1, len(low) + 1, name="future_session"), description.protocol_names
+    return Suggestion(
+        _table(future, protocol), _purpose(future, (1 - (after / before).sqrt()).tolist()), gained, repeating
     )
-    return Suggestion(table, _purpose(future, (1 - (after / before).sqrt()).tolist()), gained, repeating)
+
+
+def _for_local_rule(
+    future: Future, constraints: Constraints, repeated: Float[Tensor, "sessions features"], rule: Rule
+) -> Suggestion:
+    """The posterior's members differ in what the recordings would show. Sessions tell the more, the more they do."""
+    ruled, middle = future.fitted.ruled, (constraints.low + constraints.high) / 2
+    assert ruled is not None
+    shown = Surrogate(future, constraints, middle).through(lambda changes: ruled.visible(changes - changes.mean(0)))
+    axes = torch.linalg.svd(torch.cat([shown.pushes, shown.reference[:, -1:]], 1).flatten(0, 1), full_matrices=False)[
+        2
+    ][:_SHOWN_AXES].T
+    shown = shown._replace(reference=shown.reference @ axes, pushes=shown.pushes @ axes)
+
+    def bits(protocols: Protocols) -> Float[Tensor, "candidates"]:
+        apart = shown.paths(protocols).flatten(2).double()
+        return (torch.eye(apart.shape[1]) + apart @ apart.mT / apart.shape[1]).logdet() / np.log(4)
+
+    protocol = _best(bits, constraints)
+    rivals = rule.candidates["rule"][rule.candidates["probability"] >= _CLEAR].tolist()
+    aim = f"tell apart the candidates {abridge(rivals, 5)}, and to " * (len(rivals) > 1)
+    purpose = f"This plan is meant to {aim}narrow the doubt about the rule's shape and how fast a change fades."
+    return Suggestion(_table(future, protocol), purpose, *bits(torch.stack([protocol, repeated])).tolist())
+
+
+def _table(future: Future, protocol: Float[Tensor, "sessions features"]) -> pd.DataFrame:
+    sessions = pd.RangeIndex(1, len(protocol) + 1, name="future_session")
+    return pd.DataFrame(protocol.numpy(), sessions, future.fitted.description.protocol_names)
 
 
 def _motifs(future: Future) -> list[tuple[float, float, float]]:
@@ -114,7 +143,6 @@ def _motifs(future: Future) -> list[tuple[float, float, float]]:
     return found or [(leak, *_USUAL) for leak in _USUAL_LEAKS]
 
 
-@torch.enable_grad()
 def _best(bits: Callable[[Protocols], Tensor], constraints: Constraints) -> Float[Tensor, "sessions features"]:
     """Projected ascent from the best of many protocols that switch between their bounds at random."""
     low, high, generator = constraints.low, constraints.high, torch.Generator().manual_seed(0)
@@ -122,12 +150,9 @@ def _best(bits: Callable[[Protocols], Tensor], constraints: Constraints) -> Floa
     switches[:, 0] = torch.rand(_STARTS, low.shape[1], generator=generator) < 0.5
     tried = constraints.project(torch.where(switches.cumsum(1) % 2 == 1, high, low))
     protocols = tried[bits(tried).argsort(descending=True)[:_DESCENTS]]
-    found, width = [protocols.clone()], (high - low).amax(0)
-    for iteration in range(_ITERATIONS):
-        (slope,) = torch.autograd.grad(bits(protocols.requires_grad_()).sum(), protocols)
-        slope = slope * width / ((slope * width).square().mean((1, 2), keepdim=True).sqrt() + 1e-12)
-        protocols = constraints.project(protocols.detach() + 0.3 * (1 - iteration / _ITERATIONS) * width * slope)
-    allowed = torch.stack([constraints.repair(one) for one in torch.cat([*found, protocols])])
+    step = 0.3 * (high - low).amax(0).clamp(min=1e-12)
+    found = descend(lambda own: -bits(own), protocols, constraints.project, step, _ITERATIONS)
+    allowed = torch.stack([constraints.repair(one) for one in found])
     return allowed[bits(allowed).argmax()]
 
 

@@ -171,13 +171,19 @@ def _load(options: Namespace) -> "Run":
 
 def explain(options: Namespace) -> None:
     from steer_pl.analysis.future import why_no_law
+    from steer_pl.analysis.rule import rules_of
 
     run = _load(options)
     if len(run.subjects) == 1 or run._stored.format_version < 3:
         print(run.explain())
     else:
+        print(*(f"{rule}\n\n" for rule in rules_of(run._stored)), sep="", end="")
         for own in map(run.subject, run.subjects):
-            text = own.explain() if own._fitted.has_law else f"There is no rule: {why_no_law(own._fitted)}."
+            text = (
+                own.explain().of_motifs
+                if own._fitted.has_law
+                else f"Its motifs have no law: {why_no_law(own._fitted)}."
+            )
             print(f"Subject {own.subjects[0]}", text, "", sep="\n")
     _print_verdict(run._stored)
 

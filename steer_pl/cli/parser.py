@@ -55,7 +55,9 @@ def build_parser() -> ArgumentParser:
     controls = command("controls", "Test whether to believe a run; writes RUN/evidence.json.", run=True, data=True)
     controls.add_argument("--retrain", action="store_true", help="also fit sessions in random order, in RUN/shuffled")
 
-    explain = command("explain", "Print the rule as short equations, with time constants and fixed points.", run=True)
+    explain = command(
+        "explain", "Print the local rule with its candidates, and the motifs' law as short equations.", run=True
+    )
     explain.add_argument("--subject", help="only this one, if the run has several")
     pathways = command("pathways", "Write connectivity and its change between groups of channels.", run=True)
     pathways.add_argument("--groups", default="site", help=f"{_GROUPS} (default)")

@@ -160,6 +160,11 @@ class HiddenDynamics(LowRankDynamics):
     def forward(self, start: Start, inputs: Inputs, scales: Scales) -> States:
         return Dynamics.forward(self, start, inputs, scales)
 
+    def weights(self, scales: Scales) -> Weights:
+        """The scales may be followed by a correction of every weight, which a local rule gives."""
+        weights, corrections = super().weights(scales[:, : self.rank]), scales[:, self.rank :]
+        return weights + corrections.view_as(weights) if corrections.numel() else weights
+
     def offset(self) -> Float[Tensor, "units"]:
         apart, gain = self.centre - self.origin, self.log_gain.exp()
         return apart if self.rate_form else (apart * gain).tanh() / gain

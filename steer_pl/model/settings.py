@@ -45,6 +45,7 @@ class ModelSettings:
         staged: Train the fast dynamics first, then the law alone.
         learning_rate: Adam's peak rate; it falls along a cosine.
         patience: If set, the rate is instead halved after so many epochs without a gain. The fourth time ends the fit.
+        local_rule: Look for a rule in the cells' own activity. False leaves the motifs' law alone to forecast.
         fused: Use the fused CPU rollout. False: the plain PyTorch loop.
         observation: What stands between the state and the recording. `auto` chooses, and says why.
         most_units: Beyond so many channels, like ones are pooled into this many units.
@@ -88,6 +89,7 @@ class ModelSettings:
     most_units: int = 96
     patience: int | None = None
     most_samples: int = 1_000_000
+    local_rule: bool = True
 
     @property
     def generative(self) -> bool:

@@ -11,7 +11,7 @@ GROUPED_BY = ("benchmark", "label")
 SCORES = tuple(key for key in COMPARED if key.startswith("test/"))
 CURVES = ("train/loss", "val/loss")
 PICTURES = tuple(
-    f"figures/{name}" for name in ("course", "change", "evidence", "motif_scales", "connectivity", "rollout")
+    f"figures/{name}" for name in ("rule", "course", "change", "evidence", "motif_scales", "connectivity", "rollout")
 )
 VERDICTS = tuple(f"verdict/{name}" for name in CLAIMS)
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from steer_pl.analysis.findings import kinds_found
-from steer_pl.analysis.pathways import change_of, first_sessions
+from steer_pl.analysis.pathways import change_between, first_sessions
 from steer_pl.analysis.posterior import Moves
 from steer_pl.analysis.response import respond
 from steer_pl.data.description import Description
@@ -58,7 +58,7 @@ def examples_picture(fitted: Fitted, source: WindowSource) -> Shown:
         stimulus[: source.stimulus_lag] *= spiking  # the rows before a trial are not its own
         drift = fitted.history.drift and fitted.history.drift.pooled[[session]]
         model = respond(
-            fitted, np.nan_to_num(stimulus), fitted.scales[[session]], known.subject_index[[session]], drift=drift
+            fitted, np.nan_to_num(stimulus), fitted.states[[session]], known.subject_index[[session]], drift=drift
         )[0].numpy()
         times, names = np.arange(len(activity)) / rate, [known.channel_names[index] for index in shown]
         if spiking:
@@ -149,8 +149,8 @@ def change_picture(fitted: Fitted) -> Shown:
     known, names, series = fitted.description, fitted.unit_names, fitted.description.series[0]
     apart = torch.cdist(fitted.scales[series], fitted.scales[series])
     start, end = np.sort(series[list(divmod(int(apart.argmax()), len(series))) if apart.any() else [0, -1]])
-    change = change_of(fitted, fitted.scales[start], Moves.between(fitted, np.array([start]), np.array([end])), None)
-    estimate, lower, upper = change.estimate[0], change.lower[0], change.upper[0]
+    change = change_between(fitted, start, end)
+    estimate, lower, upper = change.estimate, change.lower, change.upper
     with_inputs, certain = "input_change" in kinds_found(fitted), (lower > 0) | (upper < 0)
     span = f"Change from session {short(known.session_names[start])} to {short(known.session_names[end])}"
     figure, grid = panels(titled(span, known, fitted.model.latent), 2 + with_inputs, 3, (4.3, 3.7))
@@ -164,7 +164,7 @@ def change_picture(fitted: Fitted) -> Shown:
         {"change": estimate.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}, index
     ).reset_index()
     if with_inputs:
-        inputs = fitted.model.input_weights(fitted.scales[[start, end]]).diff(dim=0)[0].numpy()
+        inputs = fitted.model.input_weights(fitted.states[[start, end]]).diff(dim=0)[0].numpy()
         draw_matrix(grid[2], inputs, "change in the input weights", names, known.stimulus_names)
         index = pd.MultiIndex.from_product([names, known.stimulus_names], names=["to", "from"])
         numbers = pd.concat([numbers, pd.DataFrame({"change": inputs.ravel()}, index).reset_index()])

@@ -14,6 +14,7 @@ from steer_pl.analysis.controls import CLAIMS
 from steer_pl.analysis.explain import explain
 from steer_pl.analysis.findings import answer, by_site, kinds_found
 from steer_pl.analysis.pathways import BY_SITE, grouping, recorded_pathways
+from steer_pl.analysis.rule import rules_of
 from steer_pl.data.dataset import SessionData
 from steer_pl.data.windows import WindowSource
 from steer_pl.metrics.headlines import VERDICTS, headlines
@@ -23,6 +24,7 @@ from steer_pl.report.drawing import rendered
 from steer_pl.report.overview import Shown, change_picture, course_picture, examples_picture
 from steer_pl.report.pathways import pathways_picture
 from steer_pl.report.pictures import scales_picture
+from steer_pl.report.rule import rule_picture
 from steer_pl.runs.choices import choices
 from steer_pl.runs.directory import UPDATES
 from steer_pl.runs.stored import StoredRun
@@ -54,6 +56,9 @@ def report_page(run: StoredRun, data: SessionData | None, groups: Any = None) ->
         simulated=run.description.simulated,
         whole=whole | {"pictures": _embedded(_evidence_picture(run) if len(views) > 1 else {}, run)},
         parts=parts,
+        rules=[
+            (rule, _embedded({"rule": rule_picture(rule)}, run) if rule.supported else {}) for rule in rules_of(run)
+        ],
         subjects=len(run.subjects),
         reading_warnings=run.reading_warnings,
         updates=read_json(run.path / UPDATES)["updates"] if (run.path / UPDATES).exists() else [],

@@ -26,7 +26,7 @@ def save_pathways(by: Grouping, table: pd.DataFrame, out: Path, forecast: Foreca
 def pathways_picture(by: Grouping, forecast: Forecast | None = None) -> Figure:
     """On one scale, so that a pathway that hardly changes looks so. Of many, those that change most."""
     fitted, description = by.fitted, by.fitted.description
-    weights, labels = by.weights(fitted.scales).reshape(len(fitted.scales), -1), list(by.labels)
+    weights, labels = by.weights(fitted.states).reshape(len(fitted.scales), -1), list(by.labels)
     shown = np.sort(np.argsort(-np.nan_to_num(weights.std(0)), kind="stable")[:_MOST_PATHWAYS])
     title = "Change by pathway" + f", the {len(shown)} largest of {len(labels)}" * (len(shown) < len(labels))
     figure, grid = panels(titled(title, description), len(shown), min(4, len(by.names)), (3.0, 1.9))
@@ -41,7 +41,7 @@ def pathways_picture(by: Grouping, forecast: Forecast | None = None) -> Figure:
             axes.fill_between(times, *ends, color=BLUE, alpha=0.18, linewidth=0)
         if forecast is not None and future is not None:
             middle, lower, upper = future[pathway :: len(labels)].T - first
-            later = times[-1] + float(fitted.model.law.typical_interval) * forecast._moves.elapsed.numpy()
+            later = times[-1] + forecast._outlook.elapsed.numpy()
             axes.plot(later, middle, ".--", color=VERMILION, linewidth=1.2, label="forecast, 90% band")
             axes.fill_between(later, lower, upper, color=VERMILION, alpha=0.18, linewidth=0)
         axes.set_title(" → ".join(map(short, labels[pathway][::-1])))

@@ -68,7 +68,7 @@ def forecast_picture(forecast: Forecast, title: str = "Forecast", target: pd.Ser
     grid[-2].xaxis.set_major_locator(MaxNLocator(6, integer=True))
     if len(forecast.protocol.columns):
         grid[-2].legend()
-    start, end = fitted.model.connectivity(torch.stack([forecast._future.start_scales, forecast._scales[-1]]))
+    start, end = fitted.model.connectivity(torch.stack([forecast._outlook.start, forecast._outlook.states[-1]]))
     lower, upper = forecast.connectivity_band([-1])[:, 0] - start.numpy(force=True)
     heading = "ΔW by the end; pale if its band includes 0"
     draw_matrix(grid[-1], end - start, heading, fitted.unit_names, certain=(lower > 0) | (upper < 0))

@@ -1,5 +1,6 @@
 """A fitted model as named arrays and a JSON header. docs/format.md describes every name."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,16 @@ from steer_pl.finishing.uncertainty import Uncertainty
 from steer_pl.model.encoders import Evidence
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.steer import Steer
+from steer_pl.rules.finding import Finding
+from steer_pl.rules.learner import Learner, Members
+from steer_pl.rules.replay import Replay
+from steer_pl.rules.terms import Cells
 from steer_pl.runs.fitted import Fitted
 from steer_pl.runs.stored import Circuit
 
 Arrays = dict[str, Tensor]
 
+_LEARNER_PARTS = {"members": Members, "cells": Cells, "replay": Replay}
 _HIGHEST_DEGREE = 10  # of a law; no fit has gone beyond 3
 
 
@@ -42,6 +48,16 @@ def circuit_from(header: dict[str, Any], arrays: Arrays) -> Circuit:
     final = _fitted_from(header["final"], under("final", arrays))
     scored = _fitted_from(header["scored"], under("scored", arrays)) if "scored" in header else None
     return Circuit(final, scored, header["metrics"], under("example", arrays), [*map(str, header["set_aside"])])
+
+
+def finding_parts(finding: Finding) -> tuple[dict[str, Any], Arrays]:
+    parts = finding._asdict()
+    arrays = {name: torch.from_numpy(value) for name, value in parts.items() if isinstance(value, np.ndarray)}
+    return {name: value for name, value in parts.items() if name not in arrays}, arrays
+
+
+def finding_from(header: dict[str, Any], arrays: Arrays) -> Finding:
+    return Finding(**header, **{name: value.numpy() for name, value in arrays.items()})  # type: ignore[arg-type]
 
 
 def prefixed(prefix: object, arrays: dict[str, Any]) -> Arrays:
@@ -78,7 +94,7 @@ def _constrained(model: Steer) -> list[tuple[str, torch.nn.Module, str]]:
 def _arrays_of(fitted: Fitted) -> Arrays:
     history, own = fitted.history, fitted.calibration
     variances = {name: torch.tensor(getattr(own, name)).double() for name in ("step_variance", "filter_variance")}
-    groups = {
+    groups: dict[str, Any] = {
         "model": model_arrays(fitted.model),
         "scales": {name: getattr(history, name) for name in ("alone", "pooled", "causal")},
         "likelihood": history.evidence and history.evidence._asdict(),
@@ -87,6 +103,9 @@ def _arrays_of(fitted: Fitted) -> Arrays:
         "uncertainty": own.uncertainty and own.uncertainty._asdict(),
         "support": own.support and own.support._asdict(),
     }
+    if fitted.learner:
+        groups["learner"] = fitted.learner._asdict()
+        groups |= {name: groups["learner"].pop(name)._asdict() for name in _LEARNER_PARTS}
     return {name: value for group, parts in groups.items() for name, value in prefixed(group, parts or {}).items()}
 
 
@@ -104,6 +123,7 @@ def _fitted_from(header: dict[str, Any], arrays: Arrays) -> Fitted:
         Calibration(**known_errors, uncertainty=group(Uncertainty, "uncertainty"), support=group(Support, "support")),
         History(**under("scales", arrays), evidence=group(Evidence, "likelihood"), drift=group(Drifts, "drift")),
         int(header["refitted_on"]),
+        group(partial(Learner, **{name: group(kind, name) for name, kind in _LEARNER_PARTS.items()}), "learner"),
     )
     described = len(known.times), len(known.channel_names), len(known.stimulus_names), len(known.protocol_names)
     if described != (len(fitted.history.pooled), blueprint.channels, blueprint.stimuli, blueprint.protocol_features):

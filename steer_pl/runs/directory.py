@@ -17,7 +17,7 @@ from steer_pl._files import atomic, read_json, write_json, write_text
 from steer_pl.data.description import Description
 from steer_pl.errors import SteerError, command_line
 from steer_pl.presets import flattened
-from steer_pl.runs.arrays import Arrays, circuit_from, circuit_parts, prefixed, under
+from steer_pl.runs.arrays import Arrays, circuit_from, circuit_parts, finding_from, finding_parts, prefixed, under
 from steer_pl.runs.migrations import migrated
 from steer_pl.runs.stored import StoredRun
 
@@ -149,7 +149,10 @@ def _parts(run: StoredRun) -> tuple[dict[str, Any], Arrays]:
     parts = [circuit_parts(circuit) for circuit in run.circuits]
     header = {name: getattr(run, name) for name in ("format_version", "fingerprint", "horizon", "reading_warnings")}
     header |= {"description": run.description.to_dict(), "circuits": [own for own, _ in parts]}
-    return header, {name: value for index, (_, own) in enumerate(parts) for name, value in prefixed(index, own).items()}
+    rules = [finding_parts(finding) for finding in run.findings]
+    owners = [*enumerate(parts), *((f"rule_{index}", one) for index, one in enumerate(rules))]
+    arrays = {name: value for owner, (_, own) in owners for name, value in prefixed(owner, own).items()}
+    return header | {"rules": [own for own, _ in rules]}, arrays
 
 
 def _run_from(
@@ -165,7 +168,10 @@ def _run_from(
         raise ValueError("there is no model")
     labels = header["fingerprint"], int(header["horizon"]), header["format_version"], view
     said = [*map(str, header["reading_warnings"])]
-    return StoredRun(path, circuits, Description.from_dict(header["description"]), config, metrics, *labels, said)
+    findings = [finding_from(own, under(f"rule_{index}", arrays)) for index, own in enumerate(header["rules"])]
+    return StoredRun(
+        path, circuits, Description.from_dict(header["description"]), config, metrics, *labels, said, findings
+    )
 
 
 def load_tensors(path: Path) -> dict[str, Any]:

@@ -6,19 +6,22 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions, Split
 from steer_pl.finishing.history import Calibration, Drifts, History
 from steer_pl.finishing.tracking import follow, updated
+from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.model.encoders import Embeddings, Evidence
 from steer_pl.model.observations.rig import Drift
 from steer_pl.model.standardise import Standardised
 from steer_pl.model.steer import Prediction, Steer
 from steer_pl.model.trace_reader import window_reader
+from steer_pl.rules.learner import Learner
 from steer_pl.runs.paths import BAND, sample_paths, step_lengths
+from steer_pl.runs.ruled import Ruled
 
 _ENTRIES_PER_CHUNK = 1 << 18
 
@@ -33,6 +36,7 @@ class Fitted:
     calibration: Calibration
     history: History
     refitted_on: int = 0  # the first so many sessions, held-out ones included; 0 for the model that was scored
+    learner: Learner | None = None  # if a local rule was found. It then forecasts in place of the motifs' law
 
     @property
     def seen(self) -> Sessions:
@@ -117,6 +121,26 @@ class Fitted:
     def scales(self) -> Float[Tensor, "sessions rank"]:
         return self.model.scales(self.history.pooled).detach()
 
+    @cached_property
+    def ruled(self) -> Ruled | None:
+        return self.learner and Ruled(self.model, self.learner, self.description, self.scales, self._since_the_rule)
+
+    def _since_the_rule(self) -> Float[Tensor, "members later rank"] | None:
+        """The change of the scales that their law foresees, from the last session that the local rule was fitted to."""
+        assert self.learner is not None
+        start, drive = self.history.causal[len(self.learner.course) - 1], self.drive[len(self.learner.course) - 1 : -1]
+        return (
+            sample_paths(self.model, self.calibration, start, drive) - self.model.scales(start)
+            if self.has_law
+            else None
+        )
+
+    @cached_property
+    @torch.no_grad()
+    def states(self) -> Float[Tensor, "sessions state"]:
+        """What gives each session's weights: its scales, and then any correction by the local rule."""
+        return torch.cat([self.scales, self.ruled.corrections], 1) if self.ruled else self.scales
+
     @property
     def has_law(self) -> bool:
         return self.model.settings.law != "none"
@@ -134,11 +158,25 @@ class Fitted:
             if is_held_out.any():
                 yield int(series[is_held_out.argmax() - 1]), series[is_held_out]
 
+    def along(self, paths: Int[np.ndarray, "paths length"]) -> Embeddings:
+        """The forecast for each path's last session, from what was known at its first."""
+        if self.ruled is None or self.model.readout is None:
+            return self.model.law.along(self.history.causal, self.drive, paths)
+        moved = self.ruled.foretold[paths[:, -1]] - self.ruled.foretold[paths[:, 0]]
+        return self.history.causal[paths[:, 0]] + moved / self.model.readout.weight.diagonal().clamp(min=1e-30)
+
     def free_run(self, anchor: int, later: Sessions) -> Float[Tensor, "sessions rank"]:
         """The scales that the law forecasts for the sessions after `anchor`, never re-anchored."""
+        if self.ruled:
+            return self.model.scales(self.along(np.column_stack(np.broadcast_arrays(anchor, later))))
         return self.model.scales(self.model.law.run(self.history.causal[anchor], self.drive[[anchor, *later[:-1]]]))
 
     def free_run_band(self, anchor: int, later: Sessions) -> Float[Tensor, "2 sessions rank"]:
+        """A session's own scales also fluctuate, and start from ones that are not quite known."""
+        if self.ruled:
+            error = self.calibration.forecast_error[0].norm(dim=1)
+            half = ONE_SIDED * self.ruled.later_spread[later - self.ruled.count].hypot(error)
+            return self.free_run(anchor, later) + torch.stack([-half, half])
         paths = sample_paths(
             self.model, self.calibration, self.history.causal[anchor], self.drive[[anchor, *later[:-1]]]
         )

@@ -108,6 +108,7 @@ def score_held_out(fitted: Fitted, source: WindowSource, truth: GroundTruth) -> 
     lead, anchors = longest_lead(fitted.description, test), np.arange(len(history.alone))
     paths = approaches(fitted.description, anchors, lead)
     ahead, drift = carried_along(model, fitted.description, history.causal, fitted.drift(anchors), paths)
+    ahead[paths[:, -1]] = fitted.along(paths)
     for anchor, later in fitted.held_out():
         anchors[later] = anchor
     fixed = {"forecast": (ahead, drift), "frozen": (history.causal[anchors], fitted.drift(anchors))}
@@ -136,7 +137,7 @@ def _score_connectivity(fitted: Fitted, truth: Float[np.ndarray, "sessions units
         return torch.tensor(truth[sessions], dtype=torch.float32)
 
     def inferred(sessions: Sessions) -> Tensor:
-        return model.connectivity(fitted.scales[sessions])
+        return model.connectivity(fitted.states[sessions])
 
     alignment = NormAlignment()
     for part in in_chunks(np.arange(len(truth)), units):
@@ -156,8 +157,10 @@ def _score_connectivity(fitted: Fitted, truth: Float[np.ndarray, "sessions units
     scores["delta_w_correlation"] = change.compute()["correlation"] if model.settings.encoder != "none" else np.nan
     if fitted.has_law:
         for anchor, later in fitted.held_out():
-            scales = fitted.free_run(anchor, later)
-            start = model.connectivity(model.scales(fitted.history.causal[[anchor]]))
+            scales, first = fitted.free_run(anchor, later), model.scales(fitted.history.causal[[anchor]])
+            if fitted.ruled:
+                scales = torch.cat([first.expand_as(scales), fitted.ruled.later.flatten(1)], 1)
+            start = model.connectivity(first)
             for part in in_chunks(np.arange(len(later)), units):
                 forecast.update(model.connectivity(scales[part]) - start, true(later[part]) - true([anchor]))
         scores["forecast_skill"] = forecast.compute()["skill"]

@@ -13,6 +13,7 @@ from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions
 from steer_pl.errors import SteerError, abridge
 from steer_pl.finishing.support import among
+from steer_pl.rules.finding import Finding
 from steer_pl.runs.fitted import Fitted
 
 EVIDENCE = "evidence.json"
@@ -55,6 +56,7 @@ class StoredRun:
     format_version: int
     view: str | None = None  # the subject, if this is only its part of the run
     reading_warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)  # the local rule of the whole run, and then of each group
 
     @property
     def subjects(self) -> list[str]:

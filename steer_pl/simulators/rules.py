@@ -1,4 +1,4 @@
-"""Plasticity rules from the literature. None of them is the model's own law.
+"""Plasticity rules from the literature, and three for which the model has no name.
 
 A rule turns one session's firing rates r and stimulus u into a direction of change for [W, W_in].
 """
@@ -76,6 +76,28 @@ def heterosynaptic(circuit: RateCircuit, seen: Experience) -> Change:
     return _recurrent(circuit, (hebbian - hebbian[:, circuit.excitatory].mean(1, keepdims=True)) * circuit.excitatory)
 
 
+def thresholds(circuit: RateCircuit, seen: Experience) -> Change:
+    """An active sender's synapse weakens above one sharp threshold of r_i, and strengthens above another (after Artola,
+    Bröcher and Singer 1990)."""
+    post = 1.5 * (seen.rates > 2 * _level(seen)) - 0.5 * (seen.rates > _level(seen) / 2)
+    return _recurrent(circuit, _mean_outer(post, seen.rates > _level(seen)))
+
+
+def overdriven(circuit: RateCircuit, seen: Experience) -> Change:
+    """Hebbian for a moderate r_j, and reversed for a high one. It is from no paper."""
+    return _recurrent(circuit, _mean_outer(seen.rates, np.sin(2 * seen.rates / _level(seen))))
+
+
+def mismatch(circuit: RateCircuit, seen: Experience) -> Change:
+    """A synapse weakens by how far r_i and r_j lie apart. It is from no paper."""
+    return _recurrent(circuit, -np.abs(seen.rates[..., None] - seen.rates[..., None, :]).mean((0, 1)))
+
+
+def _level(seen: Experience) -> float:
+    return float(np.sqrt(np.square(seen.usual_rate).mean()))
+
+
+_TEXTBOOK = (bcm, oja, covariance, scaling, inhibitory, input_hebbian, timing, heterosynaptic)
 RULES: dict[str, Callable[[RateCircuit, Experience], Change]] = {
-    rule.__name__: rule for rule in (bcm, oja, covariance, scaling, inhibitory, input_hebbian, timing, heterosynaptic)
+    rule.__name__: rule for rule in (*_TEXTBOOK, thresholds, overdriven, mismatch)
 }

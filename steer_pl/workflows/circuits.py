@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +23,8 @@ from steer_pl.paper.tracking import infer, track
 from steer_pl.report.drawing import save_figure
 from steer_pl.report.overview import change_picture, course_picture
 from steer_pl.report.pictures import run_pictures
+from steer_pl.rules.cohort import find_rules
+from steer_pl.rules.finding import Finding
 from steer_pl.runs.arrays import circuit_from, circuit_parts
 from steer_pl.runs.directory import BEST_CHECKPOINT, LAST_CHECKPOINT, figures_folder, load_tensors
 from steer_pl.runs.example import rollout_example
@@ -75,31 +77,45 @@ class Job:
             save_figure(figure, folder / f"{name}.png")
 
 
-def fit_subjects(job: Job) -> tuple[list[Circuit], dict[str, Any], int]:
-    """The default model. Returns each subject's circuit, the states to go on from, and the number of rounds."""
+class Outcome(NamedTuple):
+    circuits: list[Circuit]
+    epoch: int  # the number of rounds, or the best of Adam's
+    states: dict[str, Any] = {}
+    findings: list[Finding] = []
+
+
+def fit_subjects(job: Job) -> Outcome:
+    """The default model."""
     module, trainer, names = job.module, job.trainer, job.module.data.source.description.subject_names
     module.stored = job.stored.get("subjects", {})
     trainer.fit(module, ckpt_path=job.checkpoint)
     folders = {name: figures_folder(job.run_dir, names, name) for name in module.fits}
     circuits, refit = {}, SteerModule(**asdict(module.settings))
+    rules = find_rules(module.settings, module.fits, module.gathered)
     for name, fit in module.fits.items():
         with module.about(name):
             data = module.subjects[name]
-            circuits[name] = job.scored(scored := finished(fit, data.split), data, folders[name])
+            scored = replace(finished(fit, data.split), learner=rules.learners.get(name))
+            circuits[name] = job.scored(scored, data, folders[name])
             if data.split.test.size and not job.scores_only:
                 refit.fits[name] = fit.on(_everything(data), *scored.history.guess)
     if refit.fits:
         refit_trainer(trainer, max_epochs=math.ceil(trainer.current_epoch * _REFIT_ROUNDS)).fit(refit)
     fits: dict[str, Fit] = module.fits | refit.fits
+    if module.gathered(dict.fromkeys(refit.fits)):
+        rules = find_rules(module.settings, fits, module.gathered)
     for name, circuit in circuits.items():
         with module.about(name):
             if name in refit.fits:
                 circuit.fitted = finished(fits[name], circuit.fitted.split)
+            circuit.fitted = replace(circuit.fitted, learner=rules.learners.get(name))
             circuit.set_aside = taken_for_the_rigs(fits[name])
             job.draw_final(circuit.fitted, folders[name])
     states = {} if job.scores_only else {name: fit.state() for name, fit in fits.items()}
     every = module.gathered({name: circuit_parts(circuit) for name, circuit in circuits.items()})
-    return [circuit_from(*every[name]) for name in names], module.gathered(states), trainer.current_epoch
+    return Outcome(
+        [circuit_from(*every[name]) for name in names], trainer.current_epoch, module.gathered(states), rules.findings
+    )
 
 
 def completed(circuits: list[Circuit], data: SessionData) -> list[Circuit]:
@@ -110,14 +126,14 @@ def completed(circuits: list[Circuit], data: SessionData) -> list[Circuit]:
     return corrected_for_their_number(circuits)
 
 
-def fit_shared_model(job: Job) -> tuple[list[Circuit], dict[str, Any], int]:
-    """A published architecture or a baseline, which all subjects share. Returns the best epoch last."""
+def fit_shared_model(job: Job) -> Outcome:
+    """A published architecture or a baseline, which all subjects share."""
     trainer, data, settings, seed = job.trainer, job.module.data, job.module.settings, job.module.seed
     module = PaperModule(settings, seed)
     module.stored = job.stored
     trainer.fit(module, Batches(data), ckpt_path=job.checkpoint)
     if not trainer.is_global_zero:
-        return [], {}, 0
+        return Outcome([], 0)
     epoch, folder = _keep_best(module, trainer, job.run_dir), job.run_dir / "figures"
     circuit = job.scored(_finished(module.model, data, data.split.seen, seed), data, folder)
     if not job.scores_only:
@@ -129,7 +145,7 @@ def fit_shared_model(job: Job) -> tuple[list[Circuit], dict[str, Any], int]:
             refit_trainer(trainer, max_steps=steps).fit(refit, Batches(data, everything))
         circuit.fitted = replace(_finished(refit.model, data, everything, seed), refitted_on=len(everything))
     job.draw_final(circuit.fitted, folder)
-    return [circuit], {}, epoch
+    return Outcome([circuit], epoch)
 
 
 def _keep_best(module: PaperModule, trainer: Trainer, run_dir: Path) -> int:

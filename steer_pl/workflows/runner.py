@@ -14,6 +14,7 @@ from lightning.pytorch.loggers import CSVLogger, WandbLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from steer_pl._files import write_json
+from steer_pl.analysis.rule import Rule, rule_of
 from steer_pl.data.dataset import SessionData
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import ONE_SESSION, too_few_to_score
@@ -21,6 +22,7 @@ from steer_pl.datasets import Recorded
 from steer_pl.errors import SteerError, SteerWarning, abridge, kept_warnings
 from steer_pl.model.settings import ModelSettings
 from steer_pl.readers.npz import read_npz, write_npz
+from steer_pl.report.rule import save_rule_pictures
 from steer_pl.runs import directory as run_directory
 from steer_pl.runs.stored import StoredRun, cohort_metrics
 from steer_pl.training.config import FitConfig
@@ -96,7 +98,7 @@ def run_fit(
         if (device := trainer.strategy.root_device).type != "cpu":
             notes.append(f"Training runs on {device}. The closed-form steps and the scoring run on the CPU.")
         job = Job(trainer, module, run_dir, stored, scores_only)
-        circuits, states, epoch = (fit_subjects if module.settings.generative else fit_shared_model)(job)
+        circuits, epoch, states, findings = (fit_subjects if module.settings.generative else fit_shared_model)(job)
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
         if not first:
@@ -104,8 +106,16 @@ def run_fit(
         metrics = cohort_metrics([circuit.metrics for circuit in circuits]) | {"fit/best_epoch": epoch}
         whole = recordings._description, config, metrics, recordings._fingerprint, data.source.horizon
         run = StoredRun(
-            run_dir, completed(circuits, data), *whole, run_directory.FORMAT_VERSION, None, [*said, *reading_warnings]
+            run_dir,
+            completed(circuits, data),
+            *whole,
+            run_directory.FORMAT_VERSION,
+            None,
+            [*dict.fromkeys([*said, *reading_warnings])],
+            findings,
         )
+        if not scores_only:
+            save_rule_pictures(run)
         _log_results(run, trainer)
         metrics["fit/seconds"] = time.perf_counter() - began
         run_directory.save_run(run, states)
@@ -119,9 +129,17 @@ def _log_results(run: StoredRun, trainer: Trainer) -> None:
         logger.save()
         if isinstance(logger, WandbLogger):
             logger.experiment.config.update({"chosen": run.circuits[0].fitted.model.blueprint.to_dict()})
+            if run.findings:
+                _log_rule(rule_of(run), logger)
             pictures = sorted((run.path / "figures").rglob("*.png"))
             for name in dict.fromkeys(picture.stem for picture in pictures):
                 logger.log_image(f"figures/{name}", [str(picture) for picture in pictures if picture.stem == name])
+
+
+def _log_rule(rule: Rule, logger: WandbLogger) -> None:
+    summary = {"rule/supported": float(rule.supported), "rule/sentences": " ".join(rule.sentences)}
+    summary |= {f"rule/probability/{row.rule}": row.probability for row in rule.candidates.itertuples()}
+    logger.experiment.summary.update(summary)
 
 
 def _checked_recordings(data: SessionData, settings: ModelSettings) -> Recordings:

@@ -23,6 +23,7 @@ from steer_pl.inference.fit import Fit
 from steer_pl.readers.assemble import read_recordings
 from steer_pl.readers.npz import write_npz
 from steer_pl.readers.settings import Reading
+from steer_pl.rules.cohort import find_rules
 from steer_pl.runs import directory
 from steer_pl.runs.directory import OWN_RECORDINGS, UPDATES
 from steer_pl.runs.finishing import finished
@@ -78,10 +79,16 @@ def update_run(run: StoredRun, path: Path, run_dir: Path, flags: list[str], note
     with directory.claimed(run_dir, config.resolved(), recordings._fingerprint):
         write_npz(run_dir / OWN_RECORDINGS, recordings)
         write_json(run_dir / UPDATES, history)
-        circuits = list(run.circuits)
+        circuits, fits = list(run.circuits), dict[str, Fit]()
         for index, growth in growths.items():
             (name,) = circuits[index].subjects
-            circuits[index], states[name] = _refitted(circuits[index], growth, config.datamodule, states[name])
+            circuits[index], fits[name] = _refitted(circuits[index], growth, config.datamodule, states[name])
+            states[name] = fits[name].state()
+        for circuit in circuits:  # the rule is everyone's, so new sessions of one subject bear on all
+            if (name := circuit.subjects[0]) not in fits:
+                fits[name] = Fit.restored(states[name], circuit.data(config.datamodule).source)
+        findings, learners = find_rules(config.model.settings, fits)
+        circuits = [replace(one, fitted=replace(one.fitted, learner=learners.get(one.subjects[0]))) for one in circuits]
         metrics = run.metrics | cohort_metrics([one.metrics for one in circuits])
         metrics["fit/seconds"] = time.perf_counter() - began
         whole: dict[str, Any] = {"description": recordings._description, "fingerprint": recordings._fingerprint}
@@ -89,7 +96,9 @@ def update_run(run: StoredRun, path: Path, run_dir: Path, flags: list[str], note
             list(dict.fromkeys(run.reading_warnings + said)),
             completed(circuits, config.datamodule),
         )
-        directory.save_run(replace(run, path=run_dir, circuits=circuits, metrics=metrics, **whole), states)
+        directory.save_run(
+            replace(run, path=run_dir, circuits=circuits, metrics=metrics, findings=findings, **whole), states
+        )
     return record
 
 
@@ -139,9 +148,7 @@ def _cause_for_fresh_fit(
     return ""
 
 
-def _refitted(
-    old: Circuit, growth: _Growth, whole: SessionData, state: dict[str, Any]
-) -> tuple[Circuit, dict[str, Any]]:
+def _refitted(old: Circuit, growth: _Growth, whole: SessionData, state: dict[str, Any]) -> tuple[Circuit, Fit]:
     """The new sessions join the held-out ones of the scored model, which stays as it is."""
     assert old.scored is not None
     data = old.data(whole)
@@ -151,4 +158,4 @@ def _refitted(
     fit = Fit.restored(state, source).on(everything, *growth.tracked.history.guess).rounds(_ROUNDS)
     metrics = {name: value for name, value in old.metrics.items() if not name.startswith("test/")}
     metrics |= score_stage(scored, data, "test")
-    return Circuit(finished(fit, split), scored, metrics, old.example, taken_for_the_rigs(fit)), fit.state()
+    return Circuit(finished(fit, split), scored, metrics, old.example, taken_for_the_rigs(fit)), fit

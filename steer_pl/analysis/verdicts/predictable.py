@@ -60,7 +60,7 @@ class _Forecasts:
         # "No change" is given the better of two starts: the law's own, and one that owes it nothing.
         starts = (anchors[self.paths[:, 0]] for anchors in (fitted.history.causal, self._lawless))
         still = min(map(self._errors, starts), key=np.sum)
-        law = self._errors(fitted.model.law.along(fitted.history.causal, fitted.drive, self.paths))
+        law = self._errors(fitted.along(self.paths))
         line = self._errors(self._lawless[self.paths[:, 0]] + self._trend())
         return np.log(members @ still / (np.array([law, line]) @ members.T))
 

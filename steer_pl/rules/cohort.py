@@ -1,0 +1,132 @@
+"""The rule of each group of a run's subjects.
+
+A group's rule comes from its own subjects alone. So a group whose learning is blocked neither dilutes the others' rule
+nor inherits it, however little its recordings show.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from steer_pl.data.description import Description
+from steer_pl.finishing.support import ALPHA
+from steer_pl.inference.fit import Fit, linear_algebra
+from steer_pl.model.settings import ModelSettings
+from steer_pl.rules.circuit import Units
+from steer_pl.rules.finding import Finding, Setting
+from steer_pl.rules.learner import Learner
+from steer_pl.rules.pooling import Evidence, Mixture, pooled
+from steer_pl.rules.replay import Stimuli
+from steer_pl.rules.spikes import SpikeSubject
+from steer_pl.rules.textbook import priors
+from steer_pl.rules.traces import TraceSubject
+
+Gather = Callable[[dict[str, Any]], dict[str, Any]]  # every process's entries
+
+NEEDED = -np.log(ALPHA)  # in log evidence. Without a rule, a Bayes factor reaches 1 / p with a probability of at most p
+_DRAWS = 200
+
+
+class Rules(NamedTuple):
+    findings: list[Finding]  # of the whole run, and then of each group if there are several
+    learners: dict[str, Learner | None]  # of this process's subjects whose group's rule is supported
+
+
+@torch.no_grad()
+@linear_algebra()
+def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather = dict) -> Rules:
+    """Pooled channels are not cells, so such subjects are left out. So are those of traces beside those of spikes."""
+    plain = settings.state == "recording" and settings.shared_weights and settings.encoder != "none"
+    if not (settings.local_rule and plain and settings.law == "polynomial"):
+        return Rules([], {})
+    scaffolds = {name: fit.estimate.observation.scaffold for name, fit in fits.items()}
+    spiking = any(gathered({name: one.spiking for name, one in scaffolds.items()}).values())
+    names = [name for name, one in scaffolds.items() if one.spiking == spiking and not one.blueprint.pools]
+    subjects: dict[str, Any] = {name: (SpikeSubject if spiking else TraceSubject)(fits[name]) for name in names}
+    known: dict[str, Description] = dict(
+        sorted(gathered({name: one.description for name, one in subjects.items()}).items())
+    )
+    if not len(gaps := np.concatenate([[], *(np.diff(one.times) for one in known.values())])):
+        return Rules([], {})
+    units = Units(*np.ones(len(Units._fields)))._replace(interval=float(np.median(gaps)))
+    if spiking:
+        own = {name: one.evidence(units.interval) for name, one in subjects.items()}
+    else:
+        given = gathered({name: (one.units(), one.stimuli) for name, one in subjects.items()})
+        units = Units(*np.median([one for one, _ in given.values()], 0).tolist())._replace(interval=units.interval)
+        stimuli = {name: [given[other][1] for other in _alike(known, name)] for name in subjects}
+        own = {
+            name: one.evidence(units, Stimuli(*map(np.vstack, zip(*stimuli[name], strict=True))))
+            for name, one in subjects.items()
+        }
+    posteriors = _Posteriors(gathered(own), spiking, units)
+    groups = {
+        one.groups[0]: tuple(name for name in known if known[name].groups[0] == one.groups[0]) for one in known.values()
+    }
+    learners = {}
+    for name in () if spiking else subjects:
+        if (rule := posteriors.of(members := groups[known[name].groups[0]])).log_evidence >= NEEDED:
+            tried = [_given(known[other]) for other in _alike(known, name) if other in members]
+            learners[name] = subjects[name].learner(rule, own[name][0], np.vstack([known[name].protocol[:1], *tried]))
+    return Rules(posteriors.findings(groups), learners)
+
+
+class _Posteriors:
+    def __init__(self, subjects: dict[str, tuple[Evidence, Setting]], spiking: bool, units: Units) -> None:
+        self.subjects, self.spiking, self.units = subjects, spiking, units
+        self.priors = priors(self._setting(tuple(sorted(subjects))).gram, spiking)
+        self.of = cache(self._of)
+
+    def findings(self, groups: dict[str, tuple[str, ...]]) -> list[Finding]:
+        """Where groups differ, the whole run's rule is that of the groups which have one."""
+        everyone = tuple(sorted(self.subjects))
+        if len(groups) == 1:
+            return [self._finding(None, everyone, None)]
+        differences = {
+            group: self._either(own) + self._either(tuple(sorted({*everyone} - {*own}))) - self._either(everyone)
+            for group, own in groups.items()
+        }
+        between = float(np.logaddexp.reduce([*differences.values()]) - np.log(len(groups)))
+        ruled = tuple(sorted(name for own in groups.values() if self.of(own).log_evidence >= NEEDED for name in own))
+        whole = self._finding(None, ruled if ruled and between >= NEEDED else everyone, between)
+        return [whole, *(self._finding(group, own, differences[group]) for group, own in groups.items())]
+
+    def _of(self, names: tuple[str, ...]) -> Mixture:
+        return pooled([self.subjects[name][0] for name in names], self.priors)
+
+    def _either(self, names: tuple[str, ...]) -> float:
+        """Their log evidence, if one rule for them all is as likely beforehand as none."""
+        return float(np.logaddexp(self.of(names).log_evidence, 0) - np.log(2))
+
+    def _setting(self, names: tuple[str, ...]) -> Setting:
+        return Setting(*(np.mean(part, 0) for part in zip(*(self.subjects[name][1] for name in names), strict=True)))
+
+    def _finding(self, group: str | None, names: tuple[str, ...], difference: float | None) -> Finding:
+        rule, setting = self.of(names), self._setting(names)
+        lifetimes = np.mean([self.subjects[name][0].paces(rule.mean, rule.moment).probability for name in names], 0)
+        posterior = rule.probabilities(), rule.draws(_DRAWS // 2), rule.inclusion(), lifetimes
+        return Finding(
+            group,
+            list(names),
+            self.spiking,
+            rule.log_evidence,
+            difference,
+            *posterior,
+            np.array(self.units),
+            *setting[1:],
+        )
+
+
+def _alike(known: dict[str, Description], name: str) -> list[str]:
+    """The subjects with the same stimulus channels and protocol features."""
+    columns = {other: (one.stimulus_names, one.protocol_names) for other, one in known.items()}
+    return [other for other in known if columns[other] == columns[name]]
+
+
+def _given(subject: Description) -> np.ndarray:
+    """The protocols whose effect a later session shows."""
+    _, protocol, after = subject.doses(np.arange(len(subject.times)))
+    return protocol[after < after[-1]]

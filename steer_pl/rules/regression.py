@@ -1,0 +1,100 @@
+"""One subject's likelihood of a rule, from the Gaussian factor of its fit.
+
+    weights in session k  =  W₀ + Σ_m θ_m X_mk + other change + the model's flaws
+
+X_mk is what term m has pushed so far, less what has faded. The rest are Gaussian nuisances, and are integrated out.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from steer_pl.inference.relevance import Posterior, Relevances, posterior, wide
+from steer_pl.rules.pooling import Evidence, pooled
+from steer_pl.rules.textbook import Prior
+
+_FIRST_WIDTH = 100.0  # the priors start this much wider than the noise, and the evidence takes them down
+_FIRST_UPDATES, UPDATES, _TURNS = 10, 4, 3
+
+
+class Courses(NamedTuple):
+    """The time courses that a change may take without the rule, a column each."""
+
+    wander: Float[np.ndarray, "sessions modes"]
+    driven: Float[np.ndarray, "sessions doses"]  # by a trend, and by what is left of each component of the protocol
+    flaws: Float[np.ndarray, "sessions components"]  # no model is exact, so weights seem to follow the present protocol
+
+    @property
+    def kinds(self) -> Float[np.ndarray, "3 columns"]:
+        return np.repeat(np.eye(len(self)), [one.shape[1] for one in self], 1)
+
+
+class System(NamedTuple):
+    """Of some columns X, with the likelihood's curvature H and information b, before anything is integrated out.
+
+    W₀ holds the sessions' mean, so X is centred. Or a term in the weights would gain by explaining W₀ itself.
+    """
+
+    own: Float[Tensor, "columns columns"]  # Xᵀ H X
+    information: Float[Tensor, "columns"]  # Xᵀ b
+    cross: Float[Tensor, "columns rows nuisances"]
+
+
+class Regression(ABC):
+    """The nuisances come in independent rows, which share a prior and, but for a factor, a curvature."""
+
+    rows: Float[np.ndarray, "rows"]  # those factors
+    shapes: Float[np.ndarray, "shapes nuisances"]  # variances, each set with a strength that the data give it
+    fixed: Float[np.ndarray, "nuisances"]  # variances that are known
+
+    @property
+    @abstractmethod
+    def likelihood(self) -> tuple[Float[np.ndarray, "nuisances nuisances"], Float[np.ndarray, "rows nuisances"]]:
+        """The nuisances' precision and information."""
+
+    @abstractmethod
+    def systems(self, sessions: Iterable[Float[Tensor, "sets columns units features"]]) -> list[System]:
+        """From each session's columns. Each set of them gets its own."""
+
+    @cached_property
+    def without_rule(self) -> Posterior:
+        return self.nuisances(None, _FIRST_UPDATES)
+
+    def evidence(self, systems: list[System], any_rule: Prior) -> tuple[Evidence, Relevances]:
+        """From the system of each lifetime. The other change is as large as the data call for: once without a rule, and
+        once beside the likeliest. The strengths are the latter's."""
+        nuisances = without = self.without_rule
+        for turn in range(_TURNS + 1):
+            nuisances = self.nuisances(nuisances.relevances, 0)
+            precision, information = zip(*(self._reduced(one, nuisances) for one in systems), strict=True)
+            offset = np.full(len(systems), nuisances.log_evidence - without.log_evidence)
+            found = Evidence(np.array(precision), np.array(information), offset)
+            if turn < _TURNS:
+                rule = pooled([found], [any_rule])
+                cross = systems[found.paces(rule.mean, rule.moment).probability.argmax()].cross
+                nuisances = self.nuisances(nuisances.relevances, UPDATES, np.tensordot(rule.mean, cross.numpy(), 1))
+        return found, nuisances.relevances
+
+    def nuisances(self, relevances: Relevances | None, updates: int, explained: np.ndarray | float = 0.0) -> Posterior:
+        """Their posterior, once a rule has `explained` so much of the information. The priors' strengths take so many
+        `updates` up the evidence."""
+        shapes, (precision, information) = self.shapes[:, None] * np.eye(len(self.fixed)), self.likelihood
+        if relevances is None:
+            relevances = wide(shapes, precision * self.rows.mean(), _FIRST_WIDTH)
+        return posterior(
+            shapes, relevances, precision, information - explained, updates, self.rows, np.diag(self.fixed)
+        )
+
+    def _reduced(self, system: System, nuisances: Posterior) -> tuple[np.ndarray, np.ndarray]:
+        """The precision and the information that are left for the columns' coefficients."""
+        basis, spread = torch.from_numpy(nuisances.basis), torch.from_numpy(nuisances.variances).sqrt()
+        taken = (system.cross @ basis * spread).flatten(1)
+        seen = (torch.from_numpy(self.likelihood[1]) @ basis * spread).flatten()
+        precision = system.own - taken @ taken.T
+        return (precision + precision.T).numpy() / 2, (system.information - taken @ seen).numpy()

@@ -1,0 +1,218 @@
+"""From one subject's fit to traces to its evidence on the rule, and from the rule to that subject's `Learner`."""
+
+from collections.abc import Iterator
+from itertools import starmap
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from scipy.special import ndtr
+from torch import Tensor
+
+from steer_pl.inference.fit import Fit
+from steer_pl.inference.traces.observation import TraceObservation
+from steer_pl.rules.circuit import Circuit, Units
+from steer_pl.rules.finding import ACTIVITY_EDGES, Setting
+from steer_pl.rules.learner import Learner, Members
+from steer_pl.rules.pooling import KEPT, Evidence, Mixture
+from steer_pl.rules.regression import UPDATES
+from steer_pl.rules.replay import Replay, Stimuli
+from steer_pl.rules.schedule import Schedule
+from steer_pl.rules.terms import Activity, Cells, term_pushes
+from steer_pl.rules.textbook import priors
+from steer_pl.rules.trace_regression import TraceRegression
+
+MEMBERS = 32
+_MEASURED, _RETRACED = 64, 60  # the most sessions that give the terms' sizes, and that check the closed loop
+_SAMPLES, _COUNTED_SAMPLES = 2000, 100  # of a session: for the rule's means, and to show where there were data
+
+
+class TraceSubject:
+    """Ask it for its units, its evidence and its learner, in turn. It reads only the sessions that the fit saw."""
+
+    def __init__(self, fit: Fit) -> None:
+        assert isinstance(fit.estimate.observation, TraceObservation)
+        self.own, self.motifs = own, motifs = fit.estimate.observation, fit.estimate.motifs
+        self.description, network = fit.source.description.of_sessions(fit.order), own.network
+        self.weights = own.weights(motifs)
+        self.weights[..., -1] -= network.resting
+        self.states = own.filter(motifs).record(own.data)[1] / network.gain + network.centre - network.origin
+        self.outputs = self.states if network.rate_form else network.curve(self.states)
+        scale = own.scaffold.standardiser.stimulus_scale
+        self.stimulus = own.recorded.inputs[:, : len(scale)] * scale
+        lengths = np.diff(own.data.session_edges)[:, None]
+        moments = (own.data.session_sums(self.stimulus.abs() ** power).double().numpy() / lengths for power in (1, 2))
+        self.stimuli = Stimuli(self.description.protocol, *moments)
+
+    def units(self) -> Units:
+        """A run's are the medians of its subjects'. The interval is left to the run."""
+        network, standardiser = self.own.network, self.own.scaffold.standardiser
+        activity, link = (
+            float((self.outputs * standardiser.scale).square().mean().sqrt()) or 1.0,
+            network.instrument.link,
+        )
+        rest = (link(network.origin) * standardiser.scale + standardiser.mean).median()
+        slope = (
+            (link(network.origin + activity / standardiser.scale) - link(network.origin))
+            * standardiser.scale
+            / activity
+        )
+        steepness, tilt = (network.gain * activity / standardiser.scale).median(), network.tilt.median()
+        curve = (1e-2, 0.0) if network.rate_form else (float(steepness), float(tilt))
+        stimulus = float(np.sqrt(self.stimuli.power.mean())) if self.stimuli.power.any() else 1.0
+        return Units(
+            activity,
+            stimulus,
+            float(rest),
+            float(slope.median()),
+            *curve,
+            max(1.0, 0.5 / float(network.step.mean())),
+            1.0,
+        )
+
+    def evidence(self, units: Units, of_run: Stimuli) -> tuple[Evidence, Setting]:
+        """`of_run` has the sessions of all subjects that share this one's stimulus channels and protocol features."""
+        own, data, count = self.own, self.own.data, len(self.own.baseline)
+        self.circuit, self.schedule = (
+            Circuit(own.network, own.scaffold.standardiser, units),
+            Schedule(self.description, units.interval),
+        )
+        features = data.by_session(torch.cat([self.outputs.roll(1, 0), data.inputs], 1))
+        current = torch.cat([part @ weights.T for part, weights in zip(features, self.weights, strict=True)])
+        kicks = self.states - self.circuit.stepped(self.states.roll(1, 0), current)
+        self.replay = Replay.of(data, self.states, kicks, self.stimulus, self.stimuli, of_run.amplitude_slopes())
+        self.replayable = torch.from_numpy((of_run.protocol != 0).any(0))
+        local = own.quadratic(self.motifs)
+        factor = own.factor(local._replace(score=local.score.copy()), own.problem)
+        factor.update_baseline()
+        self.regression = TraceRegression(
+            factor, local, self.weights.double().numpy(), self.schedule.courses(), self.stimulus.shape[1]
+        )
+        self.activities, grams = list(self._activities()), []
+        self.cells = self._first_cells()
+
+        def measured(index: int, pushes: Tensor) -> Tensor:
+            if not index % (1 + len(self.activities) // _MEASURED):
+                grams.append((pushes.flatten(1).double() @ pushes.flatten(1).double().T).numpy())
+            return self.circuit.in_fit(pushes)
+
+        pushes = (measured(index, one) for index, (one, _) in enumerate(self._pushes()))
+        systems = self.regression.systems(self.schedule.faded(pushes, KEPT[:, None, None, None]))
+        gram = np.mean(grams, 0)
+        found, self.relevances = self.regression.evidence(systems, priors(gram, spiking=False)[0])
+        excitatory = 1 - self.cells.inhibitory
+        synapse = self.cells.weights[:, :count].mean(0) @ excitatory / excitatory.sum().clamp(min=1e-6)
+        typical = [self.cells.inhibitory.mean(), synapse, self.cells.usual.mean(), self.cells.threshold[0].mean()]
+        return found, Setting(gram, self._pairs_seen(), np.array(typical, float))
+
+    def learner(self, rule: Mixture, evidence: Evidence, tried: Float[np.ndarray, "doses features"]) -> Learner | None:
+        """None if its closed loop does not retrace the last recorded sessions."""
+        regression, schedule, (coefficients, kept) = self.regression, self.schedule, rule.members(evidence, MEMBERS)
+        last = len(self.weights) - 1
+        first, cells, by_rule, learned = max(0, last - _RETRACED), list[Cells](), list[Tensor](), dict[int, Tensor]()
+
+        def pushed(pushes: Tensor, before: Cells) -> Tensor:
+            cells.append(before)
+            return self.circuit.in_fit(torch.tensordot(coefficients, pushes, 1))
+
+        def noted(session: int, members: Tensor) -> Tensor:
+            learned.update({session: members} if session in (first, last) else {})
+            by_rule.append(members.mean(0))
+            return members[None]
+
+        sums = schedule.faded(starmap(pushed, self._pushes()), kept[:, None, None])
+        (system,) = regression.systems(starmap(noted, enumerate(sums)))
+        nuisances = regression.nuisances(self.relevances, UPDATES, system.cross.mean(0).numpy())
+        means, others = (_tensor(part) for part in zip(*regression.drawn(system, nuisances), strict=True))
+        courses = _tensor(np.hstack(regression.courses[:2]))
+        others = others[:, : courses.shape[1]]  # the flaws are no part of the weights
+        changes = torch.stack(by_rule) + torch.tensordot(courses, others.mean(0), 1)
+        start = means.mean(0) - torch.tensordot(_tensor(regression.shares), changes, 1)
+
+        def at(session: int) -> Learner:
+            other = torch.tensordot(others, courses[session], ([1], [0]))
+            return Learner(
+                Members(
+                    coefficients, kept, learned[session], other, others[:, regression.courses.wander.shape[1] :].clone()
+                ),
+                cells[np.flatnonzero(schedule.recorded)[session]],
+                self.replay,
+                start,
+                start + changes,
+                torch.stack(by_rule),
+                torch.tensor(self.circuit.units, dtype=torch.float64),
+                _tensor(schedule.other_kept),
+                _tensor(regression.wander(nuisances.relevances)),
+                _tensor(schedule.components),
+                self.replayable,
+                torch.from_numpy(tried),
+                _tensor(regression.factor.metric),
+                _tensor(regression.factor.gram / len(changes)),
+            )
+
+        return at(last) if self._retraces(at(first), first) else None
+
+    def _retraces(self, learner: Learner, first: int) -> bool:
+        """Whether the closed loop, from where `learner` stands at that session, follows the fit's own weights better
+        than "no change" does. It cannot if the protocol leaves out what matters in the stimulus."""
+        (_, protocols, sessions), generator = self.schedule.doses, torch.Generator().manual_seed(0)
+        start, errors = learner.members.changed.mean(0), torch.zeros(2)
+        for dose in range(np.searchsorted(sessions, first), np.searchsorted(sessions, sessions[-1])):
+            learner = learner.after(
+                self.circuit, torch.from_numpy(protocols[dose]), self.schedule.intervals[dose], generator
+            )
+            if self.schedule.recorded[dose + 1]:
+                happened = learner.course[sessions[dose + 1]] - learner.course[first]
+                missed = torch.stack([happened - learner.members.changed.mean(0) + start, happened])
+                errors += (learner.metric @ missed @ learner.gram * missed).sum((1, 2))
+        return bool(errors[0] <= errors[1])
+
+    def _activities(self) -> Iterator[Activity]:
+        data = self.own.data
+        earlier = data.earlier(round(self.circuit.units.lag))
+        for first, last in zip(data.session_edges[:-1], data.session_edges[1:], strict=True):
+            rows = np.random.default_rng(0).permutation(np.arange(first, last - 1))[:_SAMPLES]
+            # Row t of the inputs drives the step into sample t. Without a time course, that sample is its response.
+            taken = (
+                self.outputs[rows],
+                self.outputs[earlier[rows]],
+                self.stimulus[rows + self.own.layout.link.remembers],
+            )
+            yield self.circuit.activity(*taken, torch.full([len(rows)], 1 / len(rows)))
+
+    def _first_cells(self) -> Cells:
+        """A sender inhibits if its mean weight onto the others is below zero."""
+        factor, first = self.regression.factor, self.circuit.for_rule(self.weights[0])
+        found, count = factor.posterior, len(first)
+        variance = np.square(factor.axes.sum(0)) @ found.variances @ np.square(found.basis[:count]).T
+        sent = (factor.baseline[:, :count] * (1 - np.eye(count))).sum(0)
+        usual = torch.stack([one.shares @ one.rates for one in self.activities]).mean(0)
+        power = torch.stack([one.squares for one in self.activities]).mean(0)
+        return Cells(
+            first * (1 - torch.eye(*first.shape)), _tensor(ndtr(-sent / np.sqrt(variance + 1e-30))), usual, power
+        )
+
+    def _pushes(self) -> Iterator[tuple[Float[Tensor, "terms units units+stimuli"], Cells]]:
+        """For each dose, with the cells before it. One between recordings is replayed, if its pulses are known."""
+        cells, (_, protocols, sessions) = self.cells, self.schedule.doses
+        inputs_learn = self.own.problem.settings.plastic_inputs is not False
+        learns = torch.tensor(
+            [self.own.layout.link.remembers] * len(cells.usual) + [inputs_learn] * self.stimulus.shape[1]
+        )
+        for protocol, session, recorded in zip(
+            torch.from_numpy(protocols), sessions, self.schedule.recorded, strict=True
+        ):
+            known, activity = bool(recorded or protocol[self.replayable].any()), self.activities[session]
+            if known and not recorded:
+                activity = self.circuit.replayed(self.replay, self.weights[session], protocol)
+            yield term_pushes(activity, cells) * (learns & known), cells
+            cells = cells.after(activity) if known else cells
+
+    def _pairs_seen(self) -> Float[np.ndarray, "bins bins"]:
+        rates = torch.cat([one.rates[:_COUNTED_SAMPLES] for one in self.activities]).numpy()
+        shares = np.diff([(rates < edge).mean(1) for edge in ACTIVITY_EDGES], axis=0)
+        return shares @ shares.T / len(rates)
+
+
+def _tensor(values: object) -> Tensor:
+    return torch.tensor(np.array(values), dtype=torch.float32)

@@ -1,0 +1,138 @@
+"""A finished model beside its subject's local rule."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from steer_pl.data.description import Description
+from steer_pl.model.dynamics import Scales
+from steer_pl.model.steer import Steer
+from steer_pl.rules.circuit import Circuit, Units
+from steer_pl.rules.learner import Learner
+
+Changes = Float[Tensor, "*batch units features"]  # of the model's own weights
+ByLaw = Callable[[], Float[Tensor, "members later rank"] | None]
+
+# The motifs and the rule each give an estimate of a recorded session's weights. They err in different ways, and so
+# their mean is given.
+_SHARE = 0.5
+# No circuit follows its rule exactly where the activity cannot show it. It errs by this share of the change.
+FORM_ERROR = 0.25
+_FAINT = 0.005  # the spread of the scale of a motif that has all but vanished
+
+
+class Ruled:
+    """Sessions that came after the rule's fit are replayed from their protocols."""
+
+    def __init__(self, model: Steer, learner: Learner, description: Description, scales: Scales, by_law: ByLaw) -> None:
+        """`by_law` gives what the motifs' law foresees for the sessions after the fit."""
+        self.by_law = by_law
+        self.model, self.learner, self.scales, self.count = model, learner, scales, len(learner.course)
+        self.circuit = Circuit(model.network(), model.standardiser, Units(*learner.units.tolist()))
+        self.doses, self.step = description.doses(np.arange(len(scales))), self.circuit.network.step[:, None]
+        gaps = np.diff(description.times)
+        self.typical_interval = float(np.median(gaps)) if len(gaps) else self.circuit.units.interval
+
+    def run(self, learner: Learner, protocols: Float[Tensor, "doses features"], gaps: np.ndarray) -> Iterator[Learner]:
+        """After each dose and the gap that follows it, which is in the recordings' unit of time."""
+        generator = torch.Generator().manual_seed(0)
+        for protocol, gap in zip(protocols, gaps.tolist(), strict=True):
+            yield (learner := learner.after(self.circuit, protocol, gap / self.circuit.units.interval, generator))
+
+    def blended(
+        self, changes: Float[Tensor, "members steps units features"], by_law: Float[Tensor, "draws steps rank"] | None
+    ) -> Float[Tensor, "members steps units features"]:
+        """The rule's forecast is drawn towards the motifs' law, by their precisions, and then towards no change: hardly while
+        its variance is small beside its square, and by half where they are equal. The members keep their spread."""
+        mean = wanted = changes.mean(0)
+        if by_law is not None:
+            own, other = spread_of(self.seen(changes), ()).square().sum(1), by_law.var(0).sum(1).nan_to_num(torch.inf)
+            share = (own / (own + other + 1e-30))[:, None, None]
+            wanted = mean.lerp(torch.tensordot(by_law.mean(0).nan_to_num(0, 0, 0), self._patterns, 1), share)
+        weights = changes[..., : self.circuit.size]
+        size, doubt = (part.square().sum((1, 2)) for part in (weights.mean(0), spread_of(weights, ())))
+        return changes - mean + wanted * (size / size.hypot(doubt).clamp(min=1e-30)).square()[:, None, None]
+
+    @property
+    def present(self) -> Learner:
+        """As the last recorded session began."""
+        return self._since[0]
+
+    @property
+    def later(self) -> Float[Tensor, "later units features"]:
+        """The forecast change from the fit's last session to each that came after."""
+        return self._since[1]
+
+    @property
+    def later_spread(self) -> Float[Tensor, "later rank"]:
+        """That of the scales."""
+        return self._since[2]
+
+    @cached_property
+    def corrections(self) -> Float[Tensor, "sessions units*features"]:
+        """What each session's weights have beside the motifs. After the fit, the rule adds only what those miss."""
+        course = self.learner.course.clone()
+        course[..., -1] += self.circuit.network.resting
+        fitted = _SHARE * (course / self.step - self.model.dynamics.weights(self.scales[: self.count]))
+        unseen = self.later - torch.tensordot(self.seen(self.later), self._patterns, 1)
+        return torch.cat([fitted, fitted[-1] + _SHARE * unseen]).flatten(1)
+
+    def motif_share(self, sessions: np.ndarray) -> Float[Tensor, "sessions"]:
+        return 1 - _SHARE * torch.from_numpy(sessions % len(self.scales) < self.count)
+
+    @cached_property
+    def foretold(self) -> Float[Tensor, "sessions rank"]:
+        """The scales that the rule gives, up to a constant. They owe nothing to that session's own recording."""
+        fitted = self.seen(self.learner.learned / self.step)
+        return torch.cat([fitted, fitted[-1] + self.seen(self.later)])
+
+    def seen(self, changes: Changes) -> Float[Tensor, "*batch rank"]:
+        """The change of the motifs' scales that a recording would take them for."""
+        return changes.flatten(-2) @ self._reader
+
+    def visible(self, changes: Changes) -> Float[Tensor, "*batch units*features"]:
+        """In standard errors of a usual session."""
+        rows, columns = self._roots
+        return (rows.T @ (changes * self.step) @ columns).flatten(-2)
+
+    @cached_property
+    def _since(self) -> tuple[Learner, Tensor, Tensor]:
+        times, protocols, after = self.doses
+        first, last = np.searchsorted(after, [self.count - 1, after[-1]])
+        present, later = self.learner, [self.learner.members.changed[:, None][:, :0]]
+        path = self.run(present, torch.from_numpy(protocols[first:last]), np.diff(times)[first:last])
+        for present, ends in zip(path, np.diff(after)[first:last], strict=True):
+            later += [(present.members.changed - self.learner.members.changed)[:, None] / self.step] * int(ends)
+        if len(later) == 1:
+            return present, later[0][0], self.scales[:0]
+        changes = self.blended(torch.cat(later, 1), self.by_law())
+        return present, changes.mean(0), spread_of(self.seen(changes), ())
+
+    @cached_property
+    def _patterns(self) -> Float[Tensor, "rank units features"]:
+        identity, weights = torch.eye(self.scales.shape[1]), self.model.dynamics.weights
+        real = self.scales[: self.count].std(0, correction=0) > _FAINT
+        return (weights(identity) - weights(0 * identity)) * real[:, None, None]
+
+    @cached_property
+    def _reader(self) -> Float[Tensor, "units*features rank"]:
+        patterns = (self._patterns * self.step).double()
+        bent = self.learner.metric.double() @ patterns @ self.learner.gram.double()
+        inverse = torch.linalg.pinv(bent.flatten(1) @ patterns.flatten(1).T, 1e-5, hermitian=True)
+        return ((bent * self.step).flatten(1).T @ inverse).float()
+
+    @cached_property
+    def _roots(self) -> list[Tensor]:
+        parts = (torch.linalg.eigh(part.double()) for part in (self.learner.metric, self.learner.gram))
+        return [(axes * sizes.clamp(min=0).sqrt()).float() for sizes, axes in parts]
+
+
+def spread_of(members: Float[Tensor, "members *shape"], across: tuple[int, ...]) -> Float[Tensor, "*shape"]:
+    """Of anything that the members' changes give. Half of the rule's own error is spread evenly `across` these axes."""
+    squares = members.mean(0).square()
+    evenly = squares.nanmean(across, keepdim=True) if across else squares
+    return (members.var(0, correction=0) + FORM_ERROR**2 * (squares + evenly) / 2).sqrt()
