@@ -71,10 +71,7 @@ class ByRule(Outlook):
         assert ruled is not None
         doses, gaps = future.doses(torch.from_numpy(protocol.values), protocol.times)
         path = torch.stack([one.members.changed for one in ruled.run(ruled.present, doses, gaps)], 1)
-        by_law = ByMotifs(future, protocol).paths - future.start_scales if future.fitted.has_law else None
-        self.changes = ruled.blended(
-            (path[:, future.pending :] - ruled.present.members.changed[:, None]) / ruled.step, by_law
-        )
+        self.changes = ruled.shrunk((path[:, future.pending :] - ruled.present.members.changed[:, None]) / ruled.step)
         self.start, seen = future.fitted.states[-1], ruled.seen(self.changes)
         self.states, self.scales = self._states(self.changes.mean(0)), future.start_scales + seen.mean(0)
         self.scales_band = self.scales + ONE_SIDED * spread_of(seen, ()) * torch.tensor([-1, 1])[:, None, None]

@@ -50,8 +50,8 @@ class Estimate:
 
     @torch.no_grad()
     def end_round(self, objective: Objective, move: Move) -> None:
-        assert (before := self._before) is not None
-        self._before = None
+        before, self._before = self._before, None
+        assert before is not None
         with self._or_back_to(before):
             self.motifs, self.divergence = objective.accept(move)
             self.improvement = before.deviance() - self.deviance()

@@ -15,7 +15,7 @@ Weights = Float[Tensor, "*batch units features"]  # the fit's own step weights
 States = Float[Tensor, "*batch units"]  # standardised, and measured from the origin
 
 _WIDEST = 1e4  # a circuit that runs away is held here, so that its numbers stay finite
-_SAMPLES = 1000  # of a replayed session, from which the rule's means are taken
+_SAMPLES = 2000  # of a replayed session, from which the rule's means are taken
 
 
 class Units(NamedTuple):

@@ -70,7 +70,8 @@ def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather =
     for name in () if spiking else subjects:
         if (rule := posteriors.of(members := groups[known[name].groups[0]])).log_evidence >= NEEDED:
             tried = [_given(known[other]) for other in _alike(known, name) if other in members]
-            learners[name] = subjects[name].learner(rule, own[name][0], np.vstack([known[name].protocol[:1], *tried]))
+            evidence = rule.among(own[name][0], [posteriors.subjects[other][0] for other in members if other != name])
+            learners[name] = subjects[name].learner(rule, evidence, np.vstack([known[name].protocol[:1], *tried]))
     return Rules(posteriors.findings(groups), learners)
 
 

@@ -18,12 +18,13 @@ from steer_pl.rules.textbook import NONE_OF_THESE, Prior
 
 Coefficients = Float[np.ndarray, "*batch terms"]
 
-# The time constants with which a change may fade, in typical intervals. They are equally likely beforehand.
+# The time constants with which a change may fade, in typical intervals.
 LIFETIMES = np.array([1.5, 3.5, 7.0, 12.0, 22.0, 50.0, 200.0, 1e4])
 KEPT = torch.from_numpy(np.exp(-1 / LIFETIMES)).float()
-_SIZES = np.geomspace(1e-4, 10, 16)  # the norm of one session's push, which are so too
+_SIZES = np.geomspace(1e-4, 10, 16)  # the norm of one session's push, all equally likely beforehand
 _SPEED_SPREAD = 0.4  # between subjects
 _UNNAMED = 0.25  # the prior probability that a rule is none of the textbook's
+_FAR_LONGER = 3
 _ROUNDS = 3
 _NEGLIGIBLE = 1e-4
 
@@ -34,6 +35,14 @@ class Evidence(NamedTuple):
     precision: Float[np.ndarray, "lifetimes terms terms"]
     information: Float[np.ndarray, "lifetimes terms"]
     offset: Float[np.ndarray, "lifetimes"]
+
+    def lasting(self, length: float) -> "Evidence":
+        """An experiment of this `length` cannot tell apart the lifetimes that are far longer, so they count as one."""
+        longer = _FAR_LONGER * length < LIFETIMES
+        return self.expecting(np.where(longer, 1 / max(longer.sum(), 1), 1))
+
+    def expecting(self, odds: Float[np.ndarray, "lifetimes"]) -> "Evidence":
+        return self._replace(offset=self.offset + np.log(odds / odds.mean()))
 
     def paces(self, mean: Coefficients, moment: Float[np.ndarray, "terms terms"]) -> "Paces":
         slope, bend = self.information @ mean, (self.precision * moment).sum((1, 2)).clip(0)
@@ -94,6 +103,11 @@ class Mixture:
         chosen = (self.components[index] for index in np.searchsorted(self.shares.cumsum()[:-1], places))
         errors = [(one.mean, one.root @ rng.standard_normal(one.root.shape[1])) for one in chosen]
         return np.array([mean + sign * error for mean, error in errors for sign in (1, -1)])
+
+    def among(self, own: Evidence, others: list[Evidence]) -> Evidence:
+        """A subject's lifetime is expected to lie near the others'. Half a subject stands for any lifetime at all."""
+        found = sum((one.paces(self.mean, self.moment).probability for one in others), np.zeros(len(LIFETIMES)))
+        return own.expecting(np.convolve(found, [0.25, 0.5, 0.25], "same") + 0.5 / len(LIFETIMES))
 
     def members(self, own: Evidence, count: int) -> tuple[Float[Tensor, "count terms"], Float[Tensor, "count"]]:
         """Draws of one subject's coefficients, with its speed in them, and of the share that it keeps."""

@@ -45,6 +45,9 @@ class System(NamedTuple):
     information: Float[Tensor, "columns"]  # Xᵀ b
     cross: Float[Tensor, "columns rows nuisances"]
 
+    def mixed(self, shares: Float[Tensor, "others columns"]) -> "System":
+        return System(shares @ self.own @ shares.T, shares @ self.information, torch.tensordot(shares, self.cross, 1))
+
 
 class Regression(ABC):
     """The nuisances come in independent rows, which share a prior and, but for a factor, a curvature."""
@@ -69,11 +72,13 @@ class Regression(ABC):
     def evidence(self, systems: list[System], any_rule: Prior) -> tuple[Evidence, Relevances]:
         """From the system of each lifetime. The other change is as large as the data call for: once without a rule, and
         once beside the likeliest. The strengths are the latter's."""
-        nuisances = without = self.without_rule
+        nuisances = self.without_rule
+        # "No rule" gets as many updates, and the better of the two sets of strengths. Or a rule would gain from those.
+        without = self.nuisances(nuisances.relevances, _TURNS * UPDATES)
         for turn in range(_TURNS + 1):
             nuisances = self.nuisances(nuisances.relevances, 0)
             precision, information = zip(*(self._reduced(one, nuisances) for one in systems), strict=True)
-            offset = np.full(len(systems), nuisances.log_evidence - without.log_evidence)
+            offset = np.full(len(systems), min(0, nuisances.log_evidence - without.log_evidence))
             found = Evidence(np.array(precision), np.array(information), offset)
             if turn < _TURNS:
                 rule = pooled([found], [any_rule])

@@ -16,7 +16,7 @@ from steer_pl.data.stretches import Stretches
 
 Protocol = Float[Tensor, "features"]
 
-_SAMPLES, _LONGEST_PIECE = 2000, 100
+_SAMPLES, _LONGEST_PIECE = 4000, 100
 _RIDGE, _EXACT = 1e-3, 0.01
 _SILENT = 0.2  # of a channel's usual amplitude
 

@@ -76,7 +76,7 @@ class SpikeSubject:
         rival = SpikeRegression(factor, schedule.courses(), motifs := [one for one in motifs if one.gain > 0])
         beyond = rival.without_rule.log_evidence - COST_OF_A_MOTIF * len(motifs) - regression.without_rule.log_evidence
         dispersion = 1 + max(beyond, 0) / count
-        return Evidence._make(part / dispersion for part in found), setting
+        return Evidence._make(part / dispersion for part in found).lasting(schedule.intervals.sum()), setting
 
     def _lags_seen(self) -> Float[np.ndarray, "bins"]:
         """The share of the pairs in each bin, among each session's last spikes."""

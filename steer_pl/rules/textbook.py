@@ -14,6 +14,7 @@ MEANINGS = {
     "Hebbian": "A synapse grows when both of its cells are active.",
     "anti-Hebbian": "A synapse weakens when both of its cells are active.",
     "covariance": "A synapse grows when its cells' activity rises and falls together, and weakens if they alternate.",
+    "anti-covariance": "A synapse weakens when its cells rise and fall together, and grows if they alternate.",
     "BCM": "An active sender's synapse grows if its receiver's activity is above a threshold, and weakens below it.",
     "Oja": "A synapse grows when both of its cells are active, and an active receiver shrinks all its synapses.",
     "synaptic scaling": "A cell scales its synapses up when it is less active than usual, and down when it is more.",
@@ -78,6 +79,7 @@ _OF_TRACES = (
             for free in ((), _OFFSETS)
         ),
         Form("covariance", [{"post × pre": 1, "mean post × mean pre": -1}]),
+        Form("anti-covariance", [{"post × pre": -1, "mean post × mean pre": 1}]),
         Form("BCM", [{"post² × pre": 1}, {"threshold × post × pre": -1}]),
         Form("BCM", [{"post² × pre": 1}, {"post × pre": -1}]),
         Form("BCM", [{"mean post² × mean pre": 1}, {"threshold × mean post × mean pre": -1}]),

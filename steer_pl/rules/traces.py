@@ -15,7 +15,7 @@ from steer_pl.rules.circuit import Circuit, Units
 from steer_pl.rules.finding import ACTIVITY_EDGES, Setting
 from steer_pl.rules.learner import Learner, Members
 from steer_pl.rules.pooling import KEPT, Evidence, Mixture
-from steer_pl.rules.regression import UPDATES
+from steer_pl.rules.regression import UPDATES, System
 from steer_pl.rules.replay import Replay, Stimuli
 from steer_pl.rules.schedule import Schedule
 from steer_pl.rules.terms import Activity, Cells, term_pushes
@@ -88,22 +88,14 @@ class TraceSubject:
         self.regression = TraceRegression(
             factor, local, self.weights.double().numpy(), self.schedule.courses(), self.stimulus.shape[1]
         )
-        self.activities, grams = list(self._activities()), []
+        self.activities = list(self._activities())
         self.cells = self._first_cells()
-
-        def measured(index: int, pushes: Tensor) -> Tensor:
-            if not index % (1 + len(self.activities) // _MEASURED):
-                grams.append((pushes.flatten(1).double() @ pushes.flatten(1).double().T).numpy())
-            return self.circuit.in_fit(pushes)
-
-        pushes = (measured(index, one) for index, (one, _) in enumerate(self._pushes()))
-        systems = self.regression.systems(self.schedule.faded(pushes, KEPT[:, None, None, None]))
-        gram = np.mean(grams, 0)
+        systems, gram = self._systems(torch.from_numpy(local.score - local.score.mean(0)))
         found, self.relevances = self.regression.evidence(systems, priors(gram, spiking=False)[0])
         excitatory = 1 - self.cells.inhibitory
         synapse = self.cells.weights[:, :count].mean(0) @ excitatory / excitatory.sum().clamp(min=1e-6)
         typical = [self.cells.inhibitory.mean(), synapse, self.cells.usual.mean(), self.cells.threshold[0].mean()]
-        return found, Setting(gram, self._pairs_seen(), np.array(typical, float))
+        return found.lasting(self.schedule.intervals.sum()), Setting(gram, self._pairs_seen(), np.array(typical, float))
 
     def learner(self, rule: Mixture, evidence: Evidence, tried: Float[np.ndarray, "doses features"]) -> Learner | None:
         """None if its closed loop does not retrace the last recorded sessions."""
@@ -166,6 +158,35 @@ class TraceSubject:
                 missed = torch.stack([happened - learner.members.changed.mean(0) + start, happened])
                 errors += (learner.metric @ missed @ learner.gram * missed).sum((1, 2))
         return bool(errors[0] <= errors[1])
+
+    def _systems(
+        self, noise: Float[Tensor, "sessions units features"]
+    ) -> tuple[list[System], Float[np.ndarray, "terms terms"]]:
+        """For each lifetime, and the mean inner products of the terms' pushes.
+
+        A session's noise is both in its pushes and in its score, and would seem to foretell the sessions around it. So
+        the change of the weights that it imitates goes along as one more column, and is regressed out of each term.
+        """
+        factor, schedule, grams, overlaps = self.regression.factor, self.schedule, [], []
+        gram = factor.gram / len(noise) + np.diag(factor.regulariser.mean(0) + 1e-9)
+        rows, columns = (_tensor(np.linalg.pinv(one, 1e-6, hermitian=True)) for one in (factor.metric, gram))
+        imitated = rows @ noise @ columns
+
+        def measured(dose: int, pushes: Tensor) -> Tensor:
+            if not dose % (1 + len(noise) // _MEASURED):
+                grams.append((pushes.flatten(1).double() @ pushes.flatten(1).double().T).numpy())
+            session, recorded = schedule.doses.after[dose], bool(schedule.recorded[dose])
+            pushes = torch.cat([self.circuit.in_fit(pushes), imitated[[session]] * recorded])
+            overlaps.append(pushes.flatten(1).double() @ noise[session].flatten().double() * recorded)
+            return pushes
+
+        pushes = (measured(dose, one) for dose, (one, _) in enumerate(self._pushes()))
+        systems, overlap = (
+            self.regression.systems(schedule.faded(pushes, KEPT[:, None, None, None])),
+            torch.stack(overlaps).sum(0),
+        )
+        purged = torch.column_stack([torch.eye(len(overlap) - 1), -overlap[:-1] / overlap[-1].clamp(min=1e-30)])
+        return [one.mixed(purged) for one in systems], np.mean(grams, 0)
 
     def _activities(self) -> Iterator[Activity]:
         data = self.own.data

@@ -123,17 +123,7 @@ class Fitted:
 
     @cached_property
     def ruled(self) -> Ruled | None:
-        return self.learner and Ruled(self.model, self.learner, self.description, self.scales, self._since_the_rule)
-
-    def _since_the_rule(self) -> Float[Tensor, "members later rank"] | None:
-        """The change of the scales that their law foresees, from the last session that the local rule was fitted to."""
-        assert self.learner is not None
-        start, drive = self.history.causal[len(self.learner.course) - 1], self.drive[len(self.learner.course) - 1 : -1]
-        return (
-            sample_paths(self.model, self.calibration, start, drive) - self.model.scales(start)
-            if self.has_law
-            else None
-        )
+        return self.learner and Ruled(self.model, self.learner, self.description, self.scales)
 
     @cached_property
     @torch.no_grad()

@@ -1,6 +1,6 @@
 """A finished model beside its subject's local rule."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from steer_pl.rules.circuit import Circuit, Units
 from steer_pl.rules.learner import Learner
 
 Changes = Float[Tensor, "*batch units features"]  # of the model's own weights
-ByLaw = Callable[[], Float[Tensor, "members later rank"] | None]
+Each = Float[Tensor, "members steps units features"]
 
 # The motifs and the rule each give an estimate of a recorded session's weights. They err in different ways, and so
 # their mean is given.
@@ -28,9 +28,7 @@ _FAINT = 0.005  # the spread of the scale of a motif that has all but vanished
 class Ruled:
     """Sessions that came after the rule's fit are replayed from their protocols."""
 
-    def __init__(self, model: Steer, learner: Learner, description: Description, scales: Scales, by_law: ByLaw) -> None:
-        """`by_law` gives what the motifs' law foresees for the sessions after the fit."""
-        self.by_law = by_law
+    def __init__(self, model: Steer, learner: Learner, description: Description, scales: Scales) -> None:
         self.model, self.learner, self.scales, self.count = model, learner, scales, len(learner.course)
         self.circuit = Circuit(model.network(), model.standardiser, Units(*learner.units.tolist()))
         self.doses, self.step = description.doses(np.arange(len(scales))), self.circuit.network.step[:, None]
@@ -43,19 +41,11 @@ class Ruled:
         for protocol, gap in zip(protocols, gaps.tolist(), strict=True):
             yield (learner := learner.after(self.circuit, protocol, gap / self.circuit.units.interval, generator))
 
-    def blended(
-        self, changes: Float[Tensor, "members steps units features"], by_law: Float[Tensor, "draws steps rank"] | None
-    ) -> Float[Tensor, "members steps units features"]:
-        """The rule's forecast is drawn towards the motifs' law, by their precisions, and then towards no change: hardly while
-        its variance is small beside its square, and by half where they are equal. The members keep their spread."""
-        mean = wanted = changes.mean(0)
-        if by_law is not None:
-            own, other = spread_of(self.seen(changes), ()).square().sum(1), by_law.var(0).sum(1).nan_to_num(torch.inf)
-            share = (own / (own + other + 1e-30))[:, None, None]
-            wanted = mean.lerp(torch.tensordot(by_law.mean(0).nan_to_num(0, 0, 0), self._patterns, 1), share)
+    def shrunk(self, changes: Each) -> Each:
+        """A forecast is drawn towards no change by its own share of doubt. The members keep their spread."""
         weights = changes[..., : self.circuit.size]
         size, doubt = (part.square().sum((1, 2)) for part in (weights.mean(0), spread_of(weights, ())))
-        return changes - mean + wanted * (size / size.hypot(doubt).clamp(min=1e-30)).square()[:, None, None]
+        return changes - changes.mean(0) * (doubt / (size + doubt + 1e-30))[:, None, None]
 
     @property
     def present(self) -> Learner:
@@ -109,7 +99,7 @@ class Ruled:
             later += [(present.members.changed - self.learner.members.changed)[:, None] / self.step] * int(ends)
         if len(later) == 1:
             return present, later[0][0], self.scales[:0]
-        changes = self.blended(torch.cat(later, 1), self.by_law())
+        changes = self.shrunk(torch.cat(later, 1))
         return present, changes.mean(0), spread_of(self.seen(changes), ())
 
     @cached_property

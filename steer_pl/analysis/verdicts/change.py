@@ -32,7 +32,8 @@ def judge_changes(fitted: Fitted, data: SessionData, subject: str) -> dict[str, 
         settings = ModelSettings(observation=observation, law="polynomial" if data.split.test.size else "none")
         everything = np.arange(data.source.recordings.sessions)
         fitted = finished(Fit.start(settings, data.source, everything, 0).rounds(_FRESH_ROUNDS), data.split)
-    assert (support := fitted.calibration.support) is not None
+    support = fitted.calibration.support
+    assert support is not None
     return dict(zip(KINDS, _of_spikes(fitted, support) if fitted.model.spiking else _of_traces(support), strict=True))
 
 
@@ -56,7 +57,8 @@ def _of_traces(support: Support) -> list[Claim]:
 
 def _of_spikes(fitted: Fitted, support: Support) -> list[Claim]:
     """Each session's gains and baselines are estimated with the motifs in place. Their change has to last."""
-    assert fitted.history.drift is not None and isinstance(dynamics := fitted.model.dynamics, PointProcess)
+    dynamics = fitted.model.dynamics
+    assert fitted.history.drift is not None and isinstance(dynamics, PointProcess)
     drift = fitted.history.drift.pooled.mT.double().numpy()
     comparisons = Comparisons(fitted.description, fitted.description.protocol)
     # A unit that is more excitable answers every site differently.

@@ -66,7 +66,8 @@ def _with_pulses_moved(recordings: Recordings, sessions: list[Session]) -> list[
 
 
 def _without_false_spikes(recordings: Recordings, sessions: list[Session]) -> list[str]:
-    assert (spikes := recordings._spikes) is not None
+    spikes = recordings._spikes
+    assert spikes is not None
     found = false_spikes(recordings, sessions)
     if not len(false := np.unique(np.concatenate(found))):
         return []

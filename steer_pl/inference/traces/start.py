@@ -117,7 +117,8 @@ def start_traces(
         reason = f"{scaffold.blueprint.observation_reason}, and {compared}"
         scaffold.blueprint = replace(scaffold.blueprint, observation_reason=reason)
 
-    assert isinstance(own := estimate.observation, TraceObservation)
+    own = estimate.observation
+    assert isinstance(own, TraceObservation)
     drift, prior, cost = own.session_drift().numpy(), own.drift_prior, own.drift_cost
     own.problem, own.recorded, own.data = problem, data, data
     _let_drift(own)

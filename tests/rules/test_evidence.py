@@ -1,0 +1,81 @@
+"""The regression and the pooling, against dense Gaussian algebra and quadrature."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import linalg, special, stats
+
+from steer_pl.inference.traces.factor import regulariser_of
+from steer_pl.rules import pooling
+from steer_pl.rules.regression import Courses
+from steer_pl.rules.textbook import NONE_OF_THESE, Prior
+from steer_pl.rules.trace_regression import TraceRegression
+
+SESSIONS, UNITS, FEATURES = 5, 3, 5
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000))
+def test_integrating_the_nuisances_out_agrees_with_dense_algebra(seed):
+    rng = np.random.default_rng(seed)
+    metric, grams = stats.wishart(9, np.eye(UNITS)).rvs(1, rng), stats.wishart(9, np.eye(FEATURES)).rvs(SESSIONS, rng)
+    score, weights = rng.standard_normal((2, SESSIONS, UNITS, FEATURES))
+    strengths, axes = np.linalg.eigh(metric)
+    start = SimpleNamespace(basis=rng.standard_normal((FEATURES, FEATURES)))
+    factor = SimpleNamespace(axes=axes, dual=axes, strengths=strengths, gram=grams.sum(0), posterior=start)
+    local = SimpleNamespace(grams=grams, metric=metric, score=score, state_variance=0.1)
+    courses = Courses(*(rng.standard_normal((SESSIONS, count)) for count in (2, 1, 1)))
+    regression = TraceRegression(factor, local, weights, courses, 1)
+    columns = rng.standard_normal((SESSIONS, 1, 2, UNITS, FEATURES))
+    relevances = rng.uniform(0.1, 1, len(regression.shapes))
+    (system,) = regression.systems(torch.tensor(columns))
+    precision, information = regression._reduced(system, regression.nuisances(relevances, 0))
+
+    faint = regulariser_of(local)[..., None] * np.eye(FEATURES)
+    curvature = linalg.block_diag(*(np.kron(metric, one) for one in grams + faint))
+    given_information = (score + metric @ (weights @ grams + weights.mean(0) @ faint)).ravel()
+    design = (columns[:, 0] - np.tensordot(regression.shares, columns[:, 0], 1)).swapaxes(0, 1).reshape(2, -1).T
+    of_a_row = [np.hstack([start.basis, np.kron(time, regression.patterns)]) for time in regression.times]
+    spreads = np.sqrt(relevances @ regression.shapes + regression.fixed)
+    nuisances = np.vstack([np.kron(np.eye(UNITS), one * spreads) for one in of_a_row])
+    left = np.linalg.inv(np.eye(len(curvature)) + curvature @ nuisances @ nuisances.T)
+    np.testing.assert_allclose(precision, design.T @ left @ curvature @ design, rtol=1e-3, atol=1e-2)
+    np.testing.assert_allclose(information, design.T @ left @ given_information, rtol=1e-3, atol=1e-2)
+
+
+def evidence_for(value, error):
+    count = len(pooling.LIFETIMES)
+    return pooling.Evidence(np.full((count, 1, 1), error**-2), np.full((count, 1), value / error**2), np.zeros(count))
+
+
+def one_term(rule, sign, signed):
+    return Prior(rule, np.full((1, 1), float(sign)), signed, np.ones(1, bool))
+
+
+@pytest.mark.parametrize("value", [-0.3, 0.02, 0.3])
+def test_a_rules_probability_is_that_of_quadrature(value):
+    priors = [one_term(NONE_OF_THESE, 1, 0), one_term("up", 1, 1), one_term("down", -1, 1)]
+    found = pooling.pooled([evidence_for(value, 0.1)], priors)
+    grid = np.sinh(np.linspace(-10, 10, 400_000)) / 1e4
+    density = stats.norm.pdf(grid[:, None], 0, pooling._SIZES).mean(1) * np.gradient(grid)
+    weighted = density * np.exp(value * grid / 0.01 - grid**2 / 0.02)
+    masses = np.array([0.25 * weighted.sum(), 0.75 * weighted[grid > 0].sum(), 0.75 * weighted[grid < 0].sum()])
+    assert found.log_evidence == pytest.approx(np.log(masses.sum()), abs=0.01)
+    np.testing.assert_allclose(list(found.probabilities().values()), masses / masses.sum(), atol=0.005)
+
+
+def test_without_a_rule_the_bayes_factor_is_1_on_average():
+    priors, values = [one_term(NONE_OF_THESE, 1, 0)], stats.norm.ppf((np.arange(300) + 0.5) / 300, 0, 0.1)
+    logs = np.array([pooling.pooled([evidence_for(value, 0.1)], priors).log_evidence for value in values])
+    assert 0.6 < np.exp(special.logsumexp(logs)) / len(logs) <= 1 and (logs > np.log(20)).mean() < 0.05
+
+
+def test_subjects_that_each_show_little_show_a_rule_together():
+    priors, subject = [one_term(NONE_OF_THESE, 1, 0)], evidence_for(0.2, 0.1)
+    alone, together = (pooling.pooled([subject] * count, priors) for count in (1, 8))
+    assert alone.log_evidence < np.log(20) < together.log_evidence
+    assert together.mean[0] == pytest.approx(0.2, abs=0.03)
