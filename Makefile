@@ -50,6 +50,7 @@ stress: install
 	$(BIN)/python benchmarks/stress.py --set report --against $(RIVALS) $(if $(filter-out 0,$(QUICK)),--quick)
 	$(BIN)/python benchmarks/cohorts.py --set report $(if $(filter-out 0,$(QUICK)),--quick)
 	$(BIN)/python benchmarks/faults.py --set report $(if $(filter-out 0,$(QUICK)),--quick)
+	$(BIN)/python benchmarks/rules.py --set report $(if $(filter-out 0,$(QUICK)),--quick)
 	$(BIN)/python benchmarks/spiking.py --set report $(if $(filter-out 0,$(QUICK)),--quick)
 
 calibrate: install

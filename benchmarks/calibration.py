@@ -102,7 +102,7 @@ def measure(case: Case) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         quiet = {"tracking.mode": "disabled", "enable_progress_bar": False}
         run = steer_pl.fit(recordings, run_dir=Path(folder) / "run", **quiet)
-        return case._asdict() | known | (bands(run, *truth) if case.part == "bands" else verdicts(run))
+        return known | (bands(run, *truth) if case.part == "bands" else verdicts(run))
 
 
 @styled()

@@ -7,19 +7,17 @@ Results are appended to FILE, and circuits that it already holds are skipped. do
 
 import argparse
 import copy
-import json
 import os
 import tempfile
 import time
 import warnings
-from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from calibration import FIRST_SEEDS, RECURRENT_RULES
-from workers import workers
+from workers import kept_rows
 
 import steer_pl
 from steer_pl.analysis.posterior import Posterior
@@ -31,6 +29,11 @@ FIRST, FURTHER, TARGETS = 16, 20, 3
 BOUNDS = dict(zip(("min", "max"), AMPLITUDES, strict=True))
 
 Arrays = dict[str, np.ndarray]
+
+
+class Case(NamedTuple):
+    seed: int
+    rule: str
 
 
 def record(experiment: Experiment, protocol: Any, earlier: Arrays | None = None) -> Arrays:
@@ -91,11 +94,11 @@ def designs(run: steer_pl.Run, experiment: Experiment, folder: Path) -> list[dic
     return rows
 
 
-def measure(case: tuple[int, str]) -> dict[str, Any]:
+def measure(case: Case) -> dict[str, Any]:
     warnings.simplefilter("ignore", steer_pl.SteerWarning)
     seed, rule = case
     begun = Experiment(("voltage", "rate")[(seed + RECURRENT_RULES.index(rule)) % 2], rule, seed)
-    first, row = record(begun, begun.blocks(FIRST)), {"seed": seed, "rule": rule}
+    first, row = record(begun, begun.blocks(FIRST)), dict[str, Any]()
     unseen = [begun.extremes(FURTHER), begun.blocks(FURTHER), begun.blocks(FURTHER)]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -121,16 +124,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("checkpoints/loop.jsonl"))
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
-    options.out.parent.mkdir(parents=True, exist_ok=True)
-    options.out.touch()
-    done = {(row["seed"], row["rule"]): row for row in map(json.loads, options.out.read_text().splitlines())}
-    wanted = list(product(FIRST_SEEDS[options.set] + np.arange(2, dtype=object), RECURRENT_RULES))
-    with workers(options.jobs) as pool:
-        for row in pool.map(measure, [case for case in wanted if case not in done]):
-            done[row["seed"], row["rule"]] = row
-            with options.out.open("a") as file:
-                print(json.dumps(row), file=file)
-    rows = pd.DataFrame([done[case] for case in wanted])
+    wanted = [Case(FIRST_SEEDS[options.set] + seed, rule) for seed in range(2) for rule in RECURRENT_RULES]
+    rows = pd.DataFrame(kept_rows(measure, wanted, options.out, options.jobs))
     ratios = {"share of the error outside the motifs": rows.eval("suggested_outside / suggested_error")}
     for arm in ("blocks", "independent"):
         ratios[f"error, over that of {arm}"] = ratio = rows["suggested_error"] / rows[f"{arm}_error"]

@@ -11,6 +11,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+import nest_networks
 import numpy as np
 import pandas as pd
 import stress
@@ -39,6 +40,7 @@ NAMES = {
 UNNAMED = ("thresholds", "overdriven", "mismatch")  # nothing may be tuned on the last two
 NULLS = ("driven", "drifting", "spontaneous")
 ANIMALS, ANIMAL_NOISE, SUGGESTED = 5, 0.8, 6
+SYNAPSES, WINDOW_SESSIONS, LAG = tuple(nest_networks.PLASTICITIES), (10, 20), 0.01
 TIED = 0.5  # of the first candidate's probability
 
 
@@ -66,7 +68,7 @@ def cases(first: int, report: bool) -> list[Case]:
         for seed in range(seeds)
         for sessions in lengths
         for rule in rules
-    ]
+    ] + [Case("window", SYNAPSES[index % 3], first + index, max(WINDOW_SESSIONS)) for index in range(10)]
 
 
 def skill(run: steer_pl.Run, experiment: Experiment, weights: np.ndarray, rule: str) -> float:
@@ -191,6 +193,28 @@ def suggest(case: Case) -> Row:
     return row | {"suggestion_wins": row["suggested"] > row["random"]}
 
 
+def window(case: Case) -> Row:
+    """Of a network in NEST, from its first sessions. The sign is right only if the rule is supported too."""
+    wiring, row = list(nest_networks.WIRINGS)[case.seed % 2], {}
+    network, signs = (
+        nest_networks.simulate(case.rule, wiring, case.seed, case.sessions),
+        nest_networks.PLASTICITIES[case.rule].signs,
+    )
+    for count in WINDOW_SESSIONS:
+        spikes = [
+            {unit: own["time"].to_numpy().clip(0) for unit, own in one.groupby("unit")}
+            for one in network.spikes[:count]
+        ]
+        with fitted(steer_pl.Recordings.from_spikes(spikes, 60, events=network.events[:count], simulated=True)) as run:
+            rule = run.rule()
+        found = rule.window([LAG, -LAG], inhibitory=case.rule == "inhibitory").estimate
+        row |= {
+            f"supported_{count}": rule.supported,
+            f"right_{count}": bool(rule.supported and (found * signs > 0).all()),
+        }
+    return row | {"first": rule.candidates["rule"].iloc[0]}
+
+
 PARTS = {
     "naming": naming,
     "unnamed": naming,
@@ -199,6 +223,7 @@ PARTS = {
     "blocked": blocked,
     "rivals": rivals,
     "suggest": suggest,
+    "window": window,
 }
 
 

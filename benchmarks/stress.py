@@ -41,7 +41,7 @@ class Cell(NamedTuple):
 
 
 CELLS = (
-    Cell("clean", 12),
+    Cell("clean", 12, full=True),
     Cell("clean", 40, full=True),
     Cell("noise 0.8", 12),
     Cell("noise 0.8", 40),

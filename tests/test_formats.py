@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning")
 STORED = ROOT / "tests/stored"
 
 
-@pytest.mark.parametrize("version", ["1", "2", "2_spikes", "1_cohort", "2_cohort", "3_cohort"])
+@pytest.mark.parametrize("version", ["1", "2", "2_spikes", "1_cohort", "2_cohort", "3_cohort", "3_rule"])
 def test_a_stored_run_of_each_format_gives_the_same_answers(version):
     run, expected = steer_pl.load(STORED / f"format_{version}"), np.load(STORED / f"format_{version}_predictions.npz")
     protocol, subject = expected["protocol"], None
@@ -32,6 +32,7 @@ def test_a_stored_run_of_each_format_gives_the_same_answers(version):
         "time_constants": lambda: run.explain().time_constants,
         "change_upper": lambda: run.change(-13, -2).upper,
         "forecast_change_upper": lambda: forecast.change().upper,
+        "rule_change": lambda: run.rule().change(stimulus).upper,
         "response": lambda: run.response(stimulus),
     }
     for name in set(expected) - {"protocol", "times", "stimulus"}:
@@ -52,6 +53,6 @@ def test_every_array_of_a_run_is_documented():
     page = set(re.findall(r"`([\w./]+)`", (ROOT / "docs/format.md").read_text()))
     spikes = [dict(enumerate(own)) for own in np.random.default_rng(0).uniform(0, 5, (2, 3, 50))]
     spiking = steer_pl.fit(steer_pl.Recordings.from_spikes(spikes, 5), max_epochs=0, **QUIET)
-    for run in (STORED / "format_3_cohort", spiking.path):
+    for run in (STORED / "format_3_cohort", STORED / "format_3_rule", spiking.path):
         for name in torch.load(run / "checkpoints/model.pt", weights_only=True):
-            assert re.sub(r"^\d+/((final|scored)/)?(model/)?", "", name) in page
+            assert re.sub(r"^(rule_)?\d+/((final|scored)/)?(model/)?", "", name) in page

@@ -62,6 +62,9 @@ def _draw_surfaces(rule: Rule, grid: list[Axes]) -> pd.DataFrame:
         axes.figure.colorbar(mesh, ax=axes, label="ΔW in a session", shrink=0.85).solids.set_alpha(1)  # type: ignore[union-attr]
     for axes in grid[2:]:
         change = surfaces[0, :, -1] * rule._units.activity / rule._units.stimulus
+        # On the connections' scale, or a change of no weight would fill the panel.
+        reach = 1.1 * max(limit * rule._units.activity / rule._units.stimulus, np.abs(change).max())
+        axes.set_ylim(-reach, reach)
         axes.axhline(0, color=GREY, linewidth=0.6)
         for style, values in ((":", change), ("-", np.where(seen.any(1), change, np.nan))):
             axes.plot(levels * rule._units.activity, values, style, color=VERMILION)

@@ -27,11 +27,12 @@ class Courses(NamedTuple):
     """The time courses that a change may take without the rule, a column each."""
 
     wander: Float[np.ndarray, "sessions modes"]
+    found: Float[np.ndarray, "sessions motifs"]  # those of the fit's motifs, whatever moved them
     driven: Float[np.ndarray, "sessions doses"]  # by a trend, and by what is left of each component of the protocol
     flaws: Float[np.ndarray, "sessions components"]  # no model is exact, so weights seem to follow the present protocol
 
     @property
-    def kinds(self) -> Float[np.ndarray, "3 columns"]:
+    def kinds(self) -> Float[np.ndarray, "4 columns"]:
         return np.repeat(np.eye(len(self)), [one.shape[1] for one in self], 1)
 
 

@@ -8,9 +8,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.data.description import Description, varied
+from steer_pl.inference.factor import Motif
 from steer_pl.rules.regression import Courses
 
-_WANDER_MODES, _PROTOCOL_COMPONENTS = 12, 4
+_WANDER_MODES, _MOTIFS, _PROTOCOL_COMPONENTS = 12, 4, 4
 
 
 class Schedule:
@@ -36,14 +37,15 @@ class Schedule:
             total = torch.addcmul(pushed, kept, total)
             total = total if interval == 1 else total * kept ** (interval - 1)
 
-    def courses(self) -> Courses:
+    def courses(self, motifs: list[Motif]) -> Courses:
         count = len(self.description.times)
         steps = np.eye(count)[self.doses.after] * np.sqrt(self.intervals[:, None])
         given = np.column_stack([steps, self.intervals, self._along(self.doses.protocol)])
         sums = torch.stack(list(self.faded(torch.from_numpy(given), torch.tensor(self.other_kept)))).numpy()
         modes, sizes, _ = np.linalg.svd(sums[:, :count])
         wander = (modes * sizes)[:, : max(1, min(count - 1, _WANDER_MODES))]
-        return Courses(wander, sums[:, count:], self._along(self.description.protocol))
+        found = np.reshape([one.trajectory.mean for one in motifs if one.gain > 0][:_MOTIFS], (-1, count)).T
+        return Courses(wander, found, sums[:, count:], self._along(self.description.protocol))
 
     def _along(self, protocol: Float[np.ndarray, "rows features"]) -> Float[np.ndarray, "rows components"]:
         return self.components[0] + protocol @ self.components[1:]

@@ -67,13 +67,13 @@ class SpikeSubject:
             torch.from_numpy(pushes[k]) * bool(seen)
             for k, seen in zip(schedule.doses.after, schedule.recorded, strict=True)
         )
-        regression = SpikeRegression(factor, schedule.courses(), [])
+        regression = SpikeRegression(factor, schedule.courses([]), [])
         systems = regression.systems(schedule.faded(doses, KEPT[:, None, None, None]))
         gates = own.gate[:, ~inhibitory]
         synapse = np.square(gates).sum() / (gates.sum() + 1e-30) * own.profile[:LAGS].max()
         setting = Setting(gram, self._lags_seen(), np.array([inhibitory.mean(), synapse, 0, 0]))
         found, motifs = regression.evidence(systems, priors(gram, spiking=True)[0])[0], self.motifs[:_MOTIFS]
-        rival = SpikeRegression(factor, schedule.courses(), motifs := [one for one in motifs if one.gain > 0])
+        rival = SpikeRegression(factor, schedule.courses([]), motifs := [one for one in motifs if one.gain > 0])
         beyond = rival.without_rule.log_evidence - COST_OF_A_MOTIF * len(motifs) - regression.without_rule.log_evidence
         dispersion = 1 + max(beyond, 0) / count
         return Evidence._make(part / dispersion for part in found).lasting(schedule.intervals.sum()), setting

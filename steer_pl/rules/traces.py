@@ -86,7 +86,7 @@ class TraceSubject:
         factor = own.factor(local._replace(score=local.score.copy()), own.problem)
         factor.update_baseline()
         self.regression = TraceRegression(
-            factor, local, self.weights.double().numpy(), self.schedule.courses(), self.stimulus.shape[1]
+            factor, local, self.weights.double().numpy(), self.schedule.courses(self.motifs), self.stimulus.shape[1]
         )
         self.activities = list(self._activities())
         self.cells = self._first_cells()
@@ -116,7 +116,7 @@ class TraceSubject:
         (system,) = regression.systems(starmap(noted, enumerate(sums)))
         nuisances = regression.nuisances(self.relevances, UPDATES, system.cross.mean(0).numpy())
         means, others = (_tensor(part) for part in zip(*regression.drawn(system, nuisances), strict=True))
-        courses = _tensor(np.hstack(regression.courses[:2]))
+        courses = _tensor(np.hstack(regression.courses[:3]))
         others = others[:, : courses.shape[1]]  # the flaws are no part of the weights
         changes = torch.stack(by_rule) + torch.tensordot(courses, others.mean(0), 1)
         start = means.mean(0) - torch.tensordot(_tensor(regression.shares), changes, 1)
@@ -125,7 +125,11 @@ class TraceSubject:
             other = torch.tensordot(others, courses[session], ([1], [0]))
             return Learner(
                 Members(
-                    coefficients, kept, learned[session], other, others[:, regression.courses.wander.shape[1] :].clone()
+                    coefficients,
+                    kept,
+                    learned[session],
+                    other,
+                    others[:, -regression.courses.driven.shape[1] :].clone(),
                 ),
                 cells[np.flatnonzero(schedule.recorded)[session]],
                 self.replay,

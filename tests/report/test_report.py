@@ -35,7 +35,8 @@ def test_names_stay_text_and_the_page_needs_nothing_else(cli, quick_fit, tmp_pat
     page = Page(run.path / "report.html")
     assert not page.tags & {"script", "b"} and "$<b>$" in page.text and any(name in page.text for name in NAMES[::4])
     assert len(page.addresses) > 4 and all(address.startswith("data:") for address in page.addresses)
-    order = ["The answer", "The recordings", "What changed", "The rule", "The evidence", "Methods", "Settings"]
+    order = ["The answer", "The local rule", "The recordings", "What changed", "What the protocol does"]
+    order += ["The evidence", "Methods", "Settings"]
     assert re.findall("<h2>(.*)</h2>", (run.path / "report.html").read_text()) == order
     assert page.text.index("simulated") < page.text.index("The answer")
     for address in (address for address in page.addresses if address.startswith("data:text/csv")):

@@ -28,7 +28,7 @@ def test_integrating_the_nuisances_out_agrees_with_dense_algebra(seed):
     start = SimpleNamespace(basis=rng.standard_normal((FEATURES, FEATURES)))
     factor = SimpleNamespace(axes=axes, dual=axes, strengths=strengths, gram=grams.sum(0), posterior=start)
     local = SimpleNamespace(grams=grams, metric=metric, score=score, state_variance=0.1)
-    courses = Courses(*(rng.standard_normal((SESSIONS, count)) for count in (2, 1, 1)))
+    courses = Courses(*(rng.standard_normal((SESSIONS, count)) for count in (2, 1, 1, 1)))
     regression = TraceRegression(factor, local, weights, courses, 1)
     columns = rng.standard_normal((SESSIONS, 1, 2, UNITS, FEATURES))
     relevances = rng.uniform(0.1, 1, len(regression.shapes))

@@ -84,7 +84,7 @@ def test_a_subjects_view_forecasts_and_pickles(cohort, cli):
     with pytest.raises(SteerError, match="2 sessions are too few"):
         cohort.forecast(protocol, subject="twice")
     assert "--subject" in cli("pathways", "run", fails=True) and "Wrote" in cli("pathways", "run", "--subject=ann")
-    assert "Subject twice\nThere is no rule" in cli("explain", "run")
+    assert "Subject twice\nIts motifs have no law" in cli("explain", "run")
     assert f"{cohort.metrics['test/ev_forecast']:.4f}" in cli("test", "run")
 
 

@@ -79,6 +79,7 @@ model:
   most_units: 96
   patience: null
   most_samples: 1000000
+  local_rule: true
 data:
   class_path: steer_pl.datasets.Recorded
   init_args:
