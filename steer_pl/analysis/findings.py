@@ -63,7 +63,7 @@ def what_was_found(run: StoredRun) -> str:
 
 
 def _of_rules(run: StoredRun) -> list[str]:
-    return [sentence for rule in rules_of(run) if rule.supported for sentence in rule.headline]
+    return [sentence for rule in rules_of(run) if rule.supported for sentence in rule._headline]
 
 
 def _listed(subjects_by_kind: dict[str, list[str]]) -> str:

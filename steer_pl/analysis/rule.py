@@ -9,21 +9,19 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.analysis.posterior import Change
-from steer_pl.analysis.verdicts.claims import SMALLEST_P
+from steer_pl.analysis.rule_words import details, headline, p_value_of
 from steer_pl.data.spikes import TICK
-from steer_pl.errors import SteerError, abridge, suggest
+from steer_pl.errors import SteerError, suggest
 from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.rules import pairs, terms
 from steer_pl.rules.circuit import Units
 from steer_pl.rules.cohort import NEEDED
 from steer_pl.rules.finding import Finding
-from steer_pl.rules.pooling import LIFETIMES
-from steer_pl.rules.textbook import MEANINGS, NONE_OF_THESE
+from steer_pl.rules.textbook import NONE_OF_THESE
 from steer_pl.runs.paths import BAND
 from steer_pl.runs.ruled import spread_of
 from steer_pl.runs.stored import StoredRun
 
-_CLEAR = 0.8  # the probability that the candidates which are named have together
 _MOMENT = 0.02  # the share of a session that stands for one moment of it
 
 
@@ -46,10 +44,10 @@ class Rule:
     def __init__(self, finding: Finding, run: StoredRun) -> None:
         self._finding, self._units, self._description = finding, Units(*finding.units.tolist()), run.description
         self.subjects, self.group = list(finding.subjects), finding.group
-        self.supported, self.p_value = bool(finding.log_evidence >= NEEDED), _p_value(finding.log_evidence)
+        self.supported, self.p_value = bool(finding.log_evidence >= NEEDED), p_value_of(finding.log_evidence)
         difference = finding.log_evidence_of_difference
         self.differs = None if difference is None else bool(difference >= NEEDED)
-        self.difference_p_value = None if difference is None else _p_value(difference)
+        self.difference_p_value = None if difference is None else p_value_of(difference)
         # As likely as not beforehand. Until it is supported, zero lies in every band.
         exists, draws = float(torch.tensor(finding.log_evidence).sigmoid()), finding.draws.copy()
         draws[2 * round(exists * len(draws) / 2) :] = 0
@@ -62,23 +60,8 @@ class Rule:
         table = pd.DataFrame({"term": names} | {name: getattr(band, name) for name in columns})
         table["probability"] = exists * finding.inclusion
         self.terms = table[~table["term"].isin(terms.SURFACE + terms.INPUT_SURFACE)].reset_index(drop=True)
-        self.sentences = [self._verdict(), *(self._form() if self.supported else []), *self._groups()]
-        unused = [
-            one.subjects[0] for one in run.circuits if one.subjects[0] in self.subjects and not one.fitted.learner
-        ]
-        if self.supported and unused:
-            cause = (
-                "it is not replayed for spikes"
-                if finding.spiking
-                else "replaying it did not retrace the recorded change"
-            )
-            whose = f" for {abridge(unused, 30)}" * (len(unused) < len(self.subjects))
-            self.sentences.append(f"Forecasts{whose} come from the motifs' law and not from this rule, since {cause}.")
-
-    @property
-    def headline(self) -> list[str]:
-        """The sentences that give the verdict and name the candidates."""
-        return [self._verdict(), *(self._form()[:-1] if self.supported else [])]
+        self._headline, self._details = headline(finding, self.candidates), details(finding, run)
+        self.sentences = self._headline + self._details
 
     def __str__(self) -> str:
         likely = self.candidates[self.candidates["probability"] >= 0.01]
@@ -153,57 +136,8 @@ class Rule:
 
     def _quantiles(self, draws: np.ndarray) -> Change:
         estimate, (lower, upper) = draws.mean(0), np.quantile(draws, BAND, axis=0)
-        within = estimate * self.supported
-        return Change(
-            estimate,
-            np.minimum(lower, np.minimum(within, estimate)),
-            np.maximum(upper, np.maximum(within, estimate)),
-            [],
-        )
-
-    def _verdict(self) -> str:
-        whose = f"In the group {self.group}, the" if self.group is not None else "The"
-        figures = _spelled(self.p_value) + f"; {len(self.subjects)} subjects" * (len(self.subjects) > 1)
-        if self.supported:
-            return f"{whose} weights change by a local rule: by the activity of the cells that they join ({figures})."
-        return f"{whose} cells' own activity was not shown to explain a change in the weights ({figures})."
-
-    def _form(self) -> list[str]:
-        named = self.candidates[self.candidates["probability"].cumsum().shift(fill_value=0) < _CLEAR]
-        listed = [
-            f"{row.rule} ({row.probability:.0%})".replace(NONE_OF_THESE, "none of the textbook rules")
-            for row in named.itertuples()
-        ]
-        first = f"The likeliest rule is {listed[0]}. {MEANINGS[named['rule'].iloc[0]]}"
-        others = [f"The data do not tell it from {abridge(listed[1:], 12)}."] * (len(listed) > 1)
-        unit, shares = self._description.time_unit, self._finding.lifetimes.cumsum()[:-1]
-        low, high = np.searchsorted(shares, BAND)
-        ends = np.log(2) * np.sqrt(LIFETIMES[1:] * LIFETIMES[:-1]) * (self._units.interval if unit else 1)
-        span = (
-            f"{ends[low - 1]:.2g} to {ends[high]:.2g}"
-            if low and high < len(ends)
-            else f"more than {ends[low - 1]:.2g}"
-            if low
-            else f"less than {ends[high]:.2g}"
-            if high < len(ends)
-            else ""
-        )
-        fading = (
-            f"Half of a change is gone after {span} {unit or 'sessions'}."
-            if span
-            else "How fast a change fades is not known."
-        )
-        return [first, *others, fading]
-
-    def _groups(self) -> list[str]:
-        if self.difference_p_value is None:
-            return []
-        claim = "This group's rule {} from the other groups'" if self.group is not None else "The groups' rules {}"
-        verb = "differs" if self.group is not None else "differ"
-        unshown = "was not shown to differ" if self.group is not None else "were not shown to differ"
-        sentence = f"{claim.format(verb if self.differs else unshown)} ({_spelled(self.difference_p_value)})."
-        partial = self.group is None and len(self.subjects) < len(self._description.subject_names) and self.differs
-        return [sentence + f" The rule above is that of {abridge(self.subjects, 30)}." * bool(partial)]
+        held = [estimate, estimate * self.supported]
+        return Change(estimate, np.min([lower, *held], 0), np.max([upper, *held], 0), [])
 
 
 def rules_of(run: StoredRun) -> list[Rule]:
@@ -225,14 +159,6 @@ def rule_of(run: StoredRun, group: Any = None) -> Rule:
         known = suggest(str(group), list(map(str, groups))) if any(groups) else "No groups were named."
         raise SteerError(f"This run has no group {group!r}. {known}")
     return Rule(groups[str(group)], run)
-
-
-def _p_value(log_evidence: float) -> float:
-    return float(np.exp(min(0, -log_evidence)).clip(SMALLEST_P))
-
-
-def _spelled(p_value: float) -> str:
-    return f"p ≤ {SMALLEST_P}" if p_value <= SMALLEST_P else f"p = {p_value:.2g}"
 
 
 def _finite(given: Any, name: str, layout: str, dimensions: tuple[int, ...]) -> Tensor:

@@ -5,5 +5,5 @@ textbook.py          the named rules, as priors on those terms
 regression.py        one subject's likelihood of a rule. `traces.py` and `spikes.py` set it up from a fit
 pooling.py           the posterior, over the subjects of a group
 cohort.py            all of that for a run. It gives a `Finding` for each group, and a `Learner` for each subject
-learner.py           the closed loop that forecasts, with `circuit.py` and `replay.py`
+learner.py           the closed loop that forecasts, with `circuit.py` and `replay.py`. `learning.py` sets it up
 """

@@ -18,6 +18,7 @@ from steer_pl.model.settings import ModelSettings
 from steer_pl.rules.circuit import Units
 from steer_pl.rules.finding import Finding, Setting
 from steer_pl.rules.learner import Learner
+from steer_pl.rules.learning import learner_of
 from steer_pl.rules.pooling import Evidence, Mixture, pooled
 from steer_pl.rules.replay import Stimuli
 from steer_pl.rules.spikes import SpikeSubject
@@ -27,6 +28,7 @@ from steer_pl.rules.traces import TraceSubject
 Gather = Callable[[dict[str, Any]], dict[str, Any]]  # every process's entries
 
 NEEDED = -np.log(ALPHA)  # in log evidence. Without a rule, a Bayes factor reaches 1 / p with a probability of at most p
+_OTHER_UNIT = 4  # a subject whose noise is so many times the others', or so many times less, was recorded in another
 _DRAWS = 200
 
 
@@ -55,13 +57,7 @@ def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather =
     if spiking:
         own = {name: one.evidence(units.interval) for name, one in subjects.items()}
     else:
-        given = gathered({name: (one.units(), one.stimuli) for name, one in subjects.items()})
-        units = Units(*np.median([one for one, _ in given.values()], 0).tolist())._replace(interval=units.interval)
-        stimuli = {name: [given[other][1] for other in _alike(known, name)] for name in subjects}
-        own = {
-            name: one.evidence(units, Stimuli(*map(np.vstack, zip(*stimuli[name], strict=True))))
-            for name, one in subjects.items()
-        }
+        own, units = _of_traces(subjects, known, units.interval, gathered)
     posteriors = _Posteriors(gathered(own), spiking, units)
     groups = {
         one.groups[0]: tuple(name for name in known if known[name].groups[0] == one.groups[0]) for one in known.values()
@@ -71,8 +67,27 @@ def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather =
         if (rule := posteriors.of(members := groups[known[name].groups[0]])).log_evidence >= NEEDED:
             tried = [_given(known[other]) for other in _alike(known, name) if other in members]
             evidence = rule.among(own[name][0], [posteriors.subjects[other][0] for other in members if other != name])
-            learners[name] = subjects[name].learner(rule, evidence, np.vstack([known[name].protocol[:1], *tried]))
+            learners[name] = learner_of(subjects[name], rule, evidence, np.vstack([known[name].protocol[:1], *tried]))
     return Rules(posteriors.findings(groups), learners)
+
+
+def _of_traces(
+    subjects: dict[str, TraceSubject], known: dict[str, Description], interval: float, gathered: Gather
+) -> tuple[dict[str, tuple[Evidence, Setting]], Units]:
+    """Each subject's evidence, and the run's units. Those are a typical subject's."""
+    given = gathered({name: (one.units(), one.stimuli, one.noise) for name, one in subjects.items()})
+    usual = np.quantile([noise for *_, noise in given.values()], 0.5, method="lower")
+    gains = {name: noise / usual for name, (*_, noise) in given.items()}
+    gains = {name: 1.0 if 1 / _OTHER_UNIT < gain < _OTHER_UNIT else float(gain) for name, gain in gains.items()}
+    alike = [
+        one._replace(activity=one.activity / gains[name], rest=one.rest / gains[name])
+        for name, (one, *_) in given.items()
+    ]
+    units, found = Units(*np.median(alike, 0).tolist())._replace(interval=interval), {}
+    for name, subject in subjects.items():
+        stimuli = Stimuli(*map(np.vstack, zip(*(given[other][1] for other in _alike(known, name)), strict=True)))
+        found[name] = subject.evidence(units._replace(activity=units.activity * gains[name]), stimuli)
+    return found, units
 
 
 class _Posteriors:

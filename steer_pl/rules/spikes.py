@@ -1,9 +1,9 @@
 """From one subject's fit to spikes to its evidence on the rule.
 
 Each pathway between the sites' units may change as it likes, with a rule or without. So a rule gains evidence only by
-foretelling their courses, and the pairs within them. What the fit's motifs find beyond the pathways is
-change that could line up with a term by chance. It is spread over a pattern of senders and one of receivers, and the
-evidence is discounted by as much as it adds to each of their entries' variance.
+foretelling their courses, and the pairs within them. What the fit's motifs find beyond the pathways could line up with
+a term by chance. It lies in a pattern of senders and one of receivers, so the evidence is discounted by what it adds to
+the variance of each of their entries.
 """
 
 import copy
@@ -49,18 +49,7 @@ class SpikeSubject:
         for motif in self.motifs:
             factor.add(motif, -1)
         inhibitory = own.theta[:, :count].sum(0) < 0
-        lengths = ((one.weights.sum() + 1) * TICK for one in own.trains)
-        pushes = np.array(
-            [
-                pairs.pair_pushes(one.spike_ticks, one.spike_units, count, seconds)
-                for one, seconds in zip(own.trains, lengths, strict=True)
-            ],
-            np.float32,
-        )
-        # Chance pairs just after a spike also pass for coupling in their own session. They must not foretell others.
-        slopes = np.einsum("kmij,kij->m", pushes - pushes.mean(0), noise) / (np.square(noise).sum() + 1e-30)
-        pushes -= np.float32(slopes[:, None, None] * noise[:, None])
-        pushes = np.concatenate([pushes, pushes * inhibitory], 1)
+        pushes = self._pushes(noise, inhibitory)
         flat = (pushes * own.gate).swapaxes(0, 1).reshape(len(pairs.TERMS), -1)
         gram = flat @ flat.T / len(pushes)
         doses = (
@@ -72,11 +61,24 @@ class SpikeSubject:
         gates = own.gate[:, ~inhibitory]
         synapse = np.square(gates).sum() / (gates.sum() + 1e-30) * own.profile[:LAGS].max()
         setting = Setting(gram, self._lags_seen(), np.array([inhibitory.mean(), synapse, 0, 0]))
-        found, motifs = regression.evidence(systems, priors(gram, spiking=True)[0])[0], self.motifs[:_MOTIFS]
-        rival = SpikeRegression(factor, schedule.courses([]), motifs := [one for one in motifs if one.gain > 0])
+        found = regression.evidence(systems, priors(gram, spiking=True)[0])[0]
+        motifs = [one for one in self.motifs[:_MOTIFS] if one.gain > 0]
+        rival = SpikeRegression(factor, schedule.courses([]), motifs)
         beyond = rival.without_rule.log_evidence - COST_OF_A_MOTIF * len(motifs) - regression.without_rule.log_evidence
         dispersion = 1 + max(beyond, 0) / count
         return Evidence._make(part / dispersion for part in found).lasting(schedule.intervals.sum()), setting
+
+    def _pushes(self, noise: np.ndarray, inhibitory: np.ndarray) -> Float[np.ndarray, "sessions terms units units"]:
+        """Chance pairs just after a spike also pass for coupling in their own session, as its `noise`. They must not
+        foretell other sessions, so that is regressed out."""
+        given = (
+            (one.spike_ticks, one.spike_units, len(inhibitory), (one.weights.sum() + 1) * TICK)
+            for one in self.own.trains
+        )
+        pushes = np.array([pairs.pair_pushes(*one) for one in given], np.float32)
+        slopes = np.einsum("kmij,kij->m", pushes - pushes.mean(0), noise) / (np.square(noise).sum() + 1e-30)
+        pushes -= np.float32(slopes[:, None, None] * noise[:, None])
+        return np.concatenate([pushes, pushes * inhibitory], 1)
 
     def _lags_seen(self) -> Float[np.ndarray, "bins"]:
         """The share of the pairs in each bin, among each session's last spikes."""
@@ -108,9 +110,8 @@ class SpikeRegression(Regression):
         bent = torch.stack([self.patterns @ one @ self.patterns.mT for one in self.curvature]).double()
         precision = torch.einsum("kipq,kits->tpsq", bent, self.times[..., None] * self.times[..., None, :])
         along = (self.patterns.double() @ torch.from_numpy(self.factor.score).double()[..., None])[..., 0]
-        return precision.reshape(2 * [len(self.fixed)]).numpy(), torch.einsum("kip,kit->tp", along, self.times).reshape(
-            1, -1
-        ).numpy()
+        information = torch.einsum("kip,kit->tp", along, self.times)
+        return precision.reshape(2 * [len(self.fixed)]).numpy(), information.reshape(1, -1).numpy()
 
     def systems(self, sessions: Iterable[Float[Tensor, "sets columns units units"]]) -> list[System]:
         return list(self._systems(torch.stack(list(sessions))))

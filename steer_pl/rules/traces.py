@@ -1,7 +1,6 @@
-"""From one subject's fit to traces to its evidence on the rule, and from the rule to that subject's `Learner`."""
+"""From one subject's fit to traces to its evidence on the rule."""
 
 from collections.abc import Iterator
-from itertools import starmap
 
 import numpy as np
 import torch
@@ -13,22 +12,20 @@ from steer_pl.inference.fit import Fit
 from steer_pl.inference.traces.observation import TraceObservation
 from steer_pl.rules.circuit import Circuit, Units
 from steer_pl.rules.finding import ACTIVITY_EDGES, Setting
-from steer_pl.rules.learner import Learner, Members
-from steer_pl.rules.pooling import KEPT, Evidence, Mixture
-from steer_pl.rules.regression import UPDATES, System
+from steer_pl.rules.pooling import KEPT, Evidence
+from steer_pl.rules.regression import System
 from steer_pl.rules.replay import Replay, Stimuli
 from steer_pl.rules.schedule import Schedule
 from steer_pl.rules.terms import Activity, Cells, term_pushes
 from steer_pl.rules.textbook import priors
 from steer_pl.rules.trace_regression import TraceRegression
 
-MEMBERS = 32
-_MEASURED, _RETRACED = 64, 60  # the most sessions that give the terms' sizes, and that check the closed loop
+_MEASURED = 64  # the most sessions that give the terms' sizes
 _SAMPLES, _COUNTED_SAMPLES = 2000, 100  # of a session: for the rule's means, and to show where there were data
 
 
 class TraceSubject:
-    """Ask it for its units, its evidence and its learner, in turn. It reads only the sessions that the fit saw."""
+    """Ask it for its units, and then for its evidence. It reads only the sessions that the fit saw."""
 
     def __init__(self, fit: Fit) -> None:
         assert isinstance(fit.estimate.observation, TraceObservation)
@@ -43,20 +40,17 @@ class TraceSubject:
         lengths = np.diff(own.data.session_edges)[:, None]
         moments = (own.data.session_sums(self.stimulus.abs() ** power).double().numpy() / lengths for power in (1, 2))
         self.stimuli = Stimuli(self.description.protocol, *moments)
+        self.noise = float(own.scaffold.standardiser.scale.median())  # of a typical channel, in recorded units
 
     def units(self) -> Units:
         """A run's are the medians of its subjects'. The interval is left to the run."""
         network, standardiser = self.own.network, self.own.scaffold.standardiser
-        activity, link = (
-            float((self.outputs * standardiser.scale).square().mean().sqrt()) or 1.0,
-            network.instrument.link,
+        activity = float((self.outputs * standardiser.scale).square().mean().sqrt()) or 1.0
+        resting, active = (
+            network.instrument.link(network.origin + level / standardiser.scale) * standardiser.scale
+            for level in (0, activity)
         )
-        rest = (link(network.origin) * standardiser.scale + standardiser.mean).median()
-        slope = (
-            (link(network.origin + activity / standardiser.scale) - link(network.origin))
-            * standardiser.scale
-            / activity
-        )
+        rest, slope = (resting + standardiser.mean).median(), (active - resting) / activity
         steepness, tilt = (network.gain * activity / standardiser.scale).median(), network.tilt.median()
         curve = (1e-2, 0.0) if network.rate_form else (float(steepness), float(tilt))
         stimulus = float(np.sqrt(self.stimuli.power.mean())) if self.stimuli.power.any() else 1.0
@@ -97,72 +91,6 @@ class TraceSubject:
         typical = [self.cells.inhibitory.mean(), synapse, self.cells.usual.mean(), self.cells.threshold[0].mean()]
         return found.lasting(self.schedule.intervals.sum()), Setting(gram, self._pairs_seen(), np.array(typical, float))
 
-    def learner(self, rule: Mixture, evidence: Evidence, tried: Float[np.ndarray, "doses features"]) -> Learner | None:
-        """None if its closed loop does not retrace the last recorded sessions."""
-        regression, schedule, (coefficients, kept) = self.regression, self.schedule, rule.members(evidence, MEMBERS)
-        last = len(self.weights) - 1
-        first, cells, by_rule, learned = max(0, last - _RETRACED), list[Cells](), list[Tensor](), dict[int, Tensor]()
-
-        def pushed(pushes: Tensor, before: Cells) -> Tensor:
-            cells.append(before)
-            return self.circuit.in_fit(torch.tensordot(coefficients, pushes, 1))
-
-        def noted(session: int, members: Tensor) -> Tensor:
-            learned.update({session: members} if session in (first, last) else {})
-            by_rule.append(members.mean(0))
-            return members[None]
-
-        sums = schedule.faded(starmap(pushed, self._pushes()), kept[:, None, None])
-        (system,) = regression.systems(starmap(noted, enumerate(sums)))
-        nuisances = regression.nuisances(self.relevances, UPDATES, system.cross.mean(0).numpy())
-        means, others = (_tensor(part) for part in zip(*regression.drawn(system, nuisances), strict=True))
-        courses = _tensor(np.hstack(regression.courses[:3]))
-        others = others[:, : courses.shape[1]]  # the flaws are no part of the weights
-        changes = torch.stack(by_rule) + torch.tensordot(courses, others.mean(0), 1)
-        start = means.mean(0) - torch.tensordot(_tensor(regression.shares), changes, 1)
-
-        def at(session: int) -> Learner:
-            other = torch.tensordot(others, courses[session], ([1], [0]))
-            return Learner(
-                Members(
-                    coefficients,
-                    kept,
-                    learned[session],
-                    other,
-                    others[:, -regression.courses.driven.shape[1] :].clone(),
-                ),
-                cells[np.flatnonzero(schedule.recorded)[session]],
-                self.replay,
-                start,
-                start + changes,
-                torch.stack(by_rule),
-                torch.tensor(self.circuit.units, dtype=torch.float64),
-                _tensor(schedule.other_kept),
-                _tensor(regression.wander(nuisances.relevances)),
-                _tensor(schedule.components),
-                self.replayable,
-                torch.from_numpy(tried),
-                _tensor(regression.factor.metric),
-                _tensor(regression.factor.gram / len(changes)),
-            )
-
-        return at(last) if self._retraces(at(first), first) else None
-
-    def _retraces(self, learner: Learner, first: int) -> bool:
-        """Whether the closed loop, from where `learner` stands at that session, follows the fit's own weights better
-        than "no change" does. It cannot if the protocol leaves out what matters in the stimulus."""
-        (_, protocols, sessions), generator = self.schedule.doses, torch.Generator().manual_seed(0)
-        start, errors = learner.members.changed.mean(0), torch.zeros(2)
-        for dose in range(np.searchsorted(sessions, first), np.searchsorted(sessions, sessions[-1])):
-            learner = learner.after(
-                self.circuit, torch.from_numpy(protocols[dose]), self.schedule.intervals[dose], generator
-            )
-            if self.schedule.recorded[dose + 1]:
-                happened = learner.course[sessions[dose + 1]] - learner.course[first]
-                missed = torch.stack([happened - learner.members.changed.mean(0) + start, happened])
-                errors += (learner.metric @ missed @ learner.gram * missed).sum((1, 2))
-        return bool(errors[0] <= errors[1])
-
     def _systems(
         self, noise: Float[Tensor, "sessions units features"]
     ) -> tuple[list[System], Float[np.ndarray, "terms terms"]]:
@@ -173,7 +101,7 @@ class TraceSubject:
         """
         factor, schedule, grams, overlaps = self.regression.factor, self.schedule, [], []
         gram = factor.gram / len(noise) + np.diag(factor.regulariser.mean(0) + 1e-9)
-        rows, columns = (_tensor(np.linalg.pinv(one, 1e-6, hermitian=True)) for one in (factor.metric, gram))
+        rows, columns = (as_floats(np.linalg.pinv(one, 1e-6, hermitian=True)) for one in (factor.metric, gram))
         imitated = rows @ noise @ columns
 
         def measured(dose: int, pushes: Tensor) -> Tensor:
@@ -184,7 +112,7 @@ class TraceSubject:
             overlaps.append(pushes.flatten(1).double() @ noise[session].flatten().double() * recorded)
             return pushes
 
-        pushes = (measured(dose, one) for dose, (one, _) in enumerate(self._pushes()))
+        pushes = (measured(dose, one) for dose, (one, _) in enumerate(self.pushes()))
         systems, overlap = (
             self.regression.systems(schedule.faded(pushes, KEPT[:, None, None, None])),
             torch.stack(overlaps).sum(0),
@@ -214,10 +142,10 @@ class TraceSubject:
         usual = torch.stack([one.shares @ one.rates for one in self.activities]).mean(0)
         power = torch.stack([one.squares for one in self.activities]).mean(0)
         return Cells(
-            first * (1 - torch.eye(*first.shape)), _tensor(ndtr(-sent / np.sqrt(variance + 1e-30))), usual, power
+            first * (1 - torch.eye(*first.shape)), as_floats(ndtr(-sent / np.sqrt(variance + 1e-30))), usual, power
         )
 
-    def _pushes(self) -> Iterator[tuple[Float[Tensor, "terms units units+stimuli"], Cells]]:
+    def pushes(self) -> Iterator[tuple[Float[Tensor, "terms units units+stimuli"], Cells]]:
         """For each dose, with the cells before it. One between recordings is replayed, if its pulses are known."""
         cells, (_, protocols, sessions) = self.cells, self.schedule.doses
         inputs_learn = self.own.problem.settings.plastic_inputs is not False
@@ -239,5 +167,5 @@ class TraceSubject:
         return shares @ shares.T / len(rates)
 
 
-def _tensor(values: object) -> Tensor:
+def as_floats(values: object) -> Tensor:
     return torch.tensor(np.array(values), dtype=torch.float32)

@@ -137,6 +137,9 @@ def test_a_blocked_group_does_not_inherit_the_rule_and_a_new_animal_does():
         labels = {"subjects": [name] * sessions, "groups": [group] * sessions}
         for key, values in (arrays_of(own.run(own.blocks(sessions))[0]) | labels).items():
             columns[key] += list(values)
+    columns["activity"][10:21] = [
+        1e6 * one for one in columns["activity"][10:21]
+    ]  # b and the new one are in microvolts
     run = steer_pl.fit(steer_pl.Recordings(**columns), **QUIET)
     control, drug = run.rule("control"), run.rule(group="drug")
     assert control.supported and control.differs and drug.differs and not drug.supported
@@ -145,6 +148,24 @@ def test_a_blocked_group_does_not_inherit_the_rule_and_a_new_animal_does():
     assert skill(run.subject("new").forecast(protocol).change().estimate, true_future(circuits["new"], protocol)) > 0.4
     assert np.abs(run.subject("c").forecast(protocol).change().estimate).max() < 1e-3
     assert "Subject new" in run.report().read_text()
+
+
+@pytest.mark.slow
+def test_stimulations_between_recordings_are_replayed_from_their_amplitudes():
+    experiment = Experiment("voltage", "covariance", 3, units=26, stimuli=2)
+    names, protocol = ["left", "right"], experiment.rng.uniform(0.2, 1.5, (25, 2))
+    arrays = {name: values[::2] for name, values in arrays_of(experiment.run(protocol)[0]).items()}
+    between = pd.DataFrame(protocol[1::2], columns=names).assign(time=np.arange(1, 25, 2))
+    runs = [
+        steer_pl.fit(
+            steer_pl.Recordings(**arrays, times=np.arange(0, 25, 2), protocol_names=names, stimulations=given), **QUIET
+        )
+        for given in (between, None)
+    ]
+    future = pd.DataFrame(np.full((10, 2), [1.5, 0.3]), columns=names).assign(time=range(10))
+    true = true_future(experiment, future[names])[-1]
+    told, untold = (skill(run.forecast(future).change().estimate[-1], true) for run in runs)
+    assert told > max(untold, 0.6)
 
 
 @pytest.mark.slow
