@@ -21,7 +21,8 @@ Each = Float[Tensor, "members steps units features"]
 # their mean is given.
 _SHARE = 0.5
 # No circuit follows its rule exactly where the activity cannot show it. It errs by this share of the change.
-FORM_ERROR = 0.25
+FORM_ERROR = 0.45
+_LEAST_DOUBT = 1 / 16  # of a forecast's square: the part of that error which lies in the forecast, and not in the truth
 _FAINT = 0.005  # the spread of the scale of a motif that has all but vanished
 
 
@@ -44,7 +45,8 @@ class Ruled:
     def shrunk(self, changes: Each) -> Each:
         """A forecast is drawn towards no change by its own share of doubt. The members keep their spread."""
         weights = changes[..., : self.circuit.size]
-        size, doubt = (part.square().sum((1, 2)) for part in (weights.mean(0), spread_of(weights, ())))
+        size = weights.mean(0).square().sum((1, 2))
+        doubt = weights.var(0, correction=0).sum((1, 2)) + _LEAST_DOUBT * size
         return changes - changes.mean(0) * (doubt / (size + doubt + 1e-30))[:, None, None]
 
     @property
