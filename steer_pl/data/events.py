@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from steer_pl.data.names import folded
 from steer_pl.errors import SteerError, abridge, naming
 
 COLUMNS = ("time", "site", "duration", "amplitude")
@@ -50,7 +51,14 @@ def flat_events(given: Any, trials: Int[np.ndarray, "trials 3"], rate: float | N
                         f"row {row} is at {events['time'][row]:g} s, outside its {(stop - first) / rate:g} s. "
                         "Give seconds from the first sample."
                     )
-    return pd.concat(parts, ignore_index=True)
+    return with_one_spelling(pd.concat(parts, ignore_index=True))
+
+
+def with_one_spelling(events: pd.DataFrame) -> pd.DataFrame:
+    """Sites that differ only in letter case or Unicode form are one, and are spelled as they first were."""
+    spellings: dict[str, str] = {}
+    first = {site: spellings.setdefault(folded(site), site) for site in events["site"].unique()}
+    return events.assign(site=events["site"].map(first).astype(object))
 
 
 def new_sites(events: pd.DataFrame, known: list[str]) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 from steer_pl.datasets.recorded import Recorded
 from steer_pl.errors import SteerError, abridge, naming
 from steer_pl.readers.assemble import Found, read_recordings
-from steer_pl.readers.manifest import COLUMNS
+from steer_pl.readers.headings import COLUMNS
 from steer_pl.readers.tables import plain, read_table
 
 

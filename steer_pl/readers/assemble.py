@@ -1,35 +1,34 @@
-"""A file, a folder or a manifest to Recordings, with channels matched by name across sessions."""
+"""From a file, a folder or a manifest to Recordings. Whatever the format, each file goes through the same steps."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from steer_pl.data.events import FlatEvents, in_rows
-from steer_pl.data.flat import Flat, Segments, segments_of
 from steer_pl.data.recordings import Recordings
-from steer_pl.data.spikes import TICK, Spikes
 from steer_pl.data.stimulations import DAYS, Stimulation
 from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError, SteerWarning, abridge, naming
 from steer_pl.readers import npz
-from steer_pl.readers.clips import MOST_CHANNELS, Clip, Contents, Span, allocate, channel_key, numbered
-from steer_pl.readers.events import on_the_clock, read_events
+from steer_pl.readers.activity import without_others
+from steer_pl.readers.clips import Clip, Contents, Span, allocate
+from steer_pl.readers.dates import are_apart, order_by, session_days
+from steer_pl.readers.events import events_beside, with_events
+from steer_pl.readers.folder import sessions_in_folder
 from steer_pl.readers.formats import read_file
-from steer_pl.readers.identity import Identities, names_of_unit_files
-from steer_pl.readers.manifest import Schedule, Session, is_manifest, read_manifest, sessions_in_folder
+from steer_pl.readers.identity import Numbering, cells_of, check_identities, names_of_unit_files, pooled_by_electrode
+from steer_pl.readers.manifest import is_manifest, read_manifest
 from steer_pl.readers.preprocess import cut_into_sessions, prepare
-from steer_pl.readers.protocols import read_recorded_protocol
+from steer_pl.readers.sessions import WHOLE, Schedule, Session
 from steer_pl.readers.settings import Reading, names_a_table
+from steer_pl.readers.stacking import Stack
+from steer_pl.readers.text import stem_of
+from steer_pl.readers.unit_maps import UnitMap
+from steer_pl.readers.units import CommonUnits
 
-_ROWS_PER_COPY = 1 << 16
 _OUR_LAYOUT = "activity as (sessions, [trials,] time, channels)"
-_WHOLE: list[Span] = [(np.nan, np.nan)]
 
 
 @dataclass
@@ -80,43 +79,40 @@ class _Gathering:
         self.time_unit = ""
         self.clips: list[Clip] = []
         self.labels: list[Contents] = []  # what each file said beside its samples
+        self.passed_over: dict[str, None] = {}
+        self.units = CommonUnits()
+        self.maps: dict[str, UnitMap] = {}  # by subject, as are the numberings
+        self.numberings: dict[str, list[Numbering]] = {}
         self.spikes = self.held_bytes = 0
         self.spare: np.ndarray = np.zeros(0)  # the unused end of the last file that was opened for spilling
 
     def add_file(self, path: Path) -> None:
-        contents = read_file(path, self.reading, self.cache_dir, one_session=False)
-        tables = [Path(self.reading.events)] if names_a_table(self.reading.events) else []
-        if tables and any([*(clip.session for clip in contents.clips), *(session for session, _ in contents.trials)]):
+        contents = self._read(path, one_session=False, mapped=bool(self.reading.unit_map))
+        parts, events = contents.by_session(), self.reading.events
+        tables = [Path(events)] if names_a_table(events) else self._events_beside(path) * (len(parts) == 1)
+        if tables and len(parts) > 1:
             raise SteerError("it has several sessions, and one table of events cannot time them. Use a manifest.")
-        self.clips = self._prepared(contents, _WHOLE, tables)
+        self.sessions = [Session(name, subject) for subject, name in contents.sessions]
+        self.sessions = self.sessions or [Session(str(index + 1)) for index in range(len(parts))]
+        places = self._date(np.array(contents.days or [np.nan] * len(parts)))
+        self._open_maps()
+        for index, place in enumerate(places):
+            clips = self._prepared(parts[place], self.sessions[index], WHOLE, tables)
+            self.clips += [replace(clip, session=index) for clip in clips]
         if self.reading.session_samples:
-            self.clips = cut_into_sessions(self.clips, self.reading.session_samples)
+            if len({session.subject for session in self.sessions}) > 1:
+                raise SteerError(
+                    "it holds several subjects, across which data.read.session_samples would cut. Unset it."
+                )
+            self.clips, self.time_unit = cut_into_sessions(self.clips, self.reading.session_samples), ""
+            self.sessions = [Session(str(index + 1)) for index in range(len({clip.session for clip in self.clips}))]
         if not self.clips:
             raise SteerError(
                 "it holds no samples, or fewer than data.read.session_samples. Check the file and the settings."
             )
-        self.sessions = [Session(str(index + 1)) for index in range(self.clips[-1].session + 1)]
-        if contents.sessions and not self.reading.session_samples:
-            self.sessions = [Session(name, subject) for subject, name in contents.sessions]
-        elif len({subject for subject, _ in contents.sessions}) > 1:
-            raise SteerError("it holds several subjects, across which data.read.session_samples would cut. Unset it.")
 
     def add_recordings(self, recordings: Recordings) -> None:
         known = recordings._description
-        clips = [
-            Clip(
-                recordings._samples[a:b],
-                known.channel_names,
-                known.sample_rate,
-                0,
-                recordings._stimulus[a:b],
-                known.stimulus_names,
-                session,
-            )
-            for session, a, b in recordings._trials.tolist()
-        ]
-        contents = Contents(clips, layout=_OUR_LAYOUT, units=known.units, simulated=known.simulated)
-        self.clips = self._prepared(contents, _WHOLE)
         self.stimulations, self.time_unit = known.stimulations, known.time_unit
         features = known.protocol_names if recordings._protocol_given else []
         labels = zip(known.session_names, known.subjects, known.groups, known.times, known.protocol, strict=True)
@@ -124,159 +120,133 @@ class _Gathering:
             Session(name, subject, group, time, dict(zip(features, row, strict=False)))
             for name, subject, group, time, row in labels
         ]
+        self.labels, units = [Contents(layout=_OUR_LAYOUT, simulated=known.simulated)], known.units
+        for session, a, b in recordings._trials.tolist():
+            samples, stimulus = recordings._samples[a:b], recordings._stimulus[a:b]
+            clip = Clip(samples, known.channel_names, known.sample_rate, 0, stimulus, known.stimulus_names, session)
+            contents = Contents([clip], units=dict.fromkeys(known.channel_names, units))
+            self.clips += self._clips(contents, self.sessions[session], WHOLE, [])
 
     def add_sessions(self, schedule: Schedule) -> None:
-        sessions, self.stimulations, self.time_unit = schedule
+        self.sessions, self.stimulations, self.time_unit = schedule
         if self.reading.session_samples:
             raise SteerError(
                 "data.read.session_samples cuts a single file. Here each file or row is a session; unset it."
             )
         if names_a_table(self.reading.events):
             raise SteerError("data.read.events times a single file. Name each session's table in a manifest instead.")
-        self.sessions, identities, file_names = (
-            sessions,
-            Identities(self.reading, sessions),
-            names_of_unit_files(sessions),
-        )
-        days = np.full(len(sessions), np.nan)
-        for index, session in enumerate(sessions):
+        self._open_maps()
+        if any(one.tracking for one in self.maps.values()):  # a tracker knows the sessions by their order alone
+            self._date(np.array([self._day_of(session) for session in self.sessions]))
+            self._open_maps()
+        days, file_names = np.full(len(self.sessions), np.nan), names_of_unit_files(self.sessions)
+        for index, session in enumerate(self.sessions):
             clips, units = [], {}
             for file, spans in session.files.items():
                 with naming(file):
-                    contents = read_file(file, self.reading, self.cache_dir, one_session=True)
-                    if list(contents.spikes) == [file.stem]:
+                    contents = self._read(file, one_session=True, mapped=session.subject in self.maps)
+                    if list(contents.spikes) == [stem_of(file)]:
                         units[file] = contents
                     else:
-                        clips += self._prepared(
-                            identities.settled(contents, session), spans, session.events.get(file, [])
-                        )
-                    days[index] = np.fmin(days[index], contents.day)
+                        tables = session.events.get(file) or self._events_beside(file)
+                        clips += self._prepared(contents.by_session()[0], session, spans, tables)
+                    days[index] = np.fmin.reduce([days[index], *contents.days])
             with naming(f"session {session.name}"):
                 if units:
                     tables = [table for file in units for table in session.events.get(file, [])]
                     population, spans = _as_one_population(units, session, file_names)
-                    clips += self._prepared(identities.settled(population, session), spans, tables)
+                    clips += self._prepared(population, session, spans, tables)
                 if not clips:
                     raise SteerError(
                         "it has no samples between its start and stop. Give them in seconds, on the file's clock."
                     )
             self.clips += [self._spilled(replace(clip, session=index)) for clip in clips]
-        if self.reading.file_dates and len(sessions) > 1 and np.isnan(sessions[0].time) and not np.isnan(days).any():
-            self._date(days)
-
-    def _date(self, days: np.ndarray) -> None:
-        """Order and time the sessions by the dates in their files, unless those are only when the files were made."""
-        subjects = pd.factorize(np.array([session.subject for session in self.sessions]))[0]
-        order, place = np.lexsort([days, subjects]), np.lexsort([days, subjects]).argsort().tolist()
-        if (np.diff(days[order])[np.diff(subjects[order]) == 0] < 1 / (24 * 60)).any():
-            return
-        if place != sorted(place):
-            names = abridge(self.sessions[index].name for index in order)
-            message = f"The dates in the files put the sessions in the order {names}."
-            warnings.warn(f"{message} If that is wrong, set --data.read.file_dates false.", SteerWarning, stacklevel=1)
-        self.time_unit = DAYS
-        self.sessions = [replace(self.sessions[index], time=float(days[index] - days.min())) for index in order]
-        self.clips = sorted((replace(c, session=place[c.session]) for c in self.clips), key=lambda clip: clip.session)
+        places = np.argsort(self._date(days)).tolist()
+        self.clips = sorted((replace(c, session=places[c.session]) for c in self.clips), key=lambda clip: clip.session)
 
     def found(self) -> Found:
-        clips, sessions = self.clips, self.sessions
-        rates = [clip.rate for clip in clips if clip.rate]
-        if rates and max(rates) > 1.01 * min(rates):
-            raise SteerError(
-                f"its rates run from {min(rates):g} to {max(rates):g} Hz. Set --data.read.resample to one rate."
-            )
-        segments = segments_of([clip.session for clip in clips], [len(clip.samples) for clip in clips])
-        samples, names = self._joined([(clip.samples, clip.names) for clip in clips], "channel", np.nan)
-        stimuli = [
-            (clip.samples[:, :0] if clip.stimulus is None else clip.stimulus, clip.stimulus_names) for clip in clips
-        ]
-        stimulus, stimulus_names = self._joined(stimuli, "stimulus", 0)
-        recordings = Recordings(
-            Flat(samples, segments, self._spikes(segments, names)),
-            Flat(stimulus, segments),
-            events=None if (events := self._events(segments)) is None else FlatEvents(events),
-            session_names=[session.name for session in sessions],
-            subjects=[session.subject for session in sessions],
-            groups=[session.group for session in sessions],
-            channel_names=names,
-            stimulus_names=stimulus_names,
-            sample_rate=float(np.median(rates)) if rates else None,
-            units="spikes per bin" if self.spikes else self.labels[0].units,
-            simulated=any(one.simulated for one in sessions) or any(one.simulated for one in self.labels),
-            stimulations=self.stimulations,
-            subject_channels=self._subject_channels(names),
-            **{"time_unit": self.time_unit} | self._protocol_and_times(),
+        for numberings in self.numberings.values():
+            check_identities(numberings)
+        protocols, labels = [label.protocol for label in self.labels], self.labels
+        stack = Stack(
+            self.clips, self.sessions, self.stimulations, self.time_unit, protocols, self.reading, self.cache_dir
         )
         return Found(
-            recordings,
-            layouts=list(dict.fromkeys(label.layout for label in self.labels)),
+            stack.recordings(
+                "spikes per bin" if self.spikes else self.units.label, any(one.simulated for one in labels)
+            ),
+            layouts=list(dict.fromkeys(label.layout for label in labels)),
             spikes=self.spikes or None,
-            passed_over=list(dict.fromkeys(note for label in self.labels for note in label.passed_over)),
+            passed_over=list(self.passed_over),
         )
 
-    def _subject_channels(self, names: list[str]) -> dict[str, list[str]]:
-        spelling, own = {channel_key(name): name for name in names}, {}  # type: ignore[var-annotated]
-        for clip in self.clips:
-            spelled = (spelling[channel_key(name)] for name in clip.names)
-            own.setdefault(self.sessions[clip.session].subject, {}).update(dict.fromkeys(spelled))
-        return {subject: list(channels) for subject, channels in own.items() if len(own) > 1}
+    def _read(self, path: Path, one_session: bool, mapped: bool) -> Contents:
+        """Where units get new names, `channels` is meant for those."""
+        reading = replace(self.reading, channels=None) if mapped and not self.reading.earlier_rules else self.reading
+        contents = read_file(path, reading, self.cache_dir, one_session)
+        self.labels.append(Contents(layout=contents.layout, protocol=contents.protocol, simulated=contents.simulated))
+        return contents
 
-    def _events(self, segments: Segments) -> pd.DataFrame | None:
-        parts = [
-            in_rows(clip.events, clip.start, clip.rate or 1, first, stop - first)
-            for clip, (_, first, stop) in zip(self.clips, segments.tolist(), strict=True)
-            if clip.events is not None
-        ]
-        if self.reading.blank_seconds and not parts:
-            raise SteerError("data.read.blank_seconds needs events, and there are none. Give them, or unset it.")
-        return pd.concat(parts, ignore_index=True) if parts else None
+    def _day_of(self, session: Session) -> float:
+        file = next(iter(session.files))
+        with naming(file):
+            return min(read_file(file, replace(self.reading, channels=None), self.cache_dir, True).days, default=np.nan)
 
-    def _spikes(self, segments: Segments, names: list[str]) -> Spikes | None:
-        column, parts = {channel_key(name): index for index, name in enumerate(names)}, []
-        for clip, (_, first, stop) in zip(self.clips, segments.tolist(), strict=True):
-            if clip.trains is None:
-                return None
-            trains = {column[channel_key(name)]: clip.trains[name] for name in clip.names}
-            parts.append(Spikes.of(trains, clip.start, first, stop - first))
-        return Spikes.joined(parts, math.ceil((self.reading.blank_seconds or 0) / TICK - 1e-6))
+    def _date(self, headers: np.ndarray) -> list[int]:
+        """Order and time the sessions by their dates, where nothing else does. Gives the place that each one had."""
+        sessions, reading = self.sessions, self.reading
+        if not reading.file_dates or len(sessions) < 2 or not np.isnan(sessions[0].time):
+            return list(range(len(sessions)))
+        if reading.earlier_rules:
+            days = headers if are_apart(headers, sessions) else None
+        else:
+            days = session_days(sessions, headers, reading.day_first)
+        if days is None:
+            return list(range(len(sessions)))
+        order, self.time_unit = order_by(days, sessions), DAYS
+        self.sessions = [replace(sessions[index], time=float(days[index] - days.min())) for index in order]
+        return order
 
-    def _prepared(self, contents: Contents, spans: list[Span], tables: Sequence[Path] = ()) -> list[Clip]:
+    def _open_maps(self) -> None:
+        paths = {one.subject: one.unit_map for one in self.sessions if one.unit_map}
+        if self.reading.unit_map:
+            paths = {one.subject: Path(self.reading.unit_map) for one in self.sessions} | paths
+        for path in dict.fromkeys(paths.values()):
+            sessions = [one for one in self.sessions if paths.get(one.subject) == path]
+            unit_map = UnitMap(path, sessions, self.reading, self.cache_dir)
+            self.maps |= dict.fromkeys((one.subject for one in sessions), unit_map)
+
+    def _events_beside(self, path: Path) -> list[Path]:
+        return [] if self.reading.events == [] or self.reading.earlier_rules else events_beside(path)
+
+    def _prepared(self, contents: Contents, session: Session, spans: list[Span], tables: Sequence[Path]) -> list[Clip]:
         """`tables` of events take the place of any in the file itself."""
-        if contents.trials:
-            if tables:
-                raise SteerError(
-                    "its trials each have a clock, and one table of events cannot time them. Split the file."
-                )
-            # A unit that fires in a session was recorded in all its trials.
-            units: dict[int, dict[str, np.ndarray]] = {}
-            for session, trains in contents.trials:
-                units.setdefault(session, {}).update(dict.fromkeys(trains, np.zeros(0)))
-            return [
-                replace(clip, session=session)
-                for session, trains in contents.trials
-                for clip in self._prepared(replace(contents, spikes=units[session] | trains, trials=[]), spans)
-            ]
-        events = []
-        for table in dict.fromkeys(tables):
-            given = read_events(table, self.reading)
-            with naming(table):
-                events.append(on_the_clock(given, contents, self.reading, spans))
-        if contents.events is not None and not events:
-            events = [on_the_clock(contents.events, contents, self.reading, spans)]
-        contents = replace(contents, events=pd.concat(events) if events else None)
-        self.labels.append(
-            Contents(
-                layout=contents.layout,
-                units=contents.units,
-                protocol=contents.protocol,
-                simulated=contents.simulated,
-                passed_over=contents.passed_over,
-            )
-        )
+        reading = self.reading
+        if session.subject in self.maps:
+            contents = self.maps[session.subject].applied(contents, session)
+        if not reading.earlier_rules:
+            contents = without_others(contents, reading)
+            if reading.pool_by_electrode:
+                contents = pooled_by_electrode(contents)
+            elif not reading.sorted_together:
+                numbering = Numbering(session.name, list(cells_of(contents).values()), contents.numbered_anew)
+                self.numberings.setdefault(session.subject, []).append(numbering)
+        if len(contents.trials) > 1 and tables:
+            raise SteerError("its trials each have a clock, and one table of events cannot time them. Split the file.")
+        # A unit that fires in a session was recorded in all its trials.
+        silent = dict.fromkeys(contents.names, np.zeros(0))
+        trials = [replace(contents, spikes=silent | trains, trials=[]) for _, trains in contents.trials] or [contents]
+        return [clip for trial in trials for clip in self._clips(trial, session, spans, tables)]
+
+    def _clips(self, contents: Contents, session: Session, spans: list[Span], tables: Sequence[Path]) -> list[Clip]:
+        contents = with_events(contents, tables, self.reading, spans)
+        self.passed_over |= dict.fromkeys(contents.passed_over)
         clips = prepare(contents, self.reading, spans)
         if contents.spikes:
             self.spikes += sum(int(np.nansum(clip.samples, dtype=float)) for clip in clips)
-        return clips
+        if self.reading.earlier_rules:
+            return clips
+        return [self.units.converted(clip, contents.units, session.subject) for clip in clips]
 
     def _spilled(self, clip: Clip) -> Clip:
         """Past a limit, samples wait on disk until all channels are known."""
@@ -292,70 +262,6 @@ class _Gathering:
         stored[:] = clip.samples
         return replace(clip, samples=stored)
 
-    def _joined(
-        self, parts: list[tuple[np.ndarray, list[str]]], kind: str, absent: float
-    ) -> tuple[np.ndarray, list[str]]:
-        spellings: dict[str, str] = {}
-        for _, own in parts:
-            if len({channel_key(name) for name in own}) < len(own):
-                raise SteerError(
-                    f"two {kind} names differ only in letter case or leading zeros: {abridge(own)}. Rename one."
-                )
-            spellings |= {channel_key(name): name for name in own if channel_key(name) not in spellings}
-        if len(spellings) > MOST_CHANNELS:
-            raise SteerError(f"its sessions name {len(spellings)} {kind}s in all. Name each alike in every session.")
-        column = {key: index for index, key in enumerate(spellings)}
-        self._check_matching([own for _, own in parts], kind)
-        joined, row = allocate((sum(len(values) for values, _ in parts), len(column)), self.cache_dir), 0
-        for values, own in parts:
-            for start in range(0, len(values), _ROWS_PER_COPY):
-                block = values[start : start + _ROWS_PER_COPY]
-                joined[row : row + len(block)] = absent
-                joined[row : row + len(block), [column[channel_key(name)] for name in own]] = block
-                row += len(block)
-        return joined, list(spellings.values())
-
-    def _check_matching(self, names: list[list[str]], kind: str) -> None:
-        first: dict[str, tuple[str, list[str]]] = {}
-        for clip, own in zip(self.clips, names, strict=True):
-            session = self.sessions[clip.session]
-            name, earlier = first.setdefault(session.subject, (session.name, own))
-            about = f"session {session.name} has {abridge(own, 4)}, and session {name} has {abridge(earlier, 4)}"
-            if (
-                own
-                and earlier
-                and len(own) != len(earlier)
-                and all(one == numbered(kind, len(one)) for one in (own, earlier))
-            ):
-                raise SteerError(
-                    f"{about}. Without names they cannot be matched. Name them, fill the missing with NaN, or give a "
-                    "table of session, unit and name as --data.read.unit_map."
-                )
-            if kind == "channel" and not {*map(channel_key, own)} & {*map(channel_key, earlier)}:
-                raise SteerError(f"{about}. Channels are matched by name, so name them alike.")
-            if kind == "stimulus" and bool(own) != bool(earlier):
-                warnings.warn("Some sessions have no stimulus; it is taken as zero there.", SteerWarning, stacklevel=1)
-                return
-
-    def _protocol_and_times(self) -> dict[str, Any]:
-        sessions, stored = self.sessions, [label.protocol for label in self.labels]
-        times = None if np.isnan(sessions[0].time) else [session.time for session in sessions]
-        if self.reading.protocol:
-            subjects, names = [one.subject for one in sessions], [one.name for one in sessions]
-            protocol = read_recorded_protocol(Path(self.reading.protocol), subjects, names, self.reading.dialect)
-            return {
-                "protocol": protocol.values,
-                "protocol_names": protocol.names,
-                "times": times or protocol.times,
-                "time_unit": self.time_unit if times else protocol.time_unit,
-            }
-        if sessions[0].protocol:
-            values = [list(session.protocol.values()) for session in sessions]
-            return {"protocol": values, "protocol_names": list(sessions[0].protocol), "times": times}
-        if all(one is not None and one.shape == stored[0].shape for one in stored):  # type: ignore[union-attr]
-            return {"protocol": np.concatenate(stored), "times": times}  # type: ignore[arg-type]
-        return {"times": times}
-
 
 def _as_one_population(
     units: dict[Path, Contents], session: Session, file_names: dict[Path, str]
@@ -365,5 +271,5 @@ def _as_one_population(
     spans = [session.files[file] for file in units]
     if len(set(names)) < len(names) or any(not np.array_equal(one, spans[0], equal_nan=True) for one in spans):
         raise SteerError("its files of spike times need names of their own, and all the same starts and stops.")
-    spikes = {name: contents.spikes[file.stem] for name, (file, contents) in zip(names, units.items(), strict=True)}
+    spikes = {name: contents.spikes[stem_of(file)] for name, (file, contents) in zip(names, units.items(), strict=True)}
     return Contents(spikes=spikes, layout="spike times, a file per unit"), spans[0]

@@ -1,9 +1,11 @@
 """What the name of a table's column says that it holds."""
 
 import re
+from functools import lru_cache
 
 import numpy as np
 
+from steer_pl.data.names import folded
 from steer_pl.readers.tables import Table, plain
 
 _SECONDS_PER = {
@@ -28,8 +30,82 @@ _ROLES = {
 }
 
 
+# For headings of several everyday words, such as "Name of the animal": those that give a role, and those that may join.
+ANIMALS = (
+    "subject",
+    "subj",
+    "sub",
+    "animal",
+    "mouse",
+    "rat",
+    "monkey",
+    "fly",
+    "fish",
+    "culture",
+    "slice",
+    "dish",
+    "patient",
+    "participant",
+)
+_SESSIONS = {"session", "sess", "ses", "day", "week", "visit", "timepoint"}
+_PHRASES = {
+    "subject": {*ANIMALS},
+    "date": {"date"},
+    "trial": {"trial", "sweep", "block"},
+    "session": {*_SESSIONS, "recording"},
+}
+_QUALIFIERS = {
+    "recording",
+    "recorded",
+    "experiment",
+    "experimental",
+    "imaging",
+    "session",
+    "acquisition",
+    "test",
+    "study",
+}
+_FILLERS = {
+    "of",
+    "the",
+    "on",
+    "id",
+    "ids",
+    "no",
+    "nr",
+    "num",
+    "number",
+    "name",
+    "label",
+    "code",
+    "identifier",
+    "tag",
+    "index",
+    "idx",
+}
+
+
 def role_of(name: str) -> str | None:
     return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, plain(name))), None)
+
+
+def everyday_role_of(name: str) -> str | None:
+    own = set() if re.search(r"\d", name) else essential_words(name)  # rat_1 could head a trace
+    return next((role for role, keys in _PHRASES.items() if own & keys and own <= keys | _QUALIFIERS), None)
+
+
+@lru_cache(maxsize=1 << 14)
+def words(name: str) -> list[str]:
+    """Of "A1_AUX1" they are a and aux, and of "AnimalID" animal and id."""
+    return re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)))
+
+
+def essential_words(name: str) -> set[str]:
+    return set(words(re.sub(r"[(\[].*", "", name))) - _FILLERS
+
+
+def is_a_note(name: str) -> bool:
+    return words(name)[:1] in (["note"], ["notes"], ["comment"], ["comments"], ["remark"], ["remarks"])
 
 
 def in_seconds(table: Table, column: int) -> np.ndarray:

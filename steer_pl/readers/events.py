@@ -1,53 +1,87 @@
 """Tables of pulses: reading them, checking their clock against the recording's, and blanking their artefacts."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from steer_pl.data.events import COLUMNS, checked_events
+from steer_pl.data.events import checked_events
+from steer_pl.data.names import folded
 from steer_pl.errors import SteerError, abridge, naming
-from steer_pl.readers.clips import Clip, Contents, Span
-from steer_pl.readers.columns import in_seconds, seconds_per_unit
+from steer_pl.readers.clips import Clip, Contents, Line, Span, matching
+from steer_pl.readers.columns import in_seconds, is_a_note
+from steer_pl.readers.event_tables import HEADINGS, meanings, pulses_from
+from steer_pl.readers.pulses import chosen_lines
 from steer_pl.readers.settings import Reading
-from steer_pl.readers.tables import plain, read_table
-from steer_pl.readers.text import read_text
+from steer_pl.readers.tables import read_table
+from steer_pl.readers.text import TABLE_SUFFIXES, start_of, stem_of, suffix_of
 
-_SYNONYMS = {
-    "time": ("time", "onset", "start", "start_time", "timestamp", "t"),
-    "site": ("site", "electrode", "channel", "stimulus"),
-    "duration": ("duration", "width"),
-    "amplitude": ("amplitude", "intensity", "current"),
-}
-_HEADERS = [
-    word + unit for words in _SYNONYMS.values() for word in words for unit in ("", "_s", "_ms", " (s)", " (ms)")
-]
 _CLOCKS = {"milliseconds": 1e3, "microseconds": 1e6}
 _SHORT_FILE = 200  # bytes, which hold any header
 _QUIET_SECONDS = 0.1
+_BESIDE = re.compile(r"(.*?)[_ .-]?(events|pulses)", re.I)
 
 
-def read_events(path: Path, reading: Reading) -> pd.DataFrame:
-    """In seconds. A table with a header alone is a session without stimulation."""
-    with naming(path):
-        if path.stat().st_size < _SHORT_FILE and not any(map(str.isdigit, read_text(path, _SHORT_FILE))):
-            return checked_events({})
-        table = read_table(path, reading.dialect, _HEADERS)
-        stems = [plain(name).replace("(", "_").replace("[", "_") + "_" for name in table.names]
-        columns: dict[str, object] = {}
-        for name, spellings in _SYNONYMS.items():
-            named = (i for word in spellings for i, stem in enumerate(stems) if stem.startswith(f"{word}_"))
-            if (column := next(named, None)) is None:
-                if name in COLUMNS[:2]:
-                    raise SteerError(f"it has no column {name!r}, only {abridge(table.names)}. Name one so.")
-            elif name == "site":
-                columns[name] = table.text(column)
-            elif name == "time":
-                columns[name] = in_seconds(table, column)
-            else:
-                columns[name] = table.numbers(column) * (seconds_per_unit(stems[column]) if name == "duration" else 1)
-        return checked_events(columns, table.lines)
+def read_events(path: Path, reading: Reading) -> Line:
+    """A table with a header alone is a session without stimulation."""
+    if len(start := start_of(path, _SHORT_FILE)) < _SHORT_FILE and not re.search(rb"\d", start):
+        return Line(path.name, checked_events({}), "pulses")
+    table = read_table(path, reading.dialect, HEADINGS)
+    names = meanings(table.names)
+    if "time" not in names:
+        raise SteerError(f"it has no column 'time', only {abridge(table.names)}. Name one so.")
+    others = [i for i, name in enumerate(table.names) if name not in (names["time"], names.get("site"))]
+    events = pd.DataFrame({table.names[i]: table.values(i) for i in others}, pd.Index(table.lines, name="line"))
+    for name in events if "site" not in names else ():
+        if name not in names.values() and 1 < events[name].nunique() <= len(events) / 2 and not is_a_note(name):
+            raise SteerError(f"it has no column 'site'. If {name!r} says where pulses were given, name it so.")
+    sites = table.text(table.names.index(names["site"])) if "site" in names else "stimulus"
+    events = events.assign(time=in_seconds(table, table.names.index(names["time"])), site=sites)
+    return Line(
+        path.name, events[["time", "site", *(name for name in events if name not in ("time", "site"))]], "pulses"
+    )
+
+
+def events_beside(recording: Path) -> list[Path]:
+    """day1_events.csv belongs to day1.edf and to day1_lfp.csv, as in BIDS. A tool's folder may hold an events.csv."""
+    tables, name = [], "" if recording.is_dir() else folded(stem_of(recording))
+    for path in _event_tables(recording if recording.is_dir() else recording.parent):
+        owner = folded(_BESIDE.fullmatch(stem_of(path))[1])  # type: ignore[index]
+        if path != recording and (recording.is_dir() or owner in (name, re.sub(r"[_ .-][^\W\d_]+$", "", name))):
+            tables.append(path)
+    return tables
+
+
+def _event_tables(folder: Path) -> list[Path]:
+    named = {path for word in ("[eE]vents", "[pP]ulses") for path in folder.glob(f"*{word}.*")}
+    return sorted(path for path in named if suffix_of(path) in TABLE_SUFFIXES and _BESIDE.fullmatch(stem_of(path)))
+
+
+def with_events(contents: Contents, tables: Sequence[Path], reading: Reading, spans: list[Span]) -> Contents:
+    """With the pulses of the `tables`, or else with those of the file's own events that are a stimulation."""
+    own = [*(name for clip in contents.clips for name in clip.stimulus_names), *matching(contents.names, "stim*")]
+    stimulated = bool(own or contents.drives or contents.steps or contents.triggers)
+    lines, notes = chosen_lines(contents.lines, replace(reading, events=[]) if tables else reading, stimulated)
+    places = [f"the events {line.source}" for line in lines]
+    for table in dict.fromkeys(tables):
+        with naming(table):
+            line = read_events(table, reading)
+        named = matching(sites := line.events["site"].unique(), reading.stimulus) or matching(sites, reading.events)
+        if named and not reading.earlier_rules:
+            notes += [f"the events {site}" for site in sites if site not in named]
+            line = line._replace(events=line.events[line.events["site"].isin(named)])
+        lines, places = [*lines, line], [*places, str(table)]
+    parts, units = [], dict(contents.units)
+    for line, place in zip(lines, places, strict=True):
+        with naming(place):
+            events, unit = pulses_from(line.events, reading)
+            parts.append(on_the_clock(events, contents, reading, spans) if line.is_typed else events)
+        units |= dict.fromkeys(events["site"].unique(), unit)
+    events = pd.concat(parts) if parts else None
+    return replace(contents, events=events, units=units, passed_over=contents.passed_over + notes)
 
 
 def on_the_clock(events: pd.DataFrame, contents: Contents, reading: Reading, spans: list[Span]) -> pd.DataFrame:
@@ -96,8 +130,7 @@ def _extent(contents: Contents, reading: Reading) -> tuple[float, float, float]:
     for clip in contents.clips:
         if not (rate := reading.sample_rate or clip.rate):
             raise SteerError("events need the recording's sampling rate, which it lacks. Set --data.read.sample_rate.")
-        start = clip.start * (clip.rate or 0) / rate
-        ends += [start, start + len(clip.samples) / rate]
+        ends += [clip.at_rate(rate).start, clip.at_rate(rate).stop]
     return min(ends), max(ends), 0.0
 
 

@@ -1,129 +1,64 @@
-"""Which files make which session: from a manifest, or from a folder in natural order."""
+"""A manifest: the table that says which files make which session."""
 
 import glob
 import math
 import re
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from itertools import combinations
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from steer_pl.data.names import folded
 from steer_pl.data.stimulations import DAYS, Stimulation
-from steer_pl.errors import SteerError, SteerWarning, abridge, suggest
-from steer_pl.readers.clips import Span, natural_key
-from steer_pl.readers.formats import SUFFIXES, TABLE_SUFFIXES, is_made_by_a_tool
+from steer_pl.errors import SteerError, abridge, suggest
+from steer_pl.readers.clips import natural_key
+from steer_pl.readers.columns import everyday_role_of, words
+from steer_pl.readers.headings import COLUMNS, HEADINGS, in_our_words, names_files
 from steer_pl.readers.layouts.axion import is_axion
+from steer_pl.readers.sessions import Schedule, Session, natural_order
 from steer_pl.readers.settings import Reading
-from steer_pl.readers.tables import Table, folded, plain, read_table
-from steer_pl.readers.text import start_of
+from steer_pl.readers.tables import plain, read_table
+from steer_pl.readers.text import TABLE_SUFFIXES, start_of, stem_of, suffix_of
 
-COLUMNS = ("session", "file", "subject", "group", "time", "start", "stop", "state", "simulated", "events")
-_SYNONYMS = {
-    "session": ("session_id", "session_name", "ses", "day", "week"),
-    "file": ("filename", "file_name", "filepath", "file_path", "path"),
-    "subject": ("subject_id", "animal", "animal_id", "mouse", "mouse_id", "rat", "rat_id", "culture"),
-    "group": ("cohort", "treatment"),
-    "time": ("date", "datetime", "session_date", "day", "days"),
-    "start": ("start_time", "start_s"),
-    "stop": ("stop_time", "stop_s", "end", "end_time"),
-    "events": ("events_file", "pulses"),
-}
-# Folders within one recording, and files that only a tool writes.
-_PARTS_OF_ONE = (
-    "plane[0-9]*",
-    "suite2p",
-    "Record Node*",
-    "structure.oebin",
-    "*.continuous",
-    "iscell.npy",
-    "spike_templates.npy",
-    "spike_clusters.npy",
-)
 _A_MOMENT = 1e-6  # of the manifest's unit of time, by which a stimulation precedes a session that is listed after it
-_NOT_RECORDINGS = re.compile(r"(readme|licen[cs]e|manifest|protocols?|notes?)$|[.~]", re.I)
-
-
-@dataclass
-class Session:
-    name: str
-    subject: str = ""
-    group: str = ""
-    time: float = math.nan
-    protocol: dict[str, float] = field(default_factory=dict)
-    files: dict[Path, list[Span]] = field(default_factory=dict)
-    simulated: bool = False
-    events: dict[Path, list[Path]] = field(default_factory=dict)  # the tables of pulses of each file
-
-
-class Schedule(NamedTuple):
-    """What was recorded, and what was given in between."""
-
-    sessions: list[Session]
-    stimulations: Sequence[Stimulation] = ()
-    time_unit: str = ""
 
 
 def is_manifest(path: Path) -> bool:
-    """A table with a column of files. Only its start is read, so a large recording costs nothing."""
-    if path.suffix.lower() not in TABLE_SUFFIXES:
-        return False
-    start = start_of(path, 1 << 14).replace(b"\xc2\xa0", b" ").replace(b"\xa0", b" ")
-    cell = rb"(?im)(^|[\r,;\t|])[ \"']*(file([ _]?(name|path))?|path)[ \"']*($|[\r,;\t|])|\bsession +file\b"
-    return not is_axion(path) and bool(re.search(cell, start))
+    return suffix_of(path) in TABLE_SUFFIXES and not is_axion(path) and bool(_header(path))
 
 
-def sessions_in_folder(folder: Path, reading: Reading) -> Schedule:
-    """A session per file, or per subfolder. A manifest.csv in the folder takes precedence."""
-    if (folder / "manifest.csv").is_file():
-        return read_manifest(folder / "manifest.csv", reading)
-    if (folder / "protocol.csv").is_file() and not reading.protocol:
-        warnings.warn(f"{folder / 'protocol.csv'} is not used. Give it as --data.read.protocol.", SteerWarning, 1)
-
-    def recordings(place: Path) -> list[Path]:
-        files = [file for file in place.iterdir() if file.suffix.lower() in SUFFIXES and file.is_file()]
-        protocol = Path(reading.protocol or "").resolve()
-        files = [file for file in files if not _NOT_RECORDINGS.match(file.stem) and file.resolve() != protocol]
-        kinds = {file.suffix.lower() for file in files}
-        if len(kinds) > 1:
-            raise SteerError(
-                f"it mixes {abridge(sorted(kinds))} files. Keep one kind in it, or list them in a manifest."
-            )
-        return sorted(files, key=lambda file: natural_key(file.stem))
-
-    if any(next(folder.glob(part), None) for part in _PARTS_OF_ONE) and is_made_by_a_tool(folder):
-        return Schedule([Session(folder.absolute().name, files={folder: [(math.nan, math.nan)]})])
-    groups = {file.stem: [file] for file in recordings(folder)}
-    if not groups:
-        inner = sorted((one for one in folder.iterdir() if one.is_dir() and one.name[0] != "."), key=natural_key)
-        groups = {one.name: files for one in inner if (files := [one] if is_made_by_a_tool(one) else recordings(one))}
-    if not groups:
-        raise SteerError(f"it holds no recordings. They end in {', '.join(SUFFIXES)}.")
-    whole = [(math.nan, math.nan)]
-    return Schedule([Session(name, files=dict.fromkeys(files, whole)) for name, files in groups.items()])
+def _header(path: Path) -> list[str]:
+    """The headings of a table with a column of files. Only its start is read, so a large recording costs nothing."""
+    start = start_of(path, 1 << 14).replace(b"\xa0", b" ").decode("ascii", "ignore")
+    for line in start.splitlines():
+        cells = [cell.strip(" \"'") for cell in re.split(r"[,;\t|]", line)]
+        plainly = any(re.fullmatch(r"(?i)file([ _]?(name|path))?|path|.*\bsession +file\b.*", cell) for cell in cells)
+        if plainly or (any(map(names_files, cells)) and any(map(everyday_role_of, cells))):
+            return cells
+    return []
 
 
 def read_manifest(path: Path, reading: Reading) -> Schedule:
-    """Rows of one subject and session are its trials or units. Sessions go by time, else as they are listed.
+    """Rows of one subject and session are its trials or units. Sessions go by time, else by number or as listed.
 
     A row without a file is a stimulation that was not recorded.
     """
-    as_typed = read_table(path, reading.dialect, [*COLUMNS, *sum(_SYNONYMS.values(), ())])
-    table = _in_our_words(as_typed)
+    as_typed = read_table(path, reading.dialect, [*HEADINGS, *filter(None, _header(path))])
+    table = in_our_words(as_typed, reading)
     rows = len(table.cells)
-    for required in ("session", "file", *(["state"] if reading.state else [])):
+    for required in ("file", *(["state"] if reading.state else [])):
         if table.find(required) is None:
             raise SteerError(f"the manifest has no {required!r} column, only {abridge(table.names)}. Add it.")
     text = {name: [""] * rows if (i := table.find(name)) is None else table.text(i) for name in COLUMNS}
+    if table.find("session") is None:
+        text["session"] = text["time"] if any(text["time"]) else [stem_of(Path(name)) for name in text["file"]]
     start, stop = (
         np.full(rows, np.nan) if (i := table.find(name)) is None else table.numbers(i) for name in ("start", "stop")
     )
     times, in_days = np.full(rows, np.nan), False
     if (i := table.find("time")) is not None and any(text["time"]):
         times, dated = table.times(i)
-        in_days = dated or plain(as_typed.names[i]) in ("day", "days", "date")
+        in_days = dated or bool({"day", "days", "date", "div"} & set(words(as_typed.names[i])))
     features = {name[9:]: table.numbers(i) for i, name in enumerate(table.names) if plain(name).startswith("protocol_")}
     spelling: dict[str, str] = {}
     sessions: dict[tuple[str, str], Session] = {}
@@ -141,6 +76,8 @@ def read_manifest(path: Path, reading: Reading) -> Schedule:
         session.time = float(np.fmin(session.time, times[row]))
         first_rows.setdefault((subject, times[row]), row)
         session.simulated |= text["simulated"][row].lower() in ("1", "true", "yes")
+        if text["unit_map"][row] and not reading.earlier_rules:
+            session.unit_map = _files(path.parent, text["unit_map"][row], line)[0]
         for feature, values in features.items():
             if not np.isnan(values[row]) and session.protocol.setdefault(feature, values[row]) != values[row]:
                 raise SteerError(f"{line} gives session {name} a second value of protocol_{feature}. Give it one.")
@@ -168,21 +105,24 @@ def read_manifest(path: Path, reading: Reading) -> Schedule:
         stimulations.append(Stimulation(subject, float(times[row]) - _A_MOMENT * comes_first, dose))
     for session in sessions.values():  # beside rows that give the doses, a recording's blank cell says "none"
         session.protocol = {name: 0.0 for one in stimulations for name in one.protocol} | session.protocol
-    ordered = _in_order(list(sessions.values()), list(features), timed=not np.isnan(times).all())
+    ordered = _in_order(list(sessions.values()), list(features), not np.isnan(times).all(), reading)
+    _check_listed_once(ordered, reading)
     return Schedule(ordered, stimulations, DAYS * in_days)
 
 
-def _in_our_words(table: Table) -> Table:
-    names = list(table.names)
-    for name, synonyms in _SYNONYMS.items():
-        found = [i for word in synonyms for i, own in enumerate(names) if plain(own) == word]
-        if found and table.find(name) is None:
-            names[found[0]] = name
-    known = (*COLUMNS, "", "note", "notes", "comment", "comments", "unnamed:_0")
-    if unknown := [name for name in names if plain(name) not in known and not plain(name).startswith("protocol_")]:
-        message = f"The manifest's columns {abridge(unknown)} are not understood, and are passed over."
-        warnings.warn(f"{message} Those of the protocol begin with protocol_.", SteerWarning, stacklevel=1)
-    return replace(table, names=names)
+def _check_listed_once(sessions: list[Session], reading: Reading) -> None:
+    parts: dict[Path, list[tuple[Session, float, float]]] = {}
+    for session in sessions:
+        for file, spans in session.files.items():
+            ends = (np.where(np.isnan(span), (-np.inf, np.inf), span) for span in spans)
+            parts.setdefault(file.resolve(), []).extend((session, start, stop) for start, stop in ends)
+    for file, own in parts.items():
+        for (a, start, stop), (b, later_start, later_stop) in combinations(own, 2):
+            if a is not b and max(start, later_start) < min(stop, later_stop):
+                reading.ask(
+                    f"{file.name} is listed for both session {a.name} and session {b.name}. Correct one, or give each "
+                    "its own start and stop."
+                )
 
 
 def _kept_rows(states: list[str], wanted: str | None) -> list[int]:
@@ -204,7 +144,7 @@ def _files(folder: Path, name: str, line: str) -> list[Path]:
     return [path] if path.exists() else [folder / one for one in found]
 
 
-def _in_order(sessions: list[Session], features: list[str], timed: bool) -> list[Session]:
+def _in_order(sessions: list[Session], features: list[str], timed: bool, reading: Reading) -> list[Session]:
     for session in sessions:
         lacking = [f"protocol_{name}" for name in features if name not in session.protocol]
         for name in ["time"] * (timed and math.isnan(session.time)) + lacking:
@@ -217,8 +157,8 @@ def _in_order(sessions: list[Session], features: list[str], timed: bool) -> list
             raise SteerError(
                 f"subject {subject} is in the groups {abridge(sorted(groups))}. Give each subject its own name."
             )
-    counted = all(session.name.isdecimal() for session in sessions)
-    return sorted(
-        sessions,
-        key=lambda s: (subjects.index(s.subject), s.time if timed else int(s.name) if counted else 0),
-    )
+    ordered, by_name = [], not reading.earlier_rules or all(session.name.isdecimal() for session in sessions)
+    for own in ([session for session in sessions if session.subject == subject] for subject in subjects):
+        places = natural_order([session.name for session in own]) if by_name and not timed else range(len(own))
+        ordered += sorted((own[place] for place in places), key=lambda session: session.time if timed else 0)
+    return ordered

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from steer_pl.data.events import checked_events
 from steer_pl.data.spikes import BIN_SECONDS, MOST_BINS, Train, counted
 from steer_pl.errors import SteerError, SteerWarning, abridge, suggest
-from steer_pl.readers.clips import MOST_CHANNELS, Clip, Contents, Span, matching, natural_key
+from steer_pl.readers.clips import MOST_CHANNELS, Clip, Contents, Span, matching, natural_key, rows_of
 from steer_pl.readers.events import artefacts, bridged
 from steer_pl.readers.settings import Reading
 
@@ -36,8 +36,9 @@ def prepare(contents: Contents, reading: Reading, spans: list[Span]) -> list[Cli
             _check_seconds(trains)
         if events is not None and blank:
             trains = {name: times[~artefacts(times, events, blank)] for name, times in trains.items()}
+        spans = [part for span in spans for part in _between_pauses(span, contents.pauses, trains)]
         clips = [_with_stimulus(clip, contents, reading) for s in spans for clip in _binned(trains, events, reading, s)]
-        clips = [_masked(clip, contents, whole_bins=True) for clip in clips]
+        clips = [replace(_masked(c, contents, whole_bins=True), by_electrode=contents.by_electrode) for c in clips]
         if (
             reading.bin_seconds or contents.drives or contents.steps
         ):  # the point process knows pulses, and no other stimulus
@@ -48,11 +49,25 @@ def prepare(contents: Contents, reading: Reading, spans: list[Span]) -> list[Cli
     clips = []
     for clip in contents.clips:
         if reading.sample_rate:
-            clip = replace(clip, rate=reading.sample_rate, start=clip.start * (clip.rate or 0) / reading.sample_rate)
+            clip = clip.at_rate(reading.sample_rate)
         clip = replace(_masked(_with_stimulus(clip, contents, reading), contents), events=events)
         clip = _filtered(bridged(clip, events, blank) if events is not None and blank else clip, reading)
         clips += [part for span in spans for part in _within(clip, span, reading)]
     return clips
+
+
+def _between_pauses(span: Span, pauses: list[Span], trains: dict[str, Train]) -> Iterator[Span]:
+    """A pause of the continuous channels in which spikes went on being recorded is none for them."""
+    start, stop = span
+    every = np.sort(np.concatenate(list(trains.values()))) if pauses else np.zeros(0)
+    for begin, end in sorted(pauses):
+        silent = np.searchsorted(every, begin + BIN_SECONDS) >= np.searchsorted(every, end - BIN_SECONDS)
+        if silent and end > begin + 1e-6 and not (end <= start or begin >= stop):
+            if not begin <= start:
+                yield start, begin
+            start = end
+    if not start >= stop:
+        yield start, stop
 
 
 def _check_seconds(trains: dict[str, Train]) -> None:
@@ -141,7 +156,7 @@ def _with_stimulus(clip: Clip, contents: Contents, reading: Reading) -> Clip:
         for name, values in zip(drive.names, drive.samples.T, strict=True):
             total = np.append(0, np.cumsum(np.nan_to_num(values), dtype=float)) / (drive.rate or 1)
             columns[name] = columns.get(name, 0) + np.diff(np.interp(edges, own, total)) * (clip.rate or 1)
-    if reading.stimulus and not columns:
+    if reading.stimulus and not columns and contents.events is None and not contents.lines:
         raise SteerError(
             f"no variable or channel matches data.read.stimulus {reading.stimulus}. It has: {abridge(clip.names)}."
         )
@@ -161,6 +176,8 @@ def _with_stimulus(clip: Clip, contents: Contents, reading: Reading) -> Clip:
         )
     samples = clip.samples if names == clip.names else clip.samples[:, [clip.names.index(name) for name in names]]
     stimulus = np.column_stack(list(columns.values())) if columns else None
+    if stimulus is not None and not reading.earlier_rules:
+        stimulus = np.where(np.isnan(stimulus), 0, stimulus)  # people leave a stimulus blank while it is off
     return replace(clip, samples=samples, names=names, stimulus=stimulus, stimulus_names=list(columns))
 
 
@@ -233,20 +250,12 @@ def _within(clip: Clip, span: Span, reading: Reading) -> Iterator[Clip]:
         yield clip
         return
     rate = _rate(clip, "cutting by seconds")
-    end = clip.start + len(clip.samples) / rate
     first = (min(0, clip.start) if reading.trial_period else clip.start) if math.isnan(span[0]) else span[0]
-    last = min(end, span[1])
+    last = min(clip.stop, span[1])
     for start, stop in _trials(first, last, reading):
         a, b = (max(0, math.ceil((time - clip.start) * rate - 1e-6)) for time in (start, min(stop, last)))
         if b > a:
             yield rows_of(clip, a, b)
-
-
-def rows_of(clip: Clip, first: int, stop: int) -> Clip:
-    stimulus = None if clip.stimulus is None else clip.stimulus[first:stop]
-    return replace(
-        clip, samples=clip.samples[first:stop], stimulus=stimulus, start=clip.start + first / (clip.rate or 1)
-    )
 
 
 def cut_into_sessions(clips: list[Clip], samples: int) -> list[Clip]:

@@ -78,7 +78,11 @@ def as_protocol(given: Any, names: list[str]) -> Protocol:
 
 def _from_table(table: Table, names: list[str] | None) -> Protocol:
     if names is None:
-        names = [name for name in table.names if plain(name) not in {*_LABELS, *_TIMES}]
+        names = [
+            name
+            for i, name in enumerate(table.names)
+            if plain(name) not in {*_LABELS, *_TIMES} and not table.is_text(i)
+        ]
         if not names:
             raise SteerError("it has no named column of values. Put a header above each feature.")
     found = [table.find(name) if table.find(name) is not None else table.find(f"protocol_{name}") for name in names]

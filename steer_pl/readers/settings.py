@@ -6,13 +6,14 @@ from typing import Literal, TypeGuard
 
 from steer_pl.errors import SteerError
 from steer_pl.readers.tables import Dialect
+from steer_pl.readers.text import TABLE_SUFFIXES
 
 AXES = ("sessions", "trials", "time", "channels")
 
 
 def names_a_table(events: str | list[str] | None) -> TypeGuard[str]:
     """Whether `Reading.events` is the path of a table, and not a name within a file."""
-    return isinstance(events, str) and events.lower().endswith((".csv", ".tsv", ".txt"))
+    return isinstance(events, str) and events.lower().endswith(TABLE_SUFFIXES)
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,8 @@ class Reading:
     """How to read recordings. Null means: find it in the file.
 
     Args:
-        activity: The variable that holds the activity, such as data/1/lfp. * matches several.
-        stimulus: The variable, or else the channels, that hold the stimulus. * matches several.
+        activity: The variable or stream that holds the activity, such as data/1/lfp. * matches several.
+        stimulus: The variable, the channels or the events that hold the stimulus. * matches several.
         channels: The channels to keep. * matches several.
         axes: The array's axes in order, from sessions, trials, time and channels: channels,time.
         signal: Which to read from a file that has both. Null: the continuous one.
@@ -40,11 +41,18 @@ class Reading:
         decimal: The decimal mark of a table.
         encoding: Of a table that is neither Unicode nor Windows-1252.
         day_first: Whether 01/02/2024 is the first of February.
-        events: A table of pulses for a single file, or the names of an NWB file's interval tables. []: ignore events.
+        events: A table of pulses for a single file, or the lines, labels or tables within the files. []: none.
         blank_seconds: How long the artefact after each event lasts.
         sheet: Of a workbook that has several.
-        unit_map: A table of session, unit and name, where units were numbered anew in each session.
-        file_dates: Time sessions by the dates in their files, where a manifest does not.
+        unit_map: A tracker's file, or a table of session, unit and name, that matches cells across sessions.
+        sorted_together: Whether a cell has the same number in every session.
+        pool_by_electrode: Merge the units of each electrode, which is the same in every session.
+        unit_ids: The column or variable that says which cell is which. []: none does.
+        good_units: Keep only the units that are labelled good.
+        neuropil: The share of suite2p's neuropil signal that is subtracted.
+        led: Which of a photometry table's alternating LEDs gives the signal.
+        file_dates: Time sessions by the dates in their files and names, where a manifest does not.
+        earlier_rules: Read as the releases of formats 1 and 2 did. It is set for the runs that they stored.
     """
 
     activity: str | None = None
@@ -72,11 +80,21 @@ class Reading:
     sheet: str | None = None
     unit_map: str | None = None
     file_dates: bool = True
+    sorted_together: bool = False
+    pool_by_electrode: bool = False
+    unit_ids: str | list[str] | None = None
+    good_units: bool = False
+    neuropil: float = 0.7
+    led: str | int | None = None
+    earlier_rules: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if isinstance(value, int | float) and not isinstance(value, bool) and not 0 < value < math.inf:
+            is_size = isinstance(value, int | float) and not isinstance(value, bool) and name not in ("neuropil", "led")
+            if is_size and not 0 < value < math.inf:
                 raise SteerError(f"data.read.{name} is {value}. Give a number above 0.")
+        if not 0 <= self.neuropil <= 1:
+            raise SteerError(f"data.read.neuropil is {self.neuropil}. Give a share from 0 to 1.")
         if self.band is not None and not (len(self.band) == 2 and 0 <= self.band[0] < self.band[1]):
             raise SteerError(f"data.read.band is {self.band}. Give a low and a higher frequency, such as [2,50].")
         if self.trial_length and not self.trial_length <= (self.trial_period or 0):
@@ -90,8 +108,13 @@ class Reading:
     @property
     def changes_nothing(self) -> bool:
         """The config of a format 1 run gives what were then the defaults."""
-        own = replace(self, events=self.events or None, file_dates=True)
+        own = replace(self, events=self.events or None, file_dates=True, sorted_together=False, earlier_rules=False)
         return own in (Reading(), Reading(bin_seconds=0.05, spike_clock=1))
+
+    def ask(self, question: str) -> None:
+        """Refuse what is in doubt, unless a stored run has already read it."""
+        if not self.earlier_rules:
+            raise SteerError(question)
 
     @property
     def axis_names(self) -> list[str]:

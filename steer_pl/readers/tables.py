@@ -3,11 +3,10 @@
 import csv
 import io
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
@@ -17,6 +16,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from steer_pl._files import FORMULA_START
+from steer_pl.data.names import folded
 from steer_pl.errors import SteerError
 from steer_pl.readers.text import read_text
 
@@ -28,7 +28,7 @@ _MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none", "-",
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.I)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2\d{2,4}\b")
-_UNIT = re.compile(r"|-|[(\[].*[)\]]|[muµnp]?[sVA]|sec|Hz|a\.?u\.?")
+_UNIT = re.compile(r"|-|[(\[].*[)\]]|[muµμnp]?[sVA]|sec|Hz|a\.?u\.?")
 
 Row = tuple[str, ...]  # the garbage collector would scan millions of lists again and again
 
@@ -51,6 +51,7 @@ class Table:
     lines: list[int]
     separator: str
     dialect: Dialect
+    units: dict[str, str] = field(default_factory=dict)  # by name, from a row below the header
 
     def find(self, name: str) -> int | None:
         """The column of that name: exactly, or else whatever its letter case and spacing."""
@@ -80,6 +81,13 @@ class Table:
             return "_" not in "".join(self.cells[:, column])
         return all(_is_number(cell) or _bare(cell).lower() in _MISSING for cell in self.cells[:, column])
 
+    def holds_labels(self, column: int) -> bool:
+        return not self.is_numeric(column) or not (self.numbers(column) % 1 > 0).any()
+
+    def values(self, column: int) -> np.ndarray:
+        """Numbers if they all are, and else text."""
+        return self.numbers(column) if self.is_numeric(column) else np.array(self.text(column), object)
+
     def is_text(self, column: int) -> bool:
         """Words and never a number, as in a column of remarks."""
         return not any(map(_is_number, self.cells[:, column])) and not self.is_numeric(column)
@@ -93,23 +101,25 @@ class Table:
                 pass
         return np.array([self._number(cell, row, column) for row, cell in enumerate(self.cells[:, column])])
 
-    def times(self, column: int) -> tuple[Float[np.ndarray, "rows"], bool]:
-        """Numbers as they are, or dates as days since the earliest; and whether they were dates."""
+    def times(self, column: int, since_1970: bool = False) -> tuple[Float[np.ndarray, "rows"], bool]:
+        """Numbers as they are, or dates as days since the earliest or since 1970; and whether they were dates."""
         cells = self.text(column)
         compact = all(re.fullmatch(r"(19|20)\d\d(0\d|1[0-2])[0-3]\d", cell) for cell in cells)
         if not compact and self.is_numeric(column) and not any(map(_DAY_AND_MONTH.match, cells)):
             return self.numbers(column), False
-        day_first, dates = self._day_first(cells), []
-        for row, cell in enumerate(cells):
+        (codes, distinct), day_first, dates = pd.factorize(np.array(cells, object)), self._day_first(cells), []
+        for cell in distinct:
             try:
-                first = day_first and bool(_DAY_AND_MONTH.match(cell))
-                dates.append(pd.to_datetime(cell, format="mixed", dayfirst=first, utc=True))
+                swapped = day_first and bool(_DAY_AND_MONTH.match(cell))
+                dates.append(pd.to_datetime(cell, format="mixed", dayfirst=swapped, utc=True))
             except (ValueError, OverflowError) as error:
                 raise SteerError(
-                    f"{self._place(row, column)} is {cell!r}. Give a number, or a date such as 2024-01-31."
+                    f"{self._place(cells.index(cell), column)} is {cell!r}. "
+                    "Give a number, or a date such as 2024-01-31."
                 ) from error
         moments = pd.Series(dates)
-        return ((moments - moments.min()) / pd.Timedelta(days=1)).to_numpy(float), True
+        first = pd.Timestamp(0, tz="UTC") if since_1970 else moments.min()
+        return ((moments - first) / pd.Timedelta(days=1)).to_numpy(float)[codes], True
 
     def _day_first(self, cells: list[str]) -> bool:
         found = [match for match in map(_DAY_AND_MONTH.match, cells) if match]
@@ -179,11 +189,6 @@ def plain(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", folded(name.strip()))
 
 
-def folded(text: str) -> str:
-    """The same for spellings that differ only in letter case or in how Unicode composes them."""
-    return unicodedata.normalize("NFKC", text).casefold()
-
-
 def read_table(path: Path, dialect: Dialect, expected: Collection[str] = ()) -> Table:
     return parse_table(read_text(path, LARGEST_TABLE_BYTES, dialect.encoding), dialect, expected)
 
@@ -223,7 +228,9 @@ def parse_table(text: str, dialect: Dialect, expected: Collection[str] = ()) -> 
     cells = np.array([row if len(row) == width else (row + ("",) * width)[:width] for _, row in body], object)
     names = header or [""] * width
     used = [i for i in range(width) if names[i] or any(cell.strip() for cell in cells[:, i])]
-    return Table([names[i] for i in used], cells[:, used], [line for line, _ in body], separator, dialect)
+    above = _names(numbered[first - 1][1]) if first else []
+    units = dict(zip(names, above, strict=False)) if above != names and all(map(_UNIT.fullmatch, above)) else {}
+    return Table([names[i] for i in used], cells[:, used], [line for line, _ in body], separator, dialect, units)
 
 
 def _rows(text: str, separator: str, strict: bool = False) -> list[tuple[int, Row]]:

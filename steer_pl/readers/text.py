@@ -1,58 +1,60 @@
-"""Text files as people save them: any common encoding and line ending."""
+"""Text files as people save them: any common encoding and line ending, and gzipped."""
 
-import codecs
-import re
+import gzip
+import zlib
 from pathlib import Path
 from typing import Any
 
 import yaml
+from charset_normalizer import from_bytes
 
 from steer_pl.errors import SteerError
 
 LARGEST_CONFIG_BYTES = 1 << 22
 DEEPEST_NESTING = 32
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Western text has no three accented letters in a row, as other scripts do, and no UTF-8 or Shift JIS among them.
-_NOT_WESTERN = re.compile(
-    rb"[\xc0-\xff][\xa1-\xff]{2}|[\xc2\xc3][\x80-\xbf]|[\x81-\x9f][\x40-\xfc][\x81-\x9f][\x80-\xfc]"
-)
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz")
+# Among more code pages, a few names in a table of numbers are not enough to choose by.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+
+
+def suffix_of(path: Path) -> str:
+    return "".join(path.suffixes[-2:] if _is_packed(path) else path.suffixes[-1:]).lower()
+
+
+def stem_of(path: Path) -> str:
+    return path.name if path.is_dir() else Path(path.stem).stem if _is_packed(path) else path.stem
 
 
 def read_text(path: Path, largest_bytes: int, encoding: str | None = None) -> str:
-    """Unicode is recognised. Western text is read as Windows-1252 unless `encoding` says otherwise."""
-    if path.stat().st_size > largest_bytes:
+    if path.stat().st_size > largest_bytes or len(raw := _first_bytes(path, largest_bytes + 1)) > largest_bytes:
         raise SteerError(
             f"it is larger than the limit of {largest_bytes >> 20} MB for this kind of text. "
             "Use .npy or HDF5 for samples."
         )
-    raw = path.read_bytes()
-    guess = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if guess is None and b"\0" in raw[:2000]:
-        guess = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
-    for name in [encoding] if encoding else [guess] if guess else ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(name)
-        except (UnicodeDecodeError, LookupError):
-            continue
-        if name == "cp1252" and not encoding and (found := _NOT_WESTERN.search(raw)):
-            line = raw.count(b"\n", 0, found.start()) + 1
-            raise SteerError(
-                f"line {line} is neither UTF-8 nor Western European text. Save it as UTF-8, or give its encoding."
-            )
-        if "\0" not in text:
-            return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise SteerError("it is not text in a known encoding. Save it as UTF-8.")
+    # Only the header is judged, since the numbers below it look alike in any code page.
+    options = {"cp_isolation": [encoding], "threshold": 100} if encoding else {"cp_isolation": _ENCODINGS}
+    text = from_bytes(raw, steps=1, chunk_size=128, **options).best()  # type: ignore[arg-type]
+    if text is None:
+        known = encoding or "Unicode or Windows-1252"
+        raise SteerError(f"it is not text in {known}. Save it as UTF-8, or give its encoding.")
+    return str(text).lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def start_of(path: Path, size: int) -> bytes:
     """A file's first bytes, in which ASCII reads the same whatever the encoding."""
-    with path.open("rb") as stream:
-        return stream.read(size).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    return _first_bytes(path, size).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+
+
+def _is_packed(path: Path) -> bool:
+    return path.suffix.lower() == ".gz"
+
+
+def _first_bytes(path: Path, size: int) -> bytes:
+    try:
+        with gzip.open(path) if _is_packed(path) else path.open("rb") as stream:
+            return stream.read(size)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise SteerError(f"it cannot be unpacked ({error}). Copy it again.") from error
 
 
 def read_yaml(path: Path) -> dict[str, Any]:

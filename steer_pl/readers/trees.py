@@ -74,6 +74,17 @@ def open_tree(path: Path, cache_dir: Path) -> Iterator[Tree]:
         raise SteerError("it is not an HDF5 file. Copy it again, or give it the ending of its format.")
 
 
+def is_vector(value: np.ndarray) -> bool:
+    return sum(size > 1 for size in value.shape) <= 1
+
+
+def beside(tree: Tree, name: str, keys: tuple[str, ...]) -> list[np.ndarray]:
+    """Variables of those names, from the group of the variable `name` outwards."""
+    parts, lower = name.lower().split("/"), {key.lower(): value for key, value in tree.items()}
+    places = ("/".join([*parts[:depth], key]) for depth in range(len(parts), -1, -1) for key in keys)
+    return [lower[place] for place in places if place in lower and not isinstance(lower[place], str)]
+
+
 def _collected(leaves: Iterator[tuple[str, Any]]) -> Tree:
     tree = {}
     for count, (name, value) in enumerate(leaves):

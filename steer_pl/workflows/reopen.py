@@ -32,13 +32,20 @@ def data_settings(run: StoredRun, path: str | Path | None = None) -> tuple[str, 
             arguments["read"] = arguments["read"] | {"protocol": str(next(filter(Path.exists, moved), moved[-1]))}
     elif (run.path / OWN_RECORDINGS).is_file():
         arguments |= {"path": str(run.path / OWN_RECORDINGS), "read": {}}
-    if arguments.get("read") and "events" not in arguments["read"]:  # format 1 passed events and dates over
-        arguments["read"] = arguments["read"] | {"events": [], "file_dates": False}
+    if arguments.get("read"):
+        arguments["read"] = as_it_was_read(arguments["read"])
     if not Path(arguments["cache_dir"]).is_dir():
         arguments["cache_dir"] = "data"
     if arguments.get("path") and not Path(arguments["path"]).exists():
         raise SteerError(f"This needs the run's recordings, which are not at {arguments['path']}. Give --data.path.")
     return name, arguments
+
+
+def as_it_was_read(settings: dict[str, Any]) -> dict[str, Any]:
+    """A stored config lists every setting of its release, so those that it lacks tell which release that was."""
+    if "events" not in settings:  # format 1 passed events and dates over
+        settings = settings | {"events": [], "file_dates": False}
+    return {"earlier_rules": True} | settings
 
 
 def reopen_data(run: StoredRun, path: str | Path | None = None) -> SessionData:

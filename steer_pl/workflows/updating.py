@@ -32,7 +32,7 @@ from steer_pl.runs.scoring import score_stage
 from steer_pl.runs.stored import Circuit, StoredRun, cohort_metrics
 from steer_pl.training.config import FitConfig, as_flags
 from steer_pl.workflows.circuits import completed
-from steer_pl.workflows.reopen import reopen_data, settings_to_refit
+from steer_pl.workflows.reopen import as_it_was_read, reopen_data, settings_to_refit
 from steer_pl.workflows.runner import run_fit
 
 _ROUNDS = 2
@@ -52,7 +52,7 @@ def update_run(run: StoredRun, path: Path, run_dir: Path, flags: list[str], note
     began, old, arguments = time.perf_counter(), run.description, run.config["data"]["init_args"]
     horizon, lag = run.horizon, arguments["stimulus_lag"]
     history = read_json(run.path / UPDATES) if (run.path / UPDATES).exists() else {"read": arguments.get("read") or {}}
-    reading = _reading(history["read"], flags)
+    reading = _reading(history["read"] and as_it_was_read(history["read"]), flags)
     with kept_warnings() as said:
         given = read_recordings(path, reading, Path(arguments["cache_dir"])).recordings
     with naming(path):

@@ -72,7 +72,7 @@ def test_files_are_read_where_no_second_python_can_start(monkeypatch):
 
 def test_a_session_that_starts_after_the_last_spike_is_refused():
     Path("spikes.csv").write_text("time,unit\n" + "".join(f"{tick / 10},{tick % 2}\n" for tick in range(1, 30)))
-    Path("manifest.csv").write_text("session,file,start\n1,spikes.csv,0\n2,spikes.csv,20\n")
+    Path("manifest.csv").write_text("session,file,start,stop\n1,spikes.csv,0,20\n2,spikes.csv,20,\n")
     with pytest.raises(steer_pl.SteerError, match="manifest.csv: session 2: it has no samples"):
         steer_pl.read("manifest.csv")
 

@@ -54,9 +54,10 @@ def test_a_workbook_with_a_title_and_a_second_sheet():
 
 
 def test_a_manifest_reports_the_columns_that_it_does_not_understand():
-    TRACES.to_csv("day.csv", index=False)
-    Path("list.csv").write_text("Mouse ID;Day;File Name;dose\nm1;4;day.csv;1\nm1;1;day.csv;2\n")
-    with pytest.warns(SteerWarning, match="dose"):
+    for name in "ab":
+        TRACES.to_csv(f"{name}.csv", index=False)
+    Path("list.csv").write_text("Mouse ID;Day;File Name;weight\nm1;4;a.csv;1\nm1;1;b.csv;2\n")
+    with pytest.warns(SteerWarning, match="weight"):
         known = read("list.csv")._description
     assert (known.subjects, known.session_names) == (["m1", "m1"], ["1", "4"])
 

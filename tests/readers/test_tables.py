@@ -118,10 +118,10 @@ def test_hostile_yaml_is_refused(text, message):
         read_yaml(saved(text))
 
 
-@pytest.mark.parametrize(("word", "encoding"), [("доза", "cp1251"), ("剂量", "gbk")])
+@pytest.mark.parametrize(("word", "encoding"), [("電極の電極", "cp932"), ("剂量", "gbk")])
 def test_another_code_page_is_refused_until_it_is_named(word, encoding):
     path = saved(f"a,{word}\n1,2\n", encoding)
-    with pytest.raises(SteerError, match="line 1.*UTF-8"):
+    with pytest.raises(SteerError, match="UTF-8.*encoding"):
         read_table(path, Dialect())
     assert read_table(path, Dialect(encoding=encoding)).names == ["a", word]
 

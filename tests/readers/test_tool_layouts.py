@@ -32,7 +32,7 @@ def test_the_planes_of_suite2p_lie_side_by_side_and_its_matlab_export_has_the_ra
         np.save(place / "iscell.npy", np.ones((3, 2))[rows])
     assert_traces(read("suite2p"))
     savemat("Fall.mat", {"F": VALUES.T, "Fneu": VALUES.T, "iscell": [[1, 1], [0, 0], [1, 1]], "ops": {"fs": 7.5}})
-    assert_traces(read("Fall.mat"), VALUES[:, [0, 2]], 7.5)
+    assert_traces(read("Fall.mat", neuropil=0), VALUES[:, [0, 2]], 7.5)
 
 
 @pytest.mark.parametrize("level", range(4))
@@ -96,7 +96,7 @@ def test_the_rate_of_a_suite2p_folder_comes_from_its_matlab_export():
     for name, values in arrays.items():
         np.save(place / f"{name}.npy", values)
     savemat(place / "Fall.mat", arrays | {"ops": {"fs": 15.0, "meanImg": np.ones((32, 32))}})
-    assert_traces(read("day"), rate=15)
+    assert_traces(read("day", neuropil=0), rate=15)
     assert_traces(read("day", activity="spks"), VALUES / 3, 15)
 
 

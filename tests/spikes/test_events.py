@@ -109,7 +109,7 @@ def test_a_table_of_events_saved_in_another_way_reads_alike(lab, header, factor,
         ("time,site\n1,A\n2,\n", "pulses.csv: line 3 has no site"),
         ("time,site\n1,A\n1,A\n", "line 3 repeats"),
         ("time,site,duration\n1,A,-1\n", "line 2 has a duration"),
-        ("time,note\n1,A\n", "no column 'site'"),
+        ("time,where\n1,A\n2,B\n3,A\n4,B\n", "no column 'site'. If 'where'"),
     ],
 )
 def test_a_faulty_event_is_named_by_its_file_and_line(lab, text, message):

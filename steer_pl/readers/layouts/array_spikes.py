@@ -1,5 +1,6 @@
 """Spike files of electrode arrays: trains laid end to end, 3Brain's results and MaxWell's recordings."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -7,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from steer_pl.errors import SteerError
-from steer_pl.readers.clips import Contents, numbered, trains_by
+from steer_pl.readers.cells import cells_named
+from steer_pl.readers.clips import Cell, Contents, numbered, trains_by
 from steer_pl.readers.layouts.hdf5 import members, one_of, text_of, values_of
 from steer_pl.readers.settings import Reading
 
@@ -26,9 +28,9 @@ def read_array_spikes(path: Path) -> Contents:
     if counts.sum() != len(times) or (counts < 0).any() or len(set(names)) != len(counts):
         raise SteerError("its sCount and names do not describe its spikes. Export it again.")
     trains = dict(zip(names, np.split(times.astype(float), counts.cumsum().astype(int)[:-1]), strict=True))
-    return Contents(
-        spikes=trains, layout="an electrode array's spike times", numbering=None if named else frozenset(names)
-    )
+    contents = Contents(spikes=trains, layout="an electrode array's spike times", numbered_anew=not named)
+    contents.by_electrode = named and not cells_named(names, bare=False)
+    return replace(contents, cells={} if contents.by_electrode else cells_named(names, bare=False))
 
 
 def is_3brain(path: Path) -> bool:
@@ -41,7 +43,7 @@ def read_3brain(path: Path, reading: Reading) -> Contents:
         well = one_of([name for name in members(root) if name.startswith("Well_")], reading, "well")
         frames, electrodes = (values_of(root[well], name) for name in ("SpikeTimes", "SpikeChIdxs"))
         trains = trains_by(electrodes, frames / np.ravel(root.attrs["SamplingRate"])[0], "electrode")
-    return Contents(spikes=trains, layout=f"3Brain's spikes in {well}", in_seconds=True)
+    return Contents(spikes=trains, layout=f"3Brain's spikes in {well}", in_seconds=True, cells={}, by_electrode=True)
 
 
 def is_maxwell(path: Path) -> bool:
@@ -50,11 +52,15 @@ def is_maxwell(path: Path) -> bool:
 
 
 def read_maxwell(path: Path, reading: Reading) -> Contents:
-    """Channels are routed anew for each recording, so units are named by their electrodes."""
+    """Channels are routed anew for each recording, so units go by their electrodes. Those not routed are missing."""
     with h5py.File(path) as root:
         name = one_of(members(root["data_store"]), reading, "recording of a well")
         spikes, settings = values_of(root["data_store"][name], "spikes"), root["data_store"][name]["settings"]
         mapping, rate = values_of(settings, "mapping"), np.ravel(values_of(settings, "sampling"))[0]
     electrodes = pd.Series(spikes["channel"]).map(dict(zip(mapping["channel"], mapping["electrode"], strict=True)))
     trains = trains_by(electrodes.to_numpy(), spikes["frameno"] / rate, "electrode")
-    return Contents(spikes=trains, layout=f"MaxWell's spikes in {name}", in_seconds=True)
+    silent = dict.fromkeys(
+        (f"electrode_{number}" for number in mapping["electrode"] if not reading.earlier_rules), np.zeros(0)
+    )
+    cells = {name: Cell(0, name.removeprefix("electrode_")) for name in silent | trains}
+    return Contents(spikes=silent | trains, layout=f"MaxWell's spikes in {name}", in_seconds=True, cells=cells)

@@ -35,4 +35,4 @@ def read_axion(path: Path, reading: Reading) -> Contents:
             f"it has the wells {abridge(wells)}, which are separate cultures. "
             f'Choose one: --data.read.channels "{wells[0]}_*".'
         )
-    return Contents(spikes=trains, layout="an Axion spike list", in_seconds=True)
+    return Contents(spikes=trains, layout="an Axion spike list", in_seconds=True, cells={}, by_electrode=True)

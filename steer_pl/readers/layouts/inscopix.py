@@ -1,11 +1,12 @@
 """Inscopix's cell traces, which have a row of statuses below their names."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from steer_pl.errors import SteerError, abridge
-from steer_pl.readers.clips import Contents, cut_by_times, matching
+from steer_pl.readers.clips import Cell, Contents, cut_by_times, matching
 from steer_pl.readers.settings import Reading
 from steer_pl.readers.tables import LARGEST_TABLE_BYTES, parse_table
 from steer_pl.readers.text import read_text, start_of
@@ -32,5 +33,6 @@ def read_inscopix(path: Path, reading: Reading) -> Contents:
         cut_by_times(np.column_stack([*map(table.numbers, kept)]), list(kept.values()), times),
         layout="Inscopix cell traces",
         passed_over=[f"the rejected cells {abridge(rejected)}"] * bool(rejected and not reading.channels),
-        numbering=frozenset(cells.values()),
+        cells={name: Cell(int(number[0])) for name in cells.values() if (number := re.findall(r"\d+$", name))},
+        numbered_anew=True,
     )

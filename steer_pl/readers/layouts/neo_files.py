@@ -1,92 +1,130 @@
-"""Plexon, NeuroExplorer and EDF through neo, which comes with the `formats` extra."""
+"""What the rigs that are read through neo share. neo comes with the `formats` extra."""
 
-import re
 import warnings
+from collections.abc import Iterator
+from functools import cached_property, partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from steer_pl.errors import SteerError, abridge, suggest
-from steer_pl.readers.clips import MOST_VALUES, Clip, Contents, matching, side_by_side
+from steer_pl.errors import SteerError, abridge
+from steer_pl.readers.clips import Cell, Contents, Line, shifts_apart
+from steer_pl.readers.dates import day_of
+from steer_pl.readers.layouts.folders import holders
+from steer_pl.readers.pulses import line_of
 from steer_pl.readers.settings import Reading
+from steer_pl.readers.streams import Stream, with_streams
 
-_NEO_READERS = {".plx": "PlexonRawIO", ".nex": "NeuroExplorerRawIO", ".edf": "EDFRawIO"}
-
-Segment = tuple[int, int]  # neo's block, and the segment within it
+Piece = tuple[int, int, int, float]  # a segment, its first sample and its stop, and the time at which that part starts
 
 
-def read_with_neo(path: Path, reading: Reading) -> Contents:
-    suffix = path.suffix.lower()
-    if suffix == ".edf":
-        imported("pyedflib")
-    options = {"progress_bar": False} if suffix == ".plx" else {}
-    reader = getattr(imported("neo.rawio"), _NEO_READERS[suffix])(filename=str(path), **options)
-    try:
+class NeoFile:
+    """A rig's class says where neo leaves out or misplaces what the file holds."""
+
+    title: str
+    rawio: str
+    files: tuple[str, ...] = ()  # by which its folder is known, if it is one
+    options: dict[str, Any] = {}
+    events_are: Literal["wire", "notes"] = "notes"
+    noise_unit = -1  # the number under which the sorter files what it rejects
+
+    def __init__(self, path: Path) -> None:
+        if self.files:
+            path, *others = self.places(path)
+            if others:
+                raise SteerError(f"it has several recordings: {abridge([path, *others], 3)}. Name one in a manifest.")
+        self.path, self.reader = path, getattr(imported("neo.rawio"), self.rawio)(str(path), **self.options)
+        self.parse()
+        self.segments = range(self.reader.segment_count(0))
+
+    @classmethod
+    def read(cls, path: Path, reading: Reading) -> Contents:
         with warnings.catch_warnings(action="ignore"):
-            reader.parse_header()
-            return neo_contents(reader, reading, [(0, 0)], ".*" if suffix == ".edf" else "(?i)FP.*")
-    finally:
-        if hasattr(reader, "edf_reader"):
-            reader.close()
+            file = cls(path)
+            return with_streams(file.contents(), list(file.streams()), reading)
 
+    def parse(self) -> None:
+        self.reader.parse_header()
 
-def neo_contents(reader: Any, reading: Reading, segments: list[Segment], usual: str) -> Contents:
-    """`usual` matches the channels to take, if there are any such, unless the settings name others."""
-    spikes, channels = _neo_spikes(reader), reader.header["signal_channels"]
-    available, events = [str(name) for name in channels["name"]], _neo_events(reader, reading)
-    if reading.signal == "spikes" or not available:
-        return Contents(spikes=spikes, triggers=events, layout="spike times")
-    hint = ""
-    if spikes and not reading.signal:
-        hint = f"; its {sum(map(len, spikes.values()))} spikes are read with --data.read.signal spikes"
-    names = [name for name in available if re.fullmatch(usual, name)] or available
-    if reading.channels and not (names := matching(available, reading.channels)):
-        raise SteerError(f"no channel matches {reading.channels}. {suggest(str(reading.channels), available)}")
-    driving = matching(available, reading.stimulus)
-    kept, left = [name for name in names if name not in driving], [n for n in available if n not in (*names, *driving)]
-    units = {str(unit) for unit in channels["units"][np.isin(available, names)]}
-    return Contents(
-        [clip for segment in segments for clip in side_by_side(_neo_signals(reader, kept, segment))],
-        triggers=events,
-        drives=[clip for segment in segments for clip in _neo_signals(reader, driving, segment)],
-        layout=f"{len(names)} of {len(available)} continuous channels{hint}",
-        units=units.pop() if len(units) == 1 else "",
-        passed_over=[f"the channels {abridge(left)}"] * bool(left and not reading.channels),
-    )
+    def places(self, folder: Path) -> list[Path]:
+        return holders(folder, *self.files)
 
+    def contents(self) -> Contents:
+        spikes, cells, rejected = {}, {}, {}
+        for index, channel in enumerate(self.reader.header["spike_channels"]):
+            name, electrode, number = self.unit(channel)
+            stamps = (self.reader.get_spike_timestamps(0, segment, index) for segment in self.segments)
+            times = (self.reader.rescale_spike_timestamp(own, "float64") for own in stamps)
+            spikes[name] = np.concatenate([own + shift for own, shift in zip(times, self.shifts, strict=True)])
+            if number == self.noise_unit:
+                rejected[name] = "noise"
+            else:
+                cells[name] = Cell(number, electrode)
+        unsorted = not any(cell.number for cell in cells.values())
+        about = {"days": self.days(), "layout": self.title, "lines": list(self.lines())}
+        return Contents(spikes=spikes, cells=cells, rejected=rejected, by_electrode=unsorted, **about)  # type: ignore[arg-type]
 
-def _neo_signals(reader: Any, names: list[str], segment: Segment) -> list[Clip]:
-    clips, channels = [], reader.header["signal_channels"]
-    for stream, stream_id in enumerate(reader.header["signal_streams"]["id"]):
-        own = channels[channels["stream_id"] == stream_id]
-        indexes = np.flatnonzero(np.isin(own["name"], names))
-        if indexes.size:
-            if reader.get_signal_size(*segment, stream) * indexes.size > MOST_VALUES:
-                raise SteerError(f"it has more than {MOST_VALUES:,} values. Choose fewer with --data.read.channels.")
-            place = {"stream_index": stream, "channel_indexes": indexes}
-            raw = reader.get_analogsignal_chunk(*segment, **place)
-            samples = reader.rescale_signal_raw_to_float(raw, "float32", **place)
-            rate, start = reader.get_signal_sampling_rate(stream), reader.get_signal_t_start(*segment, stream)
-            clips.append(Clip(samples, own["name"][indexes].tolist(), float(rate), float(start)))
-    return clips
+    def unit(self, channel: Any) -> tuple[str, str, int]:
+        """Its name, its electrode, and its number there, which is 0 for spikes that were not sorted."""
+        label = next(str(one) for one in (channel["id"], channel["name"]) if "#" in one)
+        electrode, _, number = label.rpartition("#")
+        return label, electrode.removeprefix("ch"), int(number)
 
+    def days(self) -> list[float]:
+        return day_of(self.reader.raw_annotations["blocks"][0].get("rec_datetime"))
 
-def _neo_spikes(reader: Any) -> dict[str, np.ndarray]:
-    spikes = {}
-    for index, unit in enumerate(reader.header["spike_channels"]):
-        times = reader.rescale_spike_timestamp(reader.get_spike_timestamps(0, 0, index), "float64")
-        spikes[f"{unit['name']} {unit['id']}".strip()] = np.array(times)
-    return spikes
+    def streams(self) -> Iterator[Stream]:
+        channels = self.reader.header["signal_channels"]
+        for index, stream in enumerate(self.reader.header["signal_streams"]):
+            own = channels[channels["stream_id"] == stream["id"]]
+            pieces = [piece for segment in self.segments for piece in self.pieces(segment, index)]
+            stretches = [(start + self.shifts[segment], stop - first) for segment, first, stop, start in pieces]
+            names, rate = [name.strip() for name in own["name"].tolist()], float(own["sampling_rate"][0])
+            read = partial(self._stretch, index, pieces)
+            yield Stream(str(stream["name"]), names, own["units"].tolist(), rate, stretches, read)
 
+    def pieces(self, segment: int, stream: int) -> list[Piece]:
+        size, start = (
+            self.reader.get_signal_size(0, segment, stream),
+            self.reader.get_signal_t_start(0, segment, stream),
+        )
+        return [(segment, 0, int(size), float(start))]
 
-def _neo_events(reader: Any, reading: Reading) -> dict[str, np.ndarray]:
-    names = [str(name) for name in reader.header["event_channels"]["name"]]
-    stamps = {
-        name: reader.get_event_timestamps(0, 0, names.index(name))[0] for name in matching(names, reading.stimulus)
-    }
-    return {name: np.array(reader.rescale_event_timestamp(times, "float64")) for name, times in stamps.items()}
+    def samples(self, piece: Piece, stream: int, columns: list[int]) -> np.ndarray:
+        place = {"stream_index": stream, "channel_indexes": np.array(columns)}
+        raw = self.reader.get_analogsignal_chunk(0, *piece[:3], **place)
+        return self.reader.rescale_signal_raw_to_float(raw, "float32", **place)
+
+    def lines(self) -> Iterator[Line]:
+        for index, name in enumerate(self.reader.header["event_channels"]["name"].tolist()):
+            times, durations, labels = self.events(index)
+            sites = [f"{name} {label}".removesuffix(" 0") for label in labels]
+            yield line_of(name, self.events_are, times, sites, durations)
+
+    def events(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The times, durations and labels of one channel of events, in all segments."""
+        parts = []
+        for segment, shift in zip(self.segments, self.shifts, strict=True):
+            stamps, lengths, labels = self.reader.get_event_timestamps(0, segment, index)
+            times = self.reader.rescale_event_timestamp(np.asarray(stamps), "float64", index) + shift
+            durations = 0 * times if lengths is None else self.reader.rescale_epoch_duration(lengths, "float64", index)
+            parts.append((times, durations, np.asarray(labels, str)))
+        times, durations, labels = (np.concatenate(one) for one in zip(*parts, strict=True))
+        return times, durations, labels
+
+    @cached_property
+    def shifts(self) -> list[float]:
+        if not self.reader.signal_streams_count():
+            return shifts_apart(
+                [(self.reader.segment_t_start(0, k), self.reader.segment_t_stop(0, k)) for k in self.segments]
+            )
+        rate, wholes = self.reader.get_signal_sampling_rate(0), (NeoFile.pieces(self, k, 0)[0] for k in self.segments)
+        return shifts_apart([(start, start + (size - 0.5) / rate) for _, _, size, start in wholes])
+
+    def _stretch(self, stream: int, pieces: list[Piece], stretch: int, columns: list[int]) -> np.ndarray:
+        return self.samples(pieces[stretch], stream, columns)
 
 
 def imported(name: str) -> Any:

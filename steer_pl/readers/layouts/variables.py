@@ -7,10 +7,24 @@ import numpy as np
 import pandas as pd
 
 from steer_pl.errors import SteerError, abridge, suggest
-from steer_pl.readers.clips import Clip, Contents, matching, natural_key, numbered, side_by_side, trains_by
-from steer_pl.readers.layouts.suite2p import suite2p_contents
+from steer_pl.readers.clips import (
+    Clip,
+    Contents,
+    Line,
+    cut_by_counter,
+    cut_by_times,
+    matching,
+    natural_key,
+    numbered,
+    rows_of,
+    side_by_side,
+)
+from steer_pl.readers.columns import seconds_per_unit
+from steer_pl.readers.layouts.spike_variables import spike_variables
+from steer_pl.readers.layouts.suite2p import Plane, suite2p_contents
+from steer_pl.readers.pulses import line_of
 from steer_pl.readers.settings import AXES, Reading
-from steer_pl.readers.trees import Tree
+from steer_pl.readers.trees import Tree, beside, is_vector
 
 _RATES = (
     "sample_rate",
@@ -24,16 +38,11 @@ _RATES = (
     "rate",
 )
 _NAMES = ("channel_names", "channels", "labels", "label", "ch_names")
-_NOT_ACTIVITY = ("stimulus", "protocol", "mask", "time", "times", "t", "timestamps")
+_NOT_ACTIVITY = ("stimulus", "protocol", "mask", "time", "times", "t", "timestamps", "waveforms", "waveform")
+_CLOCKS = ("time", "times", "t", "timestamps", "time_s", "time_ms")
+_COUNTERS = ("frame", "frames", "frame_number", "frame_numbers", "frame_counter", "sample_numbers")
 _SPIKES = re.compile(
     r"(^|/)(spikes/times|spike_?times|spike_?trains?)(/\d+)?$|(^|/)(spikes|units)/\d+$|^(SPK|sig)_?\d+[a-z]$", re.I
-)
-_OWNERS = ("cluster", "clu", "unit", "neuron", "cell", "template", "electrode", "channel")
-_CLUSTERS = tuple(
-    before + owner + after
-    for owner in _OWNERS
-    for before in ("spike_", "spike", "")
-    for after in ("s", "", "_ids", "_id", "ids", "id")
 )
 _CLEARLY_LONGER = 3
 _SMALLEST_RECORDING = 16
@@ -48,33 +57,30 @@ def read_variables(tree: Tree, reading: Reading, one_session: bool, by_conventio
         raise SteerError(f"there is no variable {reading.activity!r}. {suggest(reading.activity, arrays)}")
     if "iscell" in tree and (trace := reading.activity or "F") in tree:  # suite2p's Fall.mat
         rate = float(np.asarray(tree["ops/fs"]).item()) if "ops/fs" in tree else None
-        return suite2p_contents({"": (np.asarray(tree[trace]), np.asarray(tree["iscell"]))}, trace, rate)
+        neuropil = np.asarray(tree["Fneu"]) if "Fneu" in tree else None
+        centres = [np.asarray(tree[name], float) for name in arrays if re.fullmatch(r"stat/\d+/med", name)]
+        plane = Plane(np.asarray(tree[trace]), np.asarray(tree["iscell"]), neuropil, centres)
+        return suite2p_contents({"": plane}, trace, rate, reading)
     pool = chosen or [name for name in arrays if name not in stimulus]
     fragmented = [name for name in pool if f"{name}_ts_step" in tree]
-    spikes = [name for name in pool if _SPIKES.search(name) and _is_vector(tree[name])]
+    spikes = [name for name in pool if _SPIKES.search(name) and is_vector(tree[name])]
     if not reading.signal and any(
         _falls_often(tree[name]) for name in spikes if re.search(r"(spikes|units)/\d+$", name, re.I)
     ):
         spikes = []  # traces, under such a name
     if reading.signal == "spikes" and chosen:
-        spikes = [name for name in chosen if _is_vector(tree[name])]
-    events = {name: np.asarray(tree[name], float).ravel() for name in stimulus if _is_vector(tree[name])}
+        spikes = [name for name in chosen if is_vector(tree[name])]
+    events = {name: np.asarray(tree[name], float).ravel() for name in stimulus if is_vector(tree[name])}
     if fragmented and reading.signal != "spikes":
         driving = [name for name in stimulus if f"{name}_ts_step" in tree]
         names = matching(fragmented, reading.channels) or [n for n in fragmented if n.startswith("FP")] or fragmented
         clips = side_by_side([clip for name in [*names, *driving] for clip in _fragments(tree, name)])
         events = {name: times for name, times in events.items() if name not in driving}
-        return Contents(clips, triggers=events, layout=f"NeuroExplorer channels {abridge(names, 3)}", units="mV")
+        layout, lines = f"NeuroExplorer channels {abridge(names, 3)}", _plexon_lines(tree, arrays, events)
+        return Contents(clips, triggers=events, lines=lines, layout=layout, units=dict.fromkeys(names, "mV"))
     if spikes and reading.signal != "continuous":
-        names = [f"unit_{name.rpartition('/')[2]}" if re.search(r"/\d+$", name) else name for name in spikes]
-        names = names if len(set(names)) == len(names) else spikes
-        trains = {name: np.asarray(tree[key], float).ravel() for name, key in zip(names, spikes, strict=True)}
-        owners = [one for one in _beside(tree, spikes[0], _CLUSTERS) if np.prod(one.shape) == len(trains[names[0]])]
-        if len(spikes) == 1 and owners:
-            trains = trains_by(np.asarray(owners[0], float).ravel(), trains[names[0]], "unit")
-        by_position = frozenset(names) if all(re.search(r"/\d+$", name) for name in spikes) else None
-        layout = f"spike times in {abridge(spikes, 2)}"
-        return Contents(spikes=trains, triggers=events, layout=layout, numbering=by_position)
+        contents = spike_variables(tree, spikes, reading)
+        return replace(contents, triggers=events, lines=_plexon_lines(tree, arrays, events))
     if reading.signal == "spikes":
         raise SteerError(
             "no spike times were found. Name their variables, a vector per unit, with --data.read.activity."
@@ -93,8 +99,10 @@ def _named(arrays: list[str], patterns: str | list[str]) -> list[str]:
     return found
 
 
-def _is_vector(value: np.ndarray) -> bool:
-    return sum(size > 1 for size in value.shape) <= 1
+def _plexon_lines(tree: Tree, arrays: list[str], named: dict[str, np.ndarray]) -> list[Line]:
+    """NeuroExplorer exports a vector of times for each digital input."""
+    inputs = (name for name in arrays if re.fullmatch(r"(EVT|Event)\d+", name) and name not in named)
+    return [line_of(name, "wire", np.ravel(tree[name])) for name in inputs]
 
 
 def _falls_often(values: np.ndarray) -> bool:
@@ -107,7 +115,7 @@ def _only_candidate(tree: Tree, pool: list[str]) -> list[str]:
     large = [name for name in pool if np.prod(tree[name].shape) >= _SMALLEST_RECORDING]
     large = [name for name in large if re.sub(r"(/\d+)+$", "", name).rpartition("/")[2].lower() not in _NOT_ACTIVITY]
     families: dict[str, list[str]] = {}
-    for name in [name for name in large if not _is_vector(tree[name])] or large:
+    for name in [name for name in large if not is_vector(tree[name])] or large:
         families.setdefault(re.sub(r"(?<=/)\d+(?=/|$)", "*", name), []).append(name)
     if len(families) != 1:
         found = abridge(f"{family} {tree[names[0]].shape}" for family, names in families.items())
@@ -135,9 +143,9 @@ def _continuous(
     one_session: bool,
     by_convention: bool,
 ) -> Contents:
-    rate = next((float(np.asarray(v).item()) for v in _beside(tree, chosen[0], _RATES) if np.prod(v.shape) == 1), None)
+    rate = next((float(np.asarray(v).item()) for v in beside(tree, chosen[0], _RATES) if np.prod(v.shape) == 1), None)
     labels = _labels(tree, _NAMES)
-    if all(_is_vector(tree[name]) for name in chosen) and not reading.axes:
+    if all(is_vector(tree[name]) for name in chosen) and not reading.axes:
         clips = side_by_side([Clip(np.asarray(tree[n]).reshape(-1, 1), [n.rpartition("/")[2]], rate) for n in chosen])
         blocks, axes = [clips[0].samples[None, None]], ["time"]
         labels = clips[0].names if len(chosen) > 1 and len(set(clips[0].names)) == len(chosen) else labels
@@ -157,8 +165,11 @@ def _continuous(
     cells = [tuple(re.findall(r"(?<=/)\d+(?=/|$)", name)) for name in chosen]
     varying = [level for level in zip(*cells, strict=False) if len(set(level)) > 1]
     outer = pd.factorize(np.array(varying[0]))[0].tolist() if len(varying) > 1 else range(len(blocks))
+    timing = {name: value for name, value in tree.items() if name.rpartition("/")[2].lower() in (*_CLOCKS, *_COUNTERS)}
     clips = []
     for index, block in enumerate(blocks):
+        found = {name: beside(timing, chosen[index], (name,)) for name in (*_CLOCKS, *_COUNTERS)}
+        clocks = {name: own[0] for name, own in found.items() if own and not reading.earlier_rules}
         names = labels if len(labels) == block.shape[-1] else numbered("channel", block.shape[-1])
         for session, trial in np.ndindex(block.shape[:2]):
             clip = Clip(
@@ -168,24 +179,34 @@ def _continuous(
                 count = driving[index].shape[-1]
                 own = stimulus_labels if len(stimulus_labels) == count else numbered("stimulus", count)
                 clip = replace(clip, stimulus=driving[index][session, trial], stimulus_names=own)
-            clips.append(clip)
-    protocol = next(map(np.asarray, _beside(tree, chosen[0], ("protocol",))), None)
+            clips += _cut(clip, clocks)
+    protocol = next(map(np.asarray, beside(tree, chosen[0], ("protocol",))), None)
     if protocol is not None:
         sessions = clips[-1].session + 1
-        protocol = (
-            protocol.reshape(sessions, -1) if _is_vector(protocol) and protocol.size % sessions == 0 else protocol
-        )
-    simulated = any(np.asarray(value).all() for value in _beside(tree, chosen[0], ("simulated",)))
-    return Contents(
-        clips, layout=f"{abridge(chosen, 2)} as ({', '.join(axes)})", protocol=protocol, simulated=simulated
-    )
+        protocol = protocol.reshape(sessions, -1) if is_vector(protocol) and protocol.size % sessions == 0 else protocol
+    simulated = any(np.asarray(value).all() for value in beside(tree, chosen[0], ("simulated",)))
+    names, given = clips[0].names, _labels(tree, ("units", "unit"))
+    units = dict(zip(names, given * len(names) if len(given) == 1 else given, strict=False))
+    layout = f"{abridge(chosen, 2)} as ({', '.join(axes)})"
+    return Contents(clips, layout=layout, units=units, protocol=protocol, simulated=simulated)
 
 
-def _beside(tree: Tree, name: str, keys: tuple[str, ...]) -> list[np.ndarray]:
-    """Variables of those names, from the activity's own group outwards."""
-    parts, lower = name.lower().split("/"), {key.lower(): value for key, value in tree.items()}
-    places = ("/".join([*parts[:depth], key]) for depth in range(len(parts), -1, -1) for key in keys)
-    return [lower[place] for place in places if place in lower and not isinstance(lower[place], str)]
+def _cut(clip: Clip, clocks: dict[str, np.ndarray]) -> list[Clip]:
+    """At the gaps that a clock or a counter of frames beside the activity shows."""
+    for name, found in clocks.items():
+        if is_vector(found) and np.prod(found.shape) == len(clip.samples) > 2:
+            ticks = np.asarray(found, float).ravel()
+            if name in _COUNTERS or (np.median(np.diff(ticks)) == 1 and name != "time_ms"):
+                parts = cut_by_counter(clip.samples, clip.names, ticks, clip.rate)
+            else:
+                parts = cut_by_times(clip.samples, clip.names, ticks * seconds_per_unit(name))
+                parts = [part.at_rate(clip.rate) if clip.rate else part for part in parts]
+            rows = np.cumsum([0, *(len(part.samples) for part in parts)])
+            return [
+                replace(rows_of(clip, a, b), rate=one.rate, start=one.start)
+                for a, b, one in zip(rows, rows[1:], parts, strict=False)
+            ]
+    return [clip]
 
 
 def _labels(tree: Tree, keys: tuple[str, ...]) -> list[str]:

@@ -1,0 +1,8 @@
+"""Names as people type them."""
+
+import unicodedata
+
+
+def folded(text: str) -> str:
+    """The same for spellings that differ only in letter case or in how Unicode composes them."""
+    return unicodedata.normalize("NFKC", text).casefold()
