@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from steer_pl.data.events import checked_events
+from steer_pl.data.events import checked_events, with_one_spelling
 from steer_pl.errors import SteerError, abridge
 from steer_pl.readers.columns import seconds_per_unit
 from steer_pl.readers.pulses import between_edges
@@ -79,7 +79,7 @@ def pulses_from(table: pd.DataFrame, reading: Reading) -> tuple[pd.DataFrame, st
     )
     if not reading.earlier_rules:
         if "edge" in names and (high := _levels(table[names["edge"]])) is not None:
-            events = _between_edges(events, high)
+            events = _between_edges(with_one_spelling(events), high)
         elif {"count", "frequency", "interval", "train"} & names.keys():
             frequency, whole = column("frequency", False), column("train")
             period = column("interval") if frequency is None else 1 / frequency

@@ -120,7 +120,7 @@ def _means(table: Table, column: int, name: str) -> bool:
 
 
 def _has_numbers(table: Table, column: int) -> bool:
-    return table.is_numeric(column) and any(table.text(column))
+    return not table.is_text(column) and any(table.text(column))
 
 
 def _has_dates(table: Table, column: int) -> bool:

@@ -105,7 +105,8 @@ class Table:
         """Numbers as they are, or dates as days since the earliest or since 1970; and whether they were dates."""
         cells = self.text(column)
         compact = all(re.fullmatch(r"(19|20)\d\d(0\d|1[0-2])[0-3]\d", cell) for cell in cells)
-        if not compact and self.is_numeric(column) and not any(map(_DAY_AND_MONTH.match, cells)):
+        mostly_numbers = self.is_numeric(column) or 2 * sum(map(_is_number, cells)) > len(cells)
+        if not compact and mostly_numbers and not any(map(_DAY_AND_MONTH.match, cells)):
             return self.numbers(column), False
         (codes, distinct), day_first, dates = pd.factorize(np.array(cells, object)), self._day_first(cells), []
         for cell in distinct:

@@ -79,7 +79,7 @@ class UnitMap:
 
 
 def _unit_key(name: str) -> str:
-    return channel_key(re.sub(r"^(unit|roi|channel|cell|cluster|electrode|u)_?(?=\d)", "", name))
+    return channel_key(re.sub(r"^(unit|roi|channel|cell|cluster|electrode|u)[ _#-]?(?=\d)", "", name, flags=re.I))
 
 
 def _read_rows(path: Path, reading: Reading) -> dict[tuple[str, str], dict[str, str]]:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -31,7 +32,9 @@ def unit_of(spelling: str) -> Unit | None:
 
 def unit_in(name: str) -> str:
     """Of a heading such as "Vm (mV)" or amplitude_uA."""
-    return found[0] if (found := _ENDING.search(name)) and unit_of(found[0]) and found[0] != "a" else ""
+    return (
+        found[0] if (found := _ENDING.search(normalize("NFKC", name))) and unit_of(found[0]) and found[0] != "a" else ""
+    )
 
 
 def factor(given: str, wanted: str) -> float:
@@ -69,7 +72,7 @@ class CommonUnits:
         self, role: str, names: list[str], units: dict[str, str], subject: str
     ) -> tuple[list[str], list[float]]:
         given = [unit_in(name) or units.get(name, "") for name in names]
-        known = {spelling: unit_of(spelling) for spelling, _ in Counter(given).most_common()}
+        known = {spelling: unit_of(spelling) for spelling, _ in Counter(sorted(given)).most_common()}
         wanted = {own: self.chosen.setdefault((role, unit.quantity), own) for own, unit in known.items() if unit}
         for name, own in zip(names, given, strict=True):
             if (unit := known[own]) and role == "activity":

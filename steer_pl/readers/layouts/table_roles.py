@@ -65,7 +65,7 @@ def _is_steady(table: Table, column: int, roles: dict[int, str]) -> bool:
         for i, role in roles.items()
         if role in (*OWNERS, "date", "unit", "tracked unit", "electrode", "probe")
     ]
-    return bool(pd.Series(table.cells[:, column]).groupby(keys).nunique().max() == 1)
+    return bool(pd.Series(table.cells[:, column]).str.strip().str.casefold().groupby(keys).nunique().max() == 1)
 
 
 def _alternates(values: list[str]) -> bool:
