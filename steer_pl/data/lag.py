@@ -11,6 +11,7 @@ from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import Sessions
 
 _MOST_ROWS, _PATTERNS, _PAST = 20_000, 12, 2
+_FEWEST_ROWS, _PARTS = 10 * (_PAST + 1) * _PATTERNS, 8
 _FALSE_ALARMS, _BEYOND_CHANCE = 1e-6, 6
 _NEARLY_ALL = 0.9
 _LEAST_SHARE = 0.25  # of what the row before explains. A nonlinear circuit leaves a little to any regressor
@@ -23,7 +24,7 @@ def stimulus_lag_of(recordings: Recordings, sessions: Sessions) -> int:
     if rows_are_responses(recordings, sessions):
         return 0
     rows = _rows(recordings, sessions)
-    if len(rows) < 10 * (_PAST + 1) * _PATTERNS:
+    if len(rows) < _FEWEST_ROWS:
         return 1
     by_same, by_before, count = _explained(recordings, _some(rows))
     if (excess := by_same - _LEAST_SHARE * by_before) <= 0:
@@ -31,7 +32,12 @@ def stimulus_lag_of(recordings: Recordings, sessions: Sessions) -> int:
     from scipy.special import chdtri  # slow to import
 
     at_ends = _explained(recordings, _some(_past_onsets(recordings._stimulus, rows)))
-    return 0 if excess > chdtri(count, _FALSE_ALARMS) and at_ends[0] > _LEAST_SHARE * at_ends[1] else 1
+    if excess <= (chance := chdtri(count, _FALSE_ALARMS)) or at_ends[0] <= _LEAST_SHARE * at_ends[1]:
+        return 1
+    # Rows are aligned alike in all sessions. What only some have in the stimulus's own row is light that leaks.
+    parts = (_rows(recordings, own) for own in np.array_split(sessions, min(_PARTS, len(sessions))))
+    shares = (_explained(recordings, _some(own)) for own in parts if len(own) >= _FEWEST_ROWS)
+    return int(any(before > chance and same < _LEAST_SHARE * before for same, before, _ in shares))
 
 
 def _explained(recordings: Recordings, rows: np.ndarray) -> tuple[float, float, int]:

@@ -17,20 +17,29 @@ _WIDE = 1e3  # the priors start this much wider than the noise, and the evidence
 
 
 class OwnChanges:
-    """A unit's self-connection, its bias, or its gain, which scales its row of the weights against its column."""
+    """A unit's self-connection, its bias, or its gain, which scales its row of the weights against its column.
+
+    By crosstalk, its channel may also take in more of its two neighbours, or of all through the reference.
+    """
 
     def __init__(self, own: TraceObservation, factor: KroneckerFactor) -> None:
         weights, self.factor = own.baseline, factor
         units, features = (np.eye(size) for size in weights.shape)
         listens, remembers = features[: len(units)], own.layout.link.remembers
-        # Four changes of rank one for each unit. The last two together are its gain.
-        self.post = np.hstack([units * remembers, units, units, -weights[:, : len(units)]])
-        self.pre = np.vstack([listens, features[[-1] * len(units)], weights, listens])
-        self.mixing = np.kron(np.eye(3)[[0, 1, 2, 2]], units)
+        # A channel that shows more of some unit answers as that unit does, and what it sends seems to be that unit's.
+        scale = own.scaffold.state.pooled_mean(own.scaffold.standardiser.scale).double().numpy()
+        sources = units, np.roll(units, 1, 0), np.roll(units, -1, 0), 0 * units + 1 / len(units)
+        taken_in = [one * scale / scale[:, None] for one in sources]
+        self.post = np.hstack([units * remembers, units, *[units, -weights[:, : len(units)]] * len(taken_in)])
+        heard = (part for mixing in taken_in for part in (mixing @ weights, mixing @ listens))
+        self.pre = np.vstack([listens, features[[-1] * len(units)], *heard])
+        kinds = np.eye(2 + len(taken_in))
+        self.mixing = np.kron(np.repeat(kinds, [1, 1, *[2] * len(taken_in)], 0), units)
         # Each kind may be each unit's own, or common to all, or lie in the channels that are known to drift.
         gains, offsets = own.drift_prior.spreads.reshape(2, -1)
         across = units, 0 * units + 1, np.diag(gains + offsets) / 2
-        self.shapes = np.array([np.kron(np.diag(kind), one) for kind in np.eye(3) for one in across])
+        shapes = [np.kron(np.diag(kind), one) for kind in kinds[:3] for one in across]
+        self.shapes = np.array(shapes + [np.kron(np.diag(kind), across[1]) for kind in kinds[3:]])
 
     def add(self, trajectories: list[Trajectory]) -> float:
         """Along each trajectory that pays for itself. They go into the factor, and their log evidence is returned."""

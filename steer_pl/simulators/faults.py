@@ -186,15 +186,32 @@ def crosstalk(bench: Bench) -> Activity:
     return bench.clean + 0.15 * bench.wear * np.roll(bench.signal, 1, -1)
 
 
+def reference(bench: Bench) -> Activity:
+    """The reference takes in up to half of the channels' mean, which each channel then loses."""
+    return bench.clean - 0.5 * bench.wear * bench.signal.mean(-1, keepdims=True)
+
+
+def other_filter(bench: Bench) -> Activity:
+    """The later sessions pass through a low-pass filter that keeps 20 to 40% of the sample before."""
+    kept, first = bench.rng.uniform(0.2, 0.4), bench.clean[:, :, :1]
+    return np.where(bench.later > 0, first + lfilter([1 - kept], [1, -kept], bench.clean - first, axis=2), bench.clean)
+
+
+def coarser(bench: Bench) -> Activity:
+    """The converter's steps grow to half a spread, as when its range is widened."""
+    step = bench.spread * (0.01 + 0.5 * bench.wear)
+    return step * np.round(bench.clean / step)
+
+
 Fault = Callable[[Bench], Activity]
 
 # The model was developed without these four, which are reported apart.
-RESERVED_FAULTS: dict[str, Fault] = {one.__name__: one for one in (light_leak, dead_channels, held_frames, crosstalk)}
+RESERVED_FAULTS: dict[str, Fault] = {one.__name__: one for one in (dead_channels, held_frames, other_filter, coarser)}
 FAULTS: dict[str, Fault] = {
     one.__name__: one
     for one in (
         *(wandering_gains, fading, amplifier, other_unit, bleaching, trigger_lag, artefact, arousal),
-        *(neuropil, hum, clipping, movement, outliers, swapped_cells, noisier),
+        *(neuropil, hum, clipping, movement, outliers, swapped_cells, noisier, light_leak, crosstalk, reference),
     )
 }
 
