@@ -291,15 +291,18 @@ class Run:
         from steer_pl.workflows.evidence import write_evidence
         from steer_pl.workflows.reopen import reopen_data
 
-        stored = load_run(self.path)
-        evidence = write_evidence(stored, reopen_data(stored, path))
+        stored, notes = load_run(self.path), list[str]()
+        evidence = write_evidence(stored, reopen_data(stored, path), notes)
+        self._say(notes)
         return evidence.get("subjects", {}).get(self._stored.view, evidence)
 
     def report(self, *, path: str | Path | None = None, groups: Any = None) -> Path:
         """Write the stored run's report.html, with the controls, and return its path."""
         from steer_pl.workflows.evidence import write_report
 
-        return write_report(load_run(self.path), path, None, groups, self._stored.view)
+        page = write_report(load_run(self.path), path, None, groups, self._stored.view, notes := list[str]())
+        self._say(notes)
+        return page
 
     def update(self, recordings: Recordings) -> "Run":
         """Append new sessions and infer their state, without retraining. Returns this run.
@@ -322,6 +325,10 @@ class Run:
         if len(self.subjects) > 1 and self._stored.format_version > 2:
             raise self._stored.which_subject()
         return self._stored.fitted
+
+    def _say(self, notes: list[str]) -> None:
+        if notes and self._stored.config["trainer"]["enable_progress_bar"] is not False:
+            print(*notes, sep="\n")
 
     def _by_session(self, table_of: Callable[[Fitted], pd.DataFrame]) -> pd.DataFrame:
         """In the order of the recordings, and then those that `update` added."""

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from steer_pl.analysis.update import continued, with_unrecorded_features
+from steer_pl.analysis.revision import Revision
+from steer_pl.analysis.update import continued, in_unit_of, with_unrecorded_features
 from steer_pl.data.description import Description
 from steer_pl.data.joining import joined
 from steer_pl.data.recordings import Recordings
@@ -18,7 +19,6 @@ from steer_pl.errors import SteerError, abridge
 from steer_pl.readers.clips import channel_key, numbered
 from steer_pl.runs.fitted import Fitted
 from steer_pl.runs.scoring import explained_variances
-from steer_pl.runs.stored import StoredRun
 
 
 def named_alike(given: Recordings, old: Description) -> Recordings:
@@ -46,29 +46,12 @@ def named_alike(given: Recordings, old: Description) -> Recordings:
         raise SteerError(f"it does not say whose its sessions are. Give their subject: {abridge(old.subject_names)}.")
     renamed = copy.copy(given)
     renamed._description = replace(new, **names)
-    return with_unrecorded_features(renamed, old)
+    return in_unit_of(with_unrecorded_features(renamed, old), old)
 
 
-def old_sessions_in(given: Recordings, run: StoredRun, lag: int) -> Sessions | None:
-    """Where each of the run's sessions is, if all are there. Sessions that are merely numbered alike do not count."""
-    old, new = run.description, given._description
-    places = {key: index for index, key in enumerate(zip(new.subjects, new.session_names, strict=True))}
-    found = np.array([places.get(key, -1) for key in zip(old.subjects, old.session_names, strict=True)])
-    if found.min() < 0:
-        return None
-    for circuit in run.circuits:
-        session, kept = np.array([int(circuit.example["session"])]), circuit.example["data"]
-        own = joined([(given, found[circuit.places(old)[session]])], circuit.fitted.description.of_sessions(session))
-        seen = WindowSource(own, run.horizon, lag).tiles(0 * session).activity[0, : len(kept)]
-        seen = seen[..., circuit.example["channels"]]
-        if seen.shape != kept.shape or not torch.allclose(seen, kept, 1e-4, 1e-6, equal_nan=True):
-            return None
-    return found
-
-
-def grown(old: Description, given: Recordings, added: Sessions, whole: bool) -> Description:
-    """Of the old sessions and then the `added` ones. With `whole`, the names and times in `given` already fit."""
-    new = given._description.of_sessions(added)
+def grown(found: Revision, given: Recordings) -> Description:
+    """Of the old sessions and then the added ones."""
+    old, new, added = found.old, found.only_added(), found.added
     protocol = pd.DataFrame(new.protocol, columns=new.protocol_names)
     features = old.protocol_names
     if not given._protocol_given and (given._events is not None or given._spikes is not None):
@@ -84,27 +67,23 @@ def grown(old: Description, given: Recordings, added: Sessions, whole: bool) -> 
         )
     earlier = np.pad(old.protocol, ((0, 0), (0, len(features) - len(old.protocol_names))))
     new = replace(new, protocol=protocol[features].to_numpy(float))
-    description = continued(
-        replace(old, protocol=earlier), new, timed=whole or given._timed, numbered=False if whole else None
-    )
     return replace(
-        description,
-        stimulations=given._description.stimulations if whole else description.stimulations,
+        continued(replace(old, protocol=earlier), new, given._timed),
         protocol_names=features,
         channel_names=list(dict.fromkeys(old.channel_names + new.channel_names)),
         stimulus_names=list(dict.fromkeys(old.stimulus_names + new.stimulus_names)),
     )
 
 
-def in_old_terms(recordings: Recordings, known: int, old: Description) -> Recordings | None:
-    """The sessions after the first `known` that are of the subjects in `old`, with its columns only."""
+def in_old_terms(recordings: Recordings, added: Sessions, old: Description) -> Recordings | None:
+    """Those of the `added` sessions that continue the subjects in `old`, with its columns only."""
     whole = recordings._description
-    added = np.array([k for k in range(known, len(whole.times)) if whole.subjects[k] in old.subjects], int)
-    if not len(added):
+    added = added[np.isin(np.array(whole.subjects)[added], old.subjects)]
+    if not len(added) or not set(old.protocol_names) <= set(whole.protocol_names):
         return None
-    own = whole.of_sessions(added)
+    own, features = whole.of_sessions(added), [whole.protocol_names.index(name) for name in old.protocol_names]
     names = {name: getattr(old, name) for name in ("channel_names", "stimulus_names", "protocol_names")}
-    return joined([(recordings, added)], replace(own, protocol=own.protocol[:, : len(old.protocol_names)], **names))
+    return joined([(recordings, added)], replace(own, protocol=own.protocol[:, features], **names))
 
 
 @torch.no_grad()

@@ -3,11 +3,16 @@
 import copy
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
+from steer_pl.analysis.revision import label, merely_numbered, revision
 from steer_pl.data.description import Description
+from steer_pl.data.digests import session_digests
+from steer_pl.data.joining import joined
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.screening import screened
 from steer_pl.data.screening.sessions import Session
@@ -19,18 +24,18 @@ from steer_pl.model.encoders import Evidence
 from steer_pl.model.steer import Steer
 from steer_pl.paper.tracking import infer, track
 from steer_pl.readers.clips import numbered as numbered_names
+from steer_pl.readers.units import factor
 from steer_pl.runs.fitted import Fitted
-from steer_pl.runs.stored import StoredRun
+from steer_pl.runs.stored import Circuit, StoredRun
 
 _OTHER_UNIT = 2.5  # in powers of ten. A circuit that has fallen silent is not so much smaller
 
 
 def extended(run: StoredRun, recordings: Recordings) -> StoredRun:
     """Each new session goes to its subject's model."""
-    lag, given = run.config["data"]["init_args"]["stimulus_lag"], recordings._description.subject_names
+    recordings, given = in_unit_of(recordings, run.description), recordings._description.subject_names
     if len(run.circuits) == 1:
-        fitted = with_new_sessions(run.fitted, recordings, run.horizon, lag)
-        return replace(run, circuits=[replace(run.circuit, fitted=fitted)])
+        return replace(run, circuits=[_with_those_it_lacks(run, run.circuit, recordings)])
     if not any(given):
         raise SteerError(
             f"The new sessions do not say whose they are. Give their subjects: {abridge(run.subjects, 30)}."
@@ -41,23 +46,49 @@ def extended(run: StoredRun, recordings: Recordings) -> StoredRun:
         if set(own.channel_names) < set(old.description.channel_names) <= set(recordings.channel_names):
             own = subject_recordings(recordings, name, old.description)  # a cell is missing throughout
         with naming(f"Subject {name}"):
-            circuits[name] = replace(circuits[name], fitted=with_new_sessions(old, own, run.horizon, lag))
+            circuits[name] = _with_those_it_lacks(run, circuits[name], own)
     return replace(run, circuits=list(circuits.values()))
+
+
+def in_unit_of(recordings: Recordings, old: Description) -> Recordings:
+    if (times := factor(recordings._description.units, old.units)) == 1:
+        return recordings
+    converted = copy.copy(recordings)
+    vars(converted).pop("_fingerprint", None)
+    converted._samples = recordings._samples * np.float32(times)
+    converted._description = replace(recordings._description, units=old.units)
+    return converted
+
+
+def _with_those_it_lacks(run: StoredRun, circuit: Circuit, recordings: Recordings) -> Circuit:
+    old = circuit.fitted.description
+    if circuit.fitted.model.spiking and recordings._spikes is None:
+        raise SteerError("This run models spike times. Give them by steer_pl.read or Recordings.from_spikes.")
+    recordings = _like(recordings, old)
+    new, timed = recordings._description, recordings._timed
+    old_digests, digests = circuit.digests or [""] * len(old.times), session_digests(recordings)
+    found = revision(old, old_digests, new, digests, timed)
+    if found.changed:
+        raise SteerError(
+            f"The run has other versions of {abridge(found.changes)}. To correct sessions, give them all to fit or to "
+            "steer-pl update."
+        )
+    if found.known:
+        repeated = abridge(label(new, place) for place in found.known)
+        warnings.warn(f"The run has {repeated} already, so they are passed over.", SteerWarning, stacklevel=4)
+        if not len(found.added):
+            return circuit
+        recordings = joined([(recordings, found.added)], found.only_added())
+        recordings._timed, recordings._protocol_given = timed, True
+    fitted = with_new_sessions(circuit.fitted, recordings, run.horizon, run.config["data"]["init_args"]["stimulus_lag"])
+    return replace(circuit, fitted=fitted, digests=old_digests + [digests[place] for place in found.added])
 
 
 @torch.no_grad()
 def with_new_sessions(fitted: Fitted, recordings: Recordings, horizon: int, stimulus_lag: int) -> Fitted:
     old, model = fitted.description, fitted.model
-    if model.spiking and recordings._spikes is None:
-        raise SteerError("This run models spike times. Give them by steer_pl.read or Recordings.from_spikes.")
-    recordings = _like(recordings, old)
     source = WindowSource(_screened(recordings, model), horizon, stimulus_lag)
-    new, known = recordings._description, old.subject_names
-    if len(known) == 1 and not any(new.subjects):
-        new = new.all_of(known[0])
-    for subject in set(new.subjects) - set(known):
-        raise SteerError(f"The run has no subject {subject!r}. {suggest(subject, known)}")
-    description = continued(old, new, recordings._timed)
+    description = continued(old, recordings._description, recordings._timed)
     source.subject_index = description.subject_index[len(old.times) :]
     if model.blueprint.generative:
         history = track_sessions(model, fitted.calibration, description, source, fitted.history, fitted.seen)
@@ -84,7 +115,7 @@ def _screened(recordings: Recordings, model: Steer) -> Recordings:
 
 
 def _like(recordings: Recordings, old: Description) -> Recordings:
-    """With the run's channels, stimuli and features in the run's order. Unnamed ones go by position."""
+    """With the run's subjects, and its channels, stimuli and features in its order. Unnamed ones go by position."""
     new, orders = recordings._description, []
     if new.sample_rate and old.sample_rate and abs(new.sample_rate / old.sample_rate - 1) > 0.01:
         raise SteerError(f"The new sessions are at {new.sample_rate:g} Hz. Resample them to {old.sample_rate:g} Hz.")
@@ -115,7 +146,14 @@ def _like(recordings: Recordings, old: Description) -> Recordings:
                 f"The new sessions have {len(given)} {kind} columns ({abridge(given)}), but the run has "
                 f"{len(known)} ({abridge(known)}). Give the same ones, with NaN for a missing channel."
             )
-    return recordings._reordered(*orders)
+    alike = recordings._reordered(*orders)
+    names: dict[str, Any] = {f"{kind}_names": getattr(old, f"{kind}_names") for kind in ("channel", "protocol")}
+    alike._description = replace(alike._description, **names)
+    if len(old.series) == 1 and not any(new.subjects):
+        alike._description = alike._description.all_of(old.subjects[0])
+    for subject in set(alike.subjects) - set(old.subjects):
+        raise SteerError(f"The run has no subject {subject!r}. {suggest(subject, old.subject_names)}")
+    return alike
 
 
 def with_unrecorded_features(recordings: Recordings, old: Description) -> Recordings:
@@ -131,11 +169,9 @@ def with_unrecorded_features(recordings: Recordings, old: Description) -> Record
     return other
 
 
-def continued(old: Description, new: Description, timed: bool, numbered: bool | None = None) -> Description:
-    """The old sessions and then the new. Those that are merely `numbered` from 1 count on from the old ones."""
-    numbered = (
-        new.session_names == [str(index + 1) for index in range(len(new.times))] if numbered is None else numbered
-    )
+def continued(old: Description, new: Description, timed: bool) -> Description:
+    """The old sessions and then the new. Those that are merely numbered from 1 count on from the old ones."""
+    numbered = merely_numbered(new)
     gaps = np.concatenate([np.diff(old.times[series]) for series in old.series])
     interval = np.median(gaps) if gaps.size else 1
     times, names = new.times.copy(), list(new.session_names)
@@ -154,12 +190,17 @@ def continued(old: Description, new: Description, timed: bool, numbered: bool | 
         taken = [int(name) for name in np.array(old.session_names)[earlier] if name.isdecimal()]
         for count, session in enumerate(own if numbered else (), max([len(earlier), *taken]) + 1):
             names[session] = str(count)
-    groups = dict(zip(new.subjects, new.groups, strict=True)) | dict(zip(old.subjects, old.groups, strict=True))
+    latest = dict(zip(old.subjects, old.groups, strict=True))
+    conditions = [*(old.conditions or [""] * len(old.times)), *(new.conditions or [""] * len(times))]
+    outcomes = pd.concat([pd.DataFrame(one.outcomes, range(len(one.times))) for one in (old, new)])
     return replace(
         old,
         session_names=old.session_names + names,
         subjects=old.subjects + new.subjects,
-        groups=old.groups + [groups[subject] for subject in new.subjects],
+        groups=old.groups
+        + [group or latest.get(name, "") for name, group in zip(new.subjects, new.groups, strict=True)],
+        conditions=conditions * any(conditions),
+        outcomes=outcomes.to_dict("list"),
         times=np.concatenate([old.times, times]),
         protocol=np.concatenate([old.protocol, new.protocol]),
         simulated=old.simulated or new.simulated,

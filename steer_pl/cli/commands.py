@@ -148,8 +148,8 @@ def controls(options: Namespace) -> None:
     from steer_pl.workflows.evidence import write_evidence
     from steer_pl.workflows.reopen import reopen_data
 
-    run = load_run(options.run)
-    evidence = write_evidence(run, reopen_data(run, options.data_path), options.retrain)
+    run, notes = load_run(options.run), list[str]()
+    evidence = write_evidence(run, reopen_data(run, options.data_path), notes, options.retrain)
     print(
         *["The data are simulated."] * evidence["simulated"],
         *(evidence[name]["sentence"] for name in CLAIMS),
@@ -158,7 +158,7 @@ def controls(options: Namespace) -> None:
     print_subjects(evidence)
     print(f"\n{evidence['motif_agreement']['sentence']}")
     print_shuffles(evidence, run.metrics)
-    print(f"Wrote {run.path / EVIDENCE} and figures/evidence.png")
+    print(*notes, f"Wrote {run.path / EVIDENCE} and figures/evidence.png", sep="\n")
 
 
 def _load(options: Namespace) -> "Run":
@@ -249,10 +249,10 @@ def report(options: Namespace) -> None:
     from steer_pl.runs.directory import load_run
     from steer_pl.workflows.evidence import write_report
 
-    run = load_run(options.run)
-    page = write_report(run, options.data_path, options.out, options.groups, options.subject)
+    run, notes = load_run(options.run), list[str]()
+    page = write_report(run, options.data_path, options.out, options.groups, options.subject, notes)
     _print_verdict(run, options.subject)
-    print(f"Wrote {page}")
+    print(*notes, f"Wrote {page}", sep="\n")
 
 
 def cohort(options: Namespace) -> None:
@@ -322,11 +322,13 @@ def download(options: Namespace) -> None:
 
 def dashboard(options: Namespace) -> None:
     from steer_pl.report.dashboard import build_workspace, describe, save_workspace
+    from steer_pl.training.tracking import entity_and_project
 
+    entity, project = entity_and_project(options.entity, options.project)
     if options.dry_run:
-        print(describe(build_workspace(options.entity or "you", options.project)))
+        print(describe(build_workspace(entity or "you", str(project))))
     else:
-        print(save_workspace(options.entity, options.project))
+        print(save_workspace(entity, str(project)))
 
 
 def reproduce(options: Namespace) -> None:

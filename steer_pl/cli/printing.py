@@ -122,12 +122,17 @@ def print_design(design: "Design", metrics: dict[str, Any]) -> None:
 
 
 def print_update(record: dict[str, Any], metrics: dict[str, Any]) -> None:
-    print(f"Added {len(record['sessions'])} sessions: {abridge(record['sessions'])}{_labels(metrics)}")
+    print(f"Added {len(record['sessions'])} sessions: {abridge(record['sessions']) or 'none'}{_labels(metrics)}")
+    for kind in ("dropped", "changed"):
+        if record[kind]:
+            print(f"{kind.capitalize()} {len(record[kind])}: {abridge(record[kind], 20)}")
+    if record["unlisted"]:
+        print(f"Kept the {record['unlisted']} earlier sessions that were not listed.")
     if "skill" in record:
         print(
-            f"The old run forecast them with a skill of {record['skill']:.2f}, where 1 is perfect and 0 is as good as "
-            f"'no change'.\nIts forecast explains {shown(record['ev_forecast'])} of their variance, and its last "
-            f"weights {shown(record['ev_frozen'])}."
+            f"The old run forecast the new ones with a skill of {record['skill']:.2f}, where 1 is perfect and 0 is as "
+            f"good as 'no change'.\nIts forecast explains {shown(record['ev_forecast'])} of their variance, and its "
+            f"last weights {shown(record['ev_frozen'])}."
         )
 
 

@@ -38,6 +38,8 @@ class Description:
     time_unit: str = ""  # "days" where dates were given
     stimulations: list[Stimulation] = field(default_factory=list)  # in order of time
     subject_channels: dict[str, list[str]] = field(default_factory=dict)  # of those whose order is not that above
+    conditions: list[str] = field(default_factory=list)  # one for each session, or none at all
+    outcomes: dict[str, list[float]] = field(default_factory=dict)  # behaviour in each session; NaN where unmeasured
 
     @property
     def subject_names(self) -> list[str]:
@@ -60,6 +62,11 @@ class Description:
             raise SteerError(f"There is no subject {subject!r}. {known}")
         return np.flatnonzero([owner == subject for owner in self.subjects])
 
+    def group_of(self, subject: str) -> str:
+        """One that was in several groups in turn belongs to none."""
+        own = {self.groups[session] for session in self.sessions_of(subject)}
+        return own.pop() if len(own) == 1 else ""
+
     def of_sessions(self, sessions: Int[np.ndarray, "some"]) -> "Description":
         subjects = [self.subjects[k] for k in sessions]
         return replace(
@@ -71,6 +78,8 @@ class Description:
             protocol=self.protocol[sessions],
             stimulations=[one for one in self.stimulations if one.subject in subjects],
             subject_channels={name: own for name, own in self.subject_channels.items() if name in subjects},
+            conditions=[self.conditions[k] for k in sessions] if self.conditions else [],
+            outcomes={name: [own[k] for k in sessions] for name, own in self.outcomes.items()},
         )
 
     def all_of(self, subject: str) -> "Description":
@@ -111,15 +120,14 @@ class Description:
     def from_dict(cls, fields: dict[str, Any]) -> "Description":
         arrays: dict[str, Any] = {key: np.array(fields[key], dtype=float) for key in ("times", "protocol")}
         arrays["stimulations"] = [Stimulation(*row) for row in fields["stimulations"]]
+        arrays["outcomes"] = {name: np.array(own, float).tolist() for name, own in fields["outcomes"].items()}
         found = cls(**fields | arrays)
+        labels = (found.subjects, found.groups, found.conditions or found.groups)
         names = [getattr(found, f"{kind}_names") for kind in ("session", "channel", "stimulus", "protocol")]
-        if not all(
-            isinstance(own, list) and {*map(type, own)} <= {str} for own in (*names, found.subjects, found.groups)
-        ):
+        if not all(isinstance(own, list) and {*map(type, own)} <= {str} for own in (*names, *labels)):
             raise ValueError("names must be lists of text")
-        shapes = {
-            (len(own), len(found.protocol_names)) for own in (names[0], found.subjects, found.groups, found.times)
-        }
+        by_session = (names[0], found.times, *labels, *found.outcomes.values())
+        shapes = {(len(own), len(found.protocol_names)) for own in by_session}
         if shapes != {found.protocol.shape} or found.times.ndim != 1:
             raise ValueError("the sessions' names, times and protocols differ in number")
         return found

@@ -60,6 +60,8 @@ class Recordings:
         channel_names: a list, or a mapping from each subject to its own.
         subject_channels: the order of each subject's channels, where it is not that of `channel_names`.
         groups: each session's experimental group.
+        conditions: each session's condition, where a subject gets several in turn.
+        outcomes: behaviour, as a DataFrame or a mapping with a number for each session. NaN is not measured.
         sample_rate: in Hz.
         units: of the activity, for labelling only.
         simulated: labels every output as simulated.
@@ -86,6 +88,8 @@ class Recordings:
         time_unit: str = "",
         stimulations: Any = None,
         subject_channels: Mapping[str, list[str]] | None = None,
+        conditions: Sequence[Any] | None = None,
+        outcomes: Any = None,
     ) -> None:
         activity, channel_names, own_channels = widened(activity, channel_names, subjects, "activity", np.nan)
         if mask is not None:
@@ -152,6 +156,8 @@ class Recordings:
             time_unit=DAYS if dated else str(time_unit),
             stimulations=stimulations,
             subject_channels=out_of_order(own_channels or subject_channels or {}, channel_names),
+            conditions=[] if conditions is None or not len(conditions) else _labels(conditions, "conditions", subjects),
+            outcomes=_outcomes(outcomes, sessions),
         )
         for series in self._description.series:
             if times is None:
@@ -244,6 +250,15 @@ class Recordings:
     @property
     def groups(self) -> list[str]:
         return list(self._description.groups)
+
+    @property
+    def conditions(self) -> list[str]:
+        return list(self._description.conditions) or [""] * self.sessions
+
+    @property
+    def outcomes(self) -> pd.DataFrame:
+        """A row for each session, and a column for each measure of behaviour."""
+        return pd.DataFrame(self._description.outcomes, range(self.sessions))
 
     @property
     def session_names(self) -> list[str]:
@@ -379,6 +394,22 @@ def _per_session(values: Any, name: str, sessions: int) -> Float[np.ndarray, "se
         session = np.argwhere(~np.isfinite(table))[0, 0] + 1
         raise SteerError(f"{name} is missing or infinite for session {session}. Fill it in.")
     return table[:, None] if table.ndim == 1 else table
+
+
+def _outcomes(given: Any, sessions: int) -> dict[str, list[float]]:
+    if not isinstance(given, Mapping | pd.DataFrame | None):
+        raise SteerError("outcomes has no names. Give a DataFrame, or a mapping from each name to its values.")
+    outcomes = {}
+    for name, values in {}.items() if given is None else given.items():
+        numbers = pd.to_numeric(pd.Series(np.ravel(values)), errors="coerce").astype(float)
+        if (
+            len(numbers) != sessions
+            or np.isinf(numbers).any()
+            or numbers.isna().sum() > pd.isna(np.ravel(values)).sum()
+        ):
+            raise SteerError(f"The outcome {name!r} needs a number, or NaN, for each of {sessions} sessions.")
+        outcomes[str(name)] = numbers.tolist()
+    return outcomes
 
 
 def _labels(given: Sequence[Any] | None, name: str, default: Sequence[Any]) -> list[str]:

@@ -120,6 +120,9 @@ class _Gathering:
             Session(name, subject, group, time, dict(zip(features, row, strict=False)))
             for name, subject, group, time, row in labels
         ]
+        for index, session in enumerate(self.sessions):
+            session.condition = recordings.conditions[index]
+            session.outcomes = {name: values[index] for name, values in known.outcomes.items()}
         self.labels, units = [Contents(layout=_OUR_LAYOUT, simulated=known.simulated)], known.units
         for session, a, b in recordings._trials.tolist():
             samples, stimulus = recordings._samples[a:b], recordings._stimulus[a:b]

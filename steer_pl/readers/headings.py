@@ -12,12 +12,26 @@ from steer_pl.readers.columns import essential_words, everyday_role_of, is_a_not
 from steer_pl.readers.settings import Reading
 from steer_pl.readers.tables import Table, plain
 
-COLUMNS = ("session", "file", "subject", "group", "time", "start", "stop", "state", "simulated", "events", "unit_map")
+COLUMNS: tuple[str, ...] = (
+    "session",
+    "file",
+    "subject",
+    "group",
+    "time",
+    "start",
+    "stop",
+    "state",
+    "simulated",
+    "events",
+    "unit_map",
+)
+COLUMNS += ("condition",)
 _SYNONYMS = {
     "session": ("session_id", "session_name", "ses", "day", "week"),
     "file": ("filename", "file_name", "filepath", "file_path", "path"),
     "subject": ("subject_id", "animal", "animal_id", "mouse", "mouse_id", "rat", "rat_id", "culture"),
     "group": ("cohort", "treatment"),
+    "condition": ("conditioning",),
     "time": ("date", "datetime", "session_date", "day", "days"),
     "start": ("start_time", "start_s"),
     "stop": ("stop_time", "stop_s", "end", "end_time"),
@@ -93,17 +107,18 @@ def in_our_words(table: Table, reading: Reading) -> Table:
             message = f"The manifest's columns {abridge(names[i] for i in doses)} are taken for the protocol."
             warnings.warn(f"{message} If that is wrong, begin their headings with note_.", SteerWarning, stacklevel=1)
             names = [f"protocol_{name}" if i in doses else name for i, name in enumerate(names)]
-        for i in unknown():
+        for i in (*unknown(), *(i for i, name in enumerate(names) if plain(name) == "condition")):
             _check_harmless(replace(table, names=names), i)
-    texts = [i for i, name in enumerate(names) if plain(name).startswith("protocol_") and table.is_text(i)]
+    texts = [i for i, name in enumerate(names) if _is_prefixed(name) and table.is_text(i)]
     if left := [table.names[i] for i in (*unknown(), *texts)]:
         message = f"The manifest's columns {abridge(left)} are not understood, and are passed over."
-        warnings.warn(f"{message} Those of the protocol hold numbers and begin with protocol_.", SteerWarning, 1)
+        remedy = "Those of the protocol hold numbers and begin with protocol_, and those of behaviour with outcome_."
+        warnings.warn(f"{message} {remedy}", SteerWarning, 1)
     return replace(table, names=["" if i in texts else name for i, name in enumerate(names)])
 
 
 def _is_prefixed(heading: str) -> bool:
-    return plain(heading).startswith("protocol_")
+    return plain(heading).startswith(("protocol_", "outcome_"))
 
 
 def _means(table: Table, column: int, name: str) -> bool:

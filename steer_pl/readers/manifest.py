@@ -3,10 +3,12 @@
 import glob
 import math
 import re
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from steer_pl.data.names import folded
 from steer_pl.data.stimulations import DAYS, Stimulation
@@ -60,7 +62,16 @@ def read_manifest(path: Path, reading: Reading) -> Schedule:
         times, dated = table.times(i)
         in_days = dated or bool({"day", "days", "date", "div"} & set(words(as_typed.names[i])))
     features = {name[9:]: table.numbers(i) for i, name in enumerate(table.names) if plain(name).startswith("protocol_")}
+    outcomes = pd.DataFrame(
+        {
+            name.strip()[8:]: table.numbers(i)
+            for i, name in enumerate(table.names)
+            if plain(name).startswith("outcome_") and not reading.earlier_rules
+        },
+        range(rows),
+    )
     spelling: dict[str, str] = {}
+    own_rows: dict[tuple[str, str], list[int]] = {}
     sessions: dict[tuple[str, str], Session] = {}
     first_rows: dict[tuple[str, float], int] = {}
     for row in (row for row in _kept_rows(text["state"], reading.state) if text["file"][row]):
@@ -69,10 +80,16 @@ def read_manifest(path: Path, reading: Reading) -> Schedule:
             raise SteerError(f"{line} lacks its session. Fill it in, or remove the line.")
         if start[row] >= stop[row]:
             raise SteerError(f"{line} starts at {start[row]:g} and stops at {stop[row]:g}. Give seconds, start first.")
-        subject, name, group = (
-            spelling.setdefault(folded(text[k][row]), text[k][row]) for k in ("subject", "session", "group")
+        subject, name, group, condition = (
+            spelling.setdefault(folded(text[k][row]), text[k][row])
+            for k in ("subject", "session", "group", "condition")
         )
-        session = sessions.setdefault((subject, name), Session(name, subject, group))
+        session = sessions.setdefault((subject, name), Session(name, subject, group, condition=condition))
+        own_rows.setdefault((subject, name), []).append(row)
+        if group and group != session.group:
+            reading.ask(f"{line} puts session {name} in a second group, {group}. Give each subject its own name.")
+        if condition != session.condition:  # its trials differ, so it has no one condition
+            session.condition = ""
         session.time = float(np.fmin(session.time, times[row]))
         first_rows.setdefault((subject, times[row]), row)
         session.simulated |= text["simulated"][row].lower() in ("1", "true", "yes")
@@ -92,6 +109,8 @@ def read_manifest(path: Path, reading: Reading) -> Schedule:
     for row in (row for row in range(rows) if not text["file"][row]):
         dose = {name: float(values[row]) for name, values in features.items() if not np.isnan(values[row])}
         subject, line = spelling.get(folded(text["subject"][row]), text["subject"][row]), f"line {table.lines[row]}"
+        if outcomes.iloc[row].notna().any():
+            raise SteerError(f"{line} has an outcome but no file. Move it to the row of the nearest recording.")
         if not dose or np.isnan(times[row]):
             raise SteerError(
                 f"{line} lacks its file. Fill it in, or remove the line. A stimulation that was not recorded needs "
@@ -103,10 +122,15 @@ def read_manifest(path: Path, reading: Reading) -> Schedule:
             )
         comes_first = row < first_rows.get((subject, times[row]), -1)
         stimulations.append(Stimulation(subject, float(times[row]) - _A_MOMENT * comes_first, dose))
-    for session in sessions.values():  # beside rows that give the doses, a recording's blank cell says "none"
+    for key, session in sessions.items():
+        session.outcomes = outcomes.iloc[own_rows[key]].mean().to_dict()
+        # Beside rows that give the doses, a recording's blank cell says "none".
         session.protocol = {name: 0.0 for one in stimulations for name in one.protocol} | session.protocol
     ordered = _in_order(list(sessions.values()), list(features), not np.isnan(times).all(), reading)
     _check_listed_once(ordered, reading)
+    conditions = {(one.subject, one.condition) for one in ordered}
+    if not any(one.group for one in ordered) and len(conditions) == len({one.subject for one in ordered}):
+        ordered = [replace(one, group=one.condition, condition="") for one in ordered]  # each subject has but one
     return Schedule(ordered, stimulations, DAYS * in_days)
 
 
@@ -155,7 +179,8 @@ def _in_order(sessions: list[Session], features: list[str], timed: bool, reading
         groups = {session.group for session in sessions if session.subject == subject}
         if subject and len(groups) > 1:
             raise SteerError(
-                f"subject {subject} is in the groups {abridge(sorted(groups))}. Give each subject its own name."
+                f"subject {subject} is in the groups {abridge(sorted(groups))}. Give each subject its own name or, if "
+                "one subject got them in turn, head the column 'condition'."
             )
     ordered, by_name = [], not reading.earlier_rules or all(session.name.isdecimal() for session in sessions)
     for own in ([session for session in sessions if session.subject == subject] for subject in subjects):

@@ -20,7 +20,7 @@ from steer_pl.data.truth import GroundTruth
 from steer_pl.errors import SteerError, abridge
 
 MAPPED_ABOVE_BYTES = 1 << 28
-_LABELS = ("subjects", "groups", "session_names", "channel_names", "stimulus_names", "protocol_names")
+_LABELS = ("subjects", "groups", "session_names", "channel_names", "stimulus_names", "protocol_names", "conditions")
 _SCALARS = ("sample_rate", "units", "simulated", "time_unit")
 _EVENTS = dict(zip(COLUMNS, ("event_row", "event_site", "event_rows", "event_amplitude"), strict=True))
 
@@ -86,6 +86,7 @@ def read_npz(path: Path, cache_dir: Path) -> tuple[Recordings, GroundTruth]:
         named[name] = value.item() if name in _SCALARS else value.astype(str).ravel().tolist()
     named["stimulations"] = _read_stimulations(file, named.get("protocol_names", []))
     named["subject_channels"] = _read_subject_channels(file)
+    named["outcomes"] = {name[8:]: file.get(name) for name in file.members if name.startswith("outcome_")}
     recordings = Recordings(
         activity, stimulus, mask=mask, protocol=file.get("protocol"), times=file.get("times"), **named
     )
@@ -175,6 +176,7 @@ def write_npz(path: Path, recordings: Recordings, truth: GroundTruth | None = No
         arrays |= {"trial_lengths": lengths, "trial_sessions": owners}
     arrays |= {name: getattr(description, name) for name in ("protocol", "times", *_LABELS, *_SCALARS)}
     arrays |= {f"true_{name}": value for name, value in vars(truth or GroundTruth()).items()}
+    arrays |= {f"outcome_{name}": values for name, values in description.outcomes.items()}
     given = recordings.stimulations
     arrays["stimulation_subjects"] = [one.subject for one in description.stimulations]
     arrays["stimulation_times"] = [one.time for one in description.stimulations]

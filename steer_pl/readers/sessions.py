@@ -26,6 +26,8 @@ class Session:
     simulated: bool = False
     events: dict[Path, list[Path]] = field(default_factory=dict)  # the tables of pulses of each file
     unit_map: Path | None = None
+    condition: str = ""
+    outcomes: dict[str, float] = field(default_factory=dict)
 
 
 class Schedule(NamedTuple):

@@ -51,6 +51,8 @@ class Stack:
             session_names=[session.name for session in sessions],
             subjects=[session.subject for session in sessions],
             groups=[session.group for session in sessions],
+            conditions=[one.condition for one in sessions] * any(one.condition for one in sessions),
+            outcomes=pd.DataFrame([session.outcomes for session in sessions]),
             channel_names=names,
             stimulus_names=stimulus_names,
             sample_rate=rate,

@@ -1,4 +1,4 @@
-"""A saved W&B workspace that compares runs by benchmark and model."""
+"""A saved W&B workspace that compares runs by benchmark and model, and their rules by term and by group."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ from steer_pl.analysis.compare import COMPARED, FLOORS
 from steer_pl.analysis.controls import CLAIMS
 from steer_pl.errors import SteerError
 from steer_pl.metrics.headlines import SHORT_NAMES
+from steer_pl.rules import terms
 
 GROUPED_BY = ("benchmark", "label")
 SCORES = tuple(key for key in COMPARED if key.startswith("test/"))
@@ -13,6 +14,7 @@ CURVES = ("train/loss", "val/loss")
 PICTURES = tuple(
     f"figures/{name}" for name in ("rule", "course", "change", "evidence", "motif_scales", "connectivity", "rollout")
 )
+TERMS = tuple(f"rule/term/{name}" for name in terms.RECURRENT)
 VERDICTS = tuple(f"verdict/{name}" for name in CLAIMS)
 
 
@@ -38,6 +40,10 @@ def build_workspace(entity: str, project: str) -> Any:
             reports.BarPlot(
                 title="Share of runs that support each claim", metrics=list(VERDICTS), groupby_aggfunc="mean"
             )
+        ],
+        "The rule": [
+            reports.BarPlot(title="Its terms", metrics=list(TERMS), groupby_aggfunc="mean", groupby_rangefunc="stddev"),
+            reports.WeavePanelSummaryTable(table_name="rule/terms_by_group"),
         ],
         "Held-out scores": bars,
         "Training": [reports.LinePlot(title=key, x="trainer/global_step", y=[key], log_y=True) for key in CURVES],
@@ -77,4 +83,4 @@ def describe(workspace: Any) -> str:
 
 def panel_keys(panel: Any) -> list[str]:
     keys = (key for field in ("metrics", "y", "media_keys") for key in getattr(panel, field, ()))
-    return [getattr(key, "name", key) for key in keys]
+    return [getattr(key, "name", key) for key in keys] or [panel.table_name]

@@ -9,7 +9,7 @@ import yaml
 from jinja2 import Environment, PackageLoader
 
 from steer_pl import __version__
-from steer_pl._files import csv_text, read_json
+from steer_pl._files import csv_text
 from steer_pl.analysis.controls import CLAIMS
 from steer_pl.analysis.explain import explain
 from steer_pl.analysis.findings import answer, by_site, kinds_found
@@ -26,7 +26,7 @@ from steer_pl.report.pathways import pathways_picture
 from steer_pl.report.pictures import scales_picture
 from steer_pl.report.rule import rule_picture
 from steer_pl.runs.choices import choices
-from steer_pl.runs.directory import UPDATES
+from steer_pl.runs.directory import update_history
 from steer_pl.runs.stored import StoredRun
 
 _PLACES = ("run_dir", ".path", ".cache_dir", ".protocol", ".events", ".unit_map", ".default_root_dir")
@@ -61,7 +61,7 @@ def report_page(run: StoredRun, data: SessionData | None, groups: Any = None) ->
         ],
         subjects=len(run.subjects),
         reading_warnings=run.reading_warnings,
-        updates=read_json(run.path / UPDATES)["updates"] if (run.path / UPDATES).exists() else [],
+        updates=update_history(run).get("updates", []),
         settings=yaml.safe_dump(settings, sort_keys=False, allow_unicode=True),
         version=__version__,
     )

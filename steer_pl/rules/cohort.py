@@ -59,12 +59,11 @@ def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather =
     else:
         own, units = _of_traces(subjects, known, units.interval, gathered)
     posteriors = _Posteriors(gathered(own), spiking, units)
-    groups = {
-        one.groups[0]: tuple(name for name in known if known[name].groups[0] == one.groups[0]) for one in known.values()
-    }
+    group_of = {name: own.group_of(name) for name, own in known.items()}
+    groups = {group: tuple(name for name in known if group_of[name] == group) for group in group_of.values()}
     learners = {}
     for name in () if spiking else subjects:
-        if (rule := posteriors.of(members := groups[known[name].groups[0]])).log_evidence >= NEEDED:
+        if (rule := posteriors.of(members := groups[group_of[name]])).log_evidence >= NEEDED:
             tried = [_given(known[other]) for other in _alike(known, name) if other in members]
             evidence = rule.among(own[name][0], [posteriors.subjects[other][0] for other in members if other != name])
             learners[name] = learner_of(subjects[name], rule, evidence, np.vstack([known[name].protocol[:1], *tried]))

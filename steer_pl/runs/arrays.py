@@ -30,8 +30,8 @@ _HIGHEST_DEGREE = 10  # of a law; no fit has gone beyond 3
 
 
 def circuit_parts(circuit: Circuit) -> tuple[dict[str, Any], Arrays]:
-    header: dict[str, Any]
-    header, arrays = {"metrics": circuit.metrics, "set_aside": circuit.set_aside}, prefixed("example", circuit.example)
+    header = {name: getattr(circuit, name) for name in ("metrics", "set_aside", "digests")}
+    arrays = prefixed("example", circuit.example)
     for name, fitted in (("final", circuit.fitted), ("scored", circuit.scored)):
         if fitted is not None:
             header[name] = {
@@ -47,7 +47,8 @@ def circuit_parts(circuit: Circuit) -> tuple[dict[str, Any], Arrays]:
 def circuit_from(header: dict[str, Any], arrays: Arrays) -> Circuit:
     final = _fitted_from(header["final"], under("final", arrays))
     scored = _fitted_from(header["scored"], under("scored", arrays)) if "scored" in header else None
-    return Circuit(final, scored, header["metrics"], under("example", arrays), [*map(str, header["set_aside"])])
+    texts = ([*map(str, header[name])] for name in ("set_aside", "digests"))
+    return Circuit(final, scored, header["metrics"], under("example", arrays), *texts)
 
 
 def finding_parts(finding: Finding) -> tuple[dict[str, Any], Arrays]:

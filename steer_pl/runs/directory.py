@@ -1,9 +1,11 @@
 """The run directory: claiming one, writing it, and reading it back without unpickling. docs/format.md describes it."""
 
 import io
+import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -13,13 +15,13 @@ import yaml
 from filelock import FileLock, Timeout
 
 from steer_pl import __version__
-from steer_pl._files import atomic, read_json, write_json, write_text
+from steer_pl._files import atomic, read_json, to_json, write_json, write_text
 from steer_pl.data.description import Description
 from steer_pl.errors import SteerError, command_line
 from steer_pl.presets import flattened
 from steer_pl.runs.arrays import Arrays, circuit_from, circuit_parts, finding_from, finding_parts, prefixed, under
 from steer_pl.runs.migrations import migrated
-from steer_pl.runs.stored import StoredRun
+from steer_pl.runs.stored import StoredRun, cohort_metrics
 
 FORMAT_VERSION = 3
 LAST_CHECKPOINT, BEST_CHECKPOINT = "checkpoints/last.ckpt", "checkpoints/best.ckpt"
@@ -28,6 +30,8 @@ WEIGHTS = "checkpoints/model.pt"
 WARM_START, _ESTIMATOR = "checkpoints/warm_start.pt", 2
 OWN_RECORDINGS, UPDATES = "recordings.npz", "updates.json"
 _LOCK = ".lock"
+# A config that has been cut short may still be valid YAML.
+_LAST_SETTINGS = {"label", "tracking.group", "data.class_path"}
 
 
 def figures_folder(run_dir: Path, subjects: list[str], subject: str) -> Path:
@@ -94,12 +98,16 @@ def claimed(path: Path, config: dict[str, Any], fingerprint: str) -> Iterator[No
 
 
 def last_checkpoint(path: Path) -> dict[str, Any]:
-    return load_tensors(path / LAST_CHECKPOINT) if (path / LAST_CHECKPOINT).exists() else {}
+    """Without one that can be read, the fit begins again."""
+    with suppress(SteerError):
+        return load_tensors(path / LAST_CHECKPOINT)
+    return {}
 
 
 def save_run(run: StoredRun, states: dict[str, Any]) -> None:
     """`states` are each subject's `Fit.state`. The scores come last, since they mark a finished run."""
-    header, arrays = _parts(run)
+    files = [name for name in (OWN_RECORDINGS, UPDATES) if (run.path / name).exists()]
+    header, arrays = _parts(replace(run, files=files))
     with atomic(run.path / WEIGHTS) as scratch:
         torch.save(arrays, scratch)
     if states:
@@ -111,10 +119,14 @@ def save_run(run: StoredRun, states: dict[str, Any]) -> None:
 
 def load_run(path: Path) -> StoredRun:
     header = _read_header(path)
-    if not is_finished(path):
+    if "circuits" in header:
+        metrics = _metrics(path, header)
+    elif is_finished(path):
+        metrics = read_json(path / "metrics.json")
+    else:
         resume = command_line("fit", "--config", path / "config.yaml", "--run_dir", path)
-        raise SteerError(f"The fit in {path} did not finish. Resume it: {resume}")
-    arrays, config, metrics = load_tensors(path / WEIGHTS), read_config(path), read_json(path / "metrics.json")
+        raise SteerError(f"The fit in {path} did not finish, or has lost its metrics.json. Resume it: {resume}")
+    arrays, config = load_tensors(path / WEIGHTS), read_config(path)
     try:
         if header["format_version"] < FORMAT_VERSION:
             header, arrays = migrated(header, arrays, metrics)
@@ -123,6 +135,23 @@ def load_run(path: Path) -> StoredRun:
         raise SteerError(
             f"{path / 'run.json'} and {WEIGHTS} do not belong together ({error!r}). Restore them."
         ) from error
+
+
+def _metrics(path: Path, header: dict[str, Any]) -> dict[str, Any]:
+    """But for the fit's duration, metrics.json can be made again from the subjects' own scores."""
+    with suppress(SteerError):
+        return read_json(path / "metrics.json")
+    try:
+        metrics = cohort_metrics([own["metrics"] for own in header["circuits"]])
+    except (LookupError, TypeError) as error:
+        raise SteerError(f"{path / 'metrics.json'} and run.json are damaged. Restore them from a copy.") from error
+    with suppress(OSError):
+        write_json(path / "metrics.json", metrics)
+    return json.loads(to_json(metrics))
+
+
+def update_history(run: StoredRun) -> dict[str, Any]:
+    return read_json(path) if (path := run.optional_file(UPDATES)) else {}
 
 
 def warm_starts(run: StoredRun) -> dict[str, Any]:
@@ -147,7 +176,8 @@ def from_bytes(content: bytes) -> StoredRun:
 
 def _parts(run: StoredRun) -> tuple[dict[str, Any], Arrays]:
     parts = [circuit_parts(circuit) for circuit in run.circuits]
-    header = {name: getattr(run, name) for name in ("format_version", "fingerprint", "horizon", "reading_warnings")}
+    plain = ("format_version", "fingerprint", "horizon", "reading_warnings", "files")
+    header = {name: getattr(run, name) for name in plain}
     header |= {"description": run.description.to_dict(), "circuits": [own for own, _ in parts]}
     rules = [finding_parts(finding) for finding in run.findings]
     owners = [*enumerate(parts), *((f"rule_{index}", one) for index, one in enumerate(rules))]
@@ -169,9 +199,8 @@ def _run_from(
     labels = header["fingerprint"], int(header["horizon"]), header["format_version"], view
     said = [*map(str, header["reading_warnings"])]
     findings = [finding_from(own, under(f"rule_{index}", arrays)) for index, own in enumerate(header["rules"])]
-    return StoredRun(
-        path, circuits, Description.from_dict(header["description"]), config, metrics, *labels, said, findings
-    )
+    description = Description.from_dict(header["description"])
+    return StoredRun(path, circuits, description, config, metrics, *labels, said, findings, list(header["files"]))
 
 
 def load_tensors(path: Path) -> dict[str, Any]:
@@ -189,8 +218,8 @@ def read_config(path: Path) -> dict[str, Any]:
         config = yaml.safe_load((path / "config.yaml").read_text(encoding="utf-8"))
     except (OSError, ValueError, yaml.YAMLError):
         config = None
-    if not isinstance(config, dict):
-        raise SteerError(f"{path / 'config.yaml'} is missing or is not a plain YAML config. Restore it from a copy.")
+    if not isinstance(config, dict) or not flattened(config).keys() >= _LAST_SETTINGS:
+        raise SteerError(f"{path / 'config.yaml'} is missing, cut short or not plain YAML. Restore it from a copy.")
     return config
 
 

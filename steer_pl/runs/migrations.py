@@ -18,9 +18,9 @@ def migrated(header: dict[str, Any], tensors: dict[str, Any], metrics: dict[str,
             header | {"scored_blueprint": header["blueprint"], "refitted": False},
             tensors | {"scored": tensors},
         )
-    description = header["description"] | {"stimulations": []}
+    description = header["description"] | {"stimulations": [], "conditions": [], "outcomes": {}}
     circuit: dict[str, Any]
-    circuit, arrays = {"metrics": metrics, "set_aside": []}, prefixed("example", tensors["example"])
+    circuit, arrays = {"metrics": metrics, "set_aside": [], "digests": []}, prefixed("example", tensors["example"])
     refitted_on = len(description["times"]) if header.get("refitted", True) else 0
     models = (
         ("final", header["blueprint"], tensors, refitted_on),
@@ -36,7 +36,7 @@ def migrated(header: dict[str, Any], tensors: dict[str, Any], metrics: dict[str,
             "refitted_on": seen,
         }
         arrays |= prefixed(name, _named(Blueprint.from_dict(blueprint), own))
-    header = header | {"reading_warnings": [], "rules": []}
+    header = header | {"reading_warnings": [], "rules": [], "files": []}
     return header | {"circuits": [circuit], "description": description, "horizon": metrics["test/horizon"]}, prefixed(
         0, arrays
     )

@@ -28,6 +28,7 @@ class Circuit:
     metrics: dict[str, Any]
     example: dict[str, Tensor]  # one session's rollouts, so that pictures need no data
     set_aside: list[str] = field(default_factory=list)  # what was taken for the rig's, in sentences
+    digests: list[str] = field(default_factory=list)  # of its sessions. Formats 1 and 2 have none
 
     @property
     def subjects(self) -> list[str]:
@@ -57,6 +58,7 @@ class StoredRun:
     view: str | None = None  # the subject, if this is only its part of the run
     reading_warnings: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)  # the local rule of the whole run, and then of each group
+    files: list[str] = field(default_factory=list)  # those in its directory that not every run has
 
     @property
     def subjects(self) -> list[str]:
@@ -77,6 +79,13 @@ class StoredRun:
         if (scored := self.circuit.scored) is None:
             raise SteerError(f"{self.path} has no held-out sessions: {self.circuit.metrics['not_scored']}.")
         return scored
+
+    def optional_file(self, name: str) -> Path | None:
+        if (path := self.path / name).is_file():
+            return path
+        if name in self.files:
+            raise SteerError(f"{path} is missing. Restore it from a copy, or fit again.")
+        return None
 
     def which_subject(self) -> SteerError:
         return SteerError(
@@ -102,9 +111,10 @@ class StoredRun:
 
     def evidence(self) -> dict[str, Any] | None:
         """The controls' verdicts, if they have been run."""
-        if not (self.path / EVIDENCE).exists():
+        try:
+            whole = read_json(self.path / EVIDENCE)
+        except SteerError:  # whatever needs them then runs them again
             return None
-        whole = read_json(self.path / EVIDENCE)
         return whole.get("subjects", {}).get(self.view, whole)
 
 

@@ -13,6 +13,7 @@ from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from steer_pl.data.dataset import SessionData
+from steer_pl.data.digests import session_digests
 from steer_pl.data.split import Sessions, too_few_to_score
 from steer_pl.finishing.set_aside import taken_for_the_rigs
 from steer_pl.inference.fit import Fit
@@ -119,8 +120,10 @@ def fit_subjects(job: Job) -> Outcome:
 
 
 def completed(circuits: list[Circuit], data: SessionData) -> list[Circuit]:
-    """With what only the whole run knows: what screening found, and how many subjects were tested."""
+    """With what only the whole run knows: the digests, what screening found, and how many subjects were tested."""
+    digests = session_digests(data.contents[0])
     for circuit in circuits:
+        circuit.digests = [digests[place] for place in circuit.places(data.contents[0]._description)]
         notes = (note for name in circuit.subjects for note in data.screened.notes[name])
         circuit.set_aside = list(dict.fromkeys([*notes, *circuit.set_aside]))
     return corrected_for_their_number(circuits)

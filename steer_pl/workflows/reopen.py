@@ -30,7 +30,7 @@ def data_settings(run: StoredRun, path: str | Path | None = None) -> tuple[str, 
         if table and not Path(table).exists():  # it has moved with them
             moved = [folder / Path(table).name for folder in (Path(path), Path(path).parent)]
             arguments["read"] = arguments["read"] | {"protocol": str(next(filter(Path.exists, moved), moved[-1]))}
-    elif (run.path / OWN_RECORDINGS).is_file():
+    elif run.optional_file(OWN_RECORDINGS):
         arguments |= {"path": str(run.path / OWN_RECORDINGS), "read": {}}
     if arguments.get("read"):
         arguments["read"] = as_it_was_read(arguments["read"])

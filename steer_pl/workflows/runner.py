@@ -8,13 +8,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from lightning import Trainer
 from lightning.pytorch.loggers import CSVLogger, WandbLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from steer_pl._files import write_json
-from steer_pl.analysis.rule import Rule, rule_of
+from steer_pl.analysis.rule import rule_of, rules_of
 from steer_pl.data.dataset import SessionData
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.split import ONE_SESSION, too_few_to_score
@@ -130,16 +131,20 @@ def _log_results(run: StoredRun, trainer: Trainer) -> None:
         if isinstance(logger, WandbLogger):
             logger.experiment.config.update({"chosen": run.circuits[0].fitted.model.blueprint.to_dict()})
             if run.findings:
-                _log_rule(rule_of(run), logger)
+                _log_rules(run, logger)
             pictures = sorted((run.path / "figures").rglob("*.png"))
             for name in dict.fromkeys(picture.stem for picture in pictures):
                 logger.log_image(f"figures/{name}", [str(picture) for picture in pictures if picture.stem == name])
 
 
-def _log_rule(rule: Rule, logger: WandbLogger) -> None:
+def _log_rules(run: StoredRun, logger: WandbLogger) -> None:
+    rule = rule_of(run)
     summary = {"rule/supported": float(rule.supported), "rule/sentences": " ".join(rule.sentences)}
     summary |= {f"rule/probability/{row.rule}": row.probability for row in rule.candidates.itertuples()}
+    summary |= {f"rule/term/{row.term}": row.estimate for row in rule.terms.itertuples()}
     logger.experiment.summary.update(summary)
+    by_group = pd.concat(own.terms.assign(group=own.group or "all") for own in rules_of(run))
+    logger.log_table("rule/terms_by_group", dataframe=by_group)
 
 
 def _checked_recordings(data: SessionData, settings: ModelSettings) -> Recordings:

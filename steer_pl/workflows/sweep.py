@@ -10,7 +10,7 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from multiprocessing.connection import wait
 from pathlib import Path
@@ -27,6 +27,7 @@ from steer_pl.readers.text import read_yaml
 from steer_pl.runs.directory import is_finished
 from steer_pl.training.config import FitConfig, as_flags
 from steer_pl.workflows.runner import run_fit
+from steer_pl.workflows.slurm import run_on_slurm
 
 _BLOCK_KEYS = ("config", "overlays", "seeds", "grid", "settings")
 _KEYS = (*_BLOCK_KEYS, "blocks", "name", "executor", "workers", "slurm")
@@ -209,20 +210,9 @@ def _fit(job: Job, out: Path, group: str) -> None:
 
 
 def _on_slurm(sweep: Sweep, jobs: list[Job], out: Path) -> Iterator[Job]:
-    try:
-        import submitit
-    except ImportError as error:
-        raise SteerError('Slurm needs submitit. In the checkout, run: pip install ".[slurm]"') from error
-    try:
-        executor = submitit.SlurmExecutor(out / "logs" / "slurm")
-        executor.update_parameters(**{"job_name": "steer-pl", "time": 60, "cpus_per_task": 2} | sweep.slurm)
-        submitted = executor.map_array(_fit, jobs, [out] * len(jobs), [sweep.name] * len(jobs))
-    except (RuntimeError, ValueError) as error:
-        raise SteerError(
-            f"Slurm did not take the jobs: {error} Check the slurm section, or set executor: local."
-        ) from error
-    for finished in submitit.helpers.as_completed(submitted, poll_frequency=2):
-        yield jobs[submitted.index(finished)]
+    tasks: dict[str, Callable[[], None]] = {job.name: partial(_fit, job, out, sweep.name) for job in jobs}
+    by_name = {job.name: job for job in jobs}
+    yield from map(by_name.__getitem__, run_on_slurm(tasks, out / "logs" / "slurm", sweep.slurm, sweep.workers))
 
 
 def _last_words(job: Job, out: Path) -> str:

@@ -2,6 +2,7 @@
 
 import inspect
 import time
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,15 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from steer_pl._files import read_json, write_json
-from steer_pl.analysis.additions import grown, in_old_terms, named_alike, old_sessions_in, score_forecast
+from steer_pl._files import write_json
+from steer_pl.analysis.additions import grown, in_old_terms, named_alike, score_forecast
+from steer_pl.analysis.revision import Revision, label, revision
 from steer_pl.analysis.update import with_new_sessions
 from steer_pl.data.dataset import SessionData
+from steer_pl.data.digests import session_digests
 from steer_pl.data.joining import joined
 from steer_pl.data.recordings import Recordings
+from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
 from steer_pl.datasets import Recorded
-from steer_pl.errors import SteerError, kept_warnings, naming
+from steer_pl.errors import SteerError, abridge, kept_warnings, naming
 from steer_pl.finishing.set_aside import taken_for_the_rigs
 from steer_pl.inference.fit import Fit
 from steer_pl.readers.assemble import read_recordings
@@ -51,27 +55,46 @@ def update_run(run: StoredRun, path: Path, run_dir: Path, flags: list[str], note
     directory.check_available(run_dir)
     began, old, arguments = time.perf_counter(), run.description, run.config["data"]["init_args"]
     horizon, lag = run.horizon, arguments["stimulus_lag"]
-    history = read_json(run.path / UPDATES) if (run.path / UPDATES).exists() else {"read": arguments.get("read") or {}}
+    history = directory.update_history(run) or {"read": arguments.get("read") or {}}
     reading = _reading(history["read"] and as_it_was_read(history["read"]), flags)
     with kept_warnings() as said:
         given = read_recordings(path, reading, Path(arguments["cache_dir"])).recordings
     with naming(path):
-        recordings = _all_sessions(run, named_alike(given, old), lag)
-    growths, scores = {}, []
-    for index, circuit in enumerate(run.circuits):
-        if (added := in_old_terms(recordings, len(old.times), circuit.fitted.description)) is not None:
-            growths[index] = _Growth(added, tracked := with_new_sessions(circuit.fitted, added, horizon, lag))
+        given = named_alike(given, old)
+        if any(one.fitted.model.spiking for one in run.circuits) and given._spikes is None:
+            raise SteerError("it has no spike times, which this run models. Leave data.read.bin_seconds unset.")
+        found = revision(old, _digests(run), given._description, session_digests(given), given._timed)
+        whole_list = _lists_all(found, listed := history.get("listed", len(old.times)))
+        recordings, added = (given, found.added) if whole_list else _appended(run, found, given)
+        relabelled = _relabelled(found) if whole_list else []
+        if not (
+            len(added) or relabelled or (whole_list and (found.changed or recordings._fingerprint != run.fingerprint))
+        ):
+            raise SteerError(f"it has no session that {run.path} lacks, and corrects none. Add the new ones.")
+    record: dict[str, Any] = {
+        "sessions": [label(recordings._description, place) for place in added],
+        "dropped": [label(old, place) for place in found.unlisted if whole_list],
+        "changed": found.changes + relabelled,
+        "unlisted": len(found.unlisted) * (not whole_list),
+    }
+    growths, scores, cause = {}, [], _cause_in_old_sessions(found) if whole_list else ""
+    for index, circuit in enumerate([] if cause else run.circuits):
+        if (own := in_old_terms(recordings, added, circuit.fitted.description)) is not None:
+            growths[index] = _Growth(own, tracked := with_new_sessions(circuit.fitted, own, horizon, lag))
             if circuit.scored:
-                scores.append(score_forecast(circuit.fitted, tracked, WindowSource(added, horizon, lag)))
-    record: dict[str, Any] = {"sessions": recordings.session_names[len(old.times) :]}
+                scores.append(score_forecast(circuit.fitted, tracked, WindowSource(own, horizon, lag)))
     record |= pd.DataFrame(scores).mean().to_dict()
     kept = {name: arguments[name] for name in inspect.signature(SessionData).parameters} | {"horizon": horizon}
     data = {"class_path": "steer_pl.datasets.Recorded", "init_args": kept}
     config = FitConfig(as_flags(settings_to_refit(run) | {"data": data, "run_dir": run_dir}))
     assert isinstance(config.datamodule, Recorded)
     config.datamodule.in_memory, states = recordings, directory.warm_starts(run)
-    cause = _cause_for_fresh_fit(run, recordings, growths, states)
-    history = {"read": asdict(reading), "updates": [*history.get("updates", []), record | {"fitted_afresh": cause}]}
+    cause = cause or _cause_for_fresh_fit(run, recordings, growths, states)
+    history = {
+        "read": asdict(reading),
+        "listed": recordings.sessions if whole_list else listed,
+        "updates": [*history.get("updates", []), record | {"fitted_afresh": cause}],
+    }
     if cause:
         notes.append(f"All sessions were fitted afresh, since {cause}.")
         run_fit(config, notes, {UPDATES: history}, said=run.reading_warnings + said)
@@ -112,16 +135,66 @@ def _reading(stored: dict[str, Any], flags: list[str]) -> Reading:
     return data.reading
 
 
-def _all_sessions(run: StoredRun, given: Recordings, lag: int) -> Recordings:
-    old, everything = run.description, np.arange(given.sessions)
-    if any(one.fitted.model.spiking for one in run.circuits) and given._spikes is None:
-        raise SteerError("it has no spike times, which this run models. Leave data.read.bin_seconds unset.")
-    if (places := old_sessions_in(given, run, lag)) is None:
-        earlier = reopen_data(run).contents[0], np.arange(len(old.times))
-        return joined([earlier, (given, everything)], grown(old, given, everything, whole=False))
-    if not len(added := np.setdiff1d(everything, places)):
-        raise SteerError(f"it has no session that {run.path} lacks. Add the new ones.")
-    return joined([(given, places), (given, added)], grown(old, given, added, whole=True))
+def _digests(run: StoredRun) -> list[str]:
+    """Formats 1 and 2 kept none, but their recordings may still be at hand."""
+    digests = np.full(len(run.description.times), "", object)
+    if run.format_version < 3:
+        with suppress(SteerError):
+            digests[:] = session_digests(reopen_data(run).contents[0])
+    for circuit in (circuit for circuit in run.circuits if circuit.digests):
+        digests[circuit.places(run.description)] = circuit.digests
+    return digests.tolist()
+
+
+def _lists_all(found: Revision, listed: int) -> bool:
+    """A list is the whole experiment if it has most of the `listed` first sessions, which the last whole list had.
+
+    Otherwise it only adds sessions, though it may begin with the latest old ones.
+    """
+    known = np.isin(np.arange(len(found.old.times)), list(found.known.values()))
+    if known[:listed].mean() > 1 / 2:
+        return True
+    remedy = f"To drop or correct sessions, list most of the run's {listed}, or use steer-pl fit."
+    if found.changed:
+        raise SteerError(f"the run has other versions of {abridge(found.changes)}. {remedy}")
+    if any((np.diff(known[series[series < listed]].astype(int)) < 0).any() for series in found.old.series):
+        raise SteerError(
+            f"it has {known.sum()} of the run's sessions, so it is not clear whether the others are to go. To add "
+            f"sessions, list only the new ones. {remedy}"
+        )
+    return False
+
+
+def _appended(run: StoredRun, found: Revision, given: Recordings) -> tuple[Recordings, Sessions]:
+    """The run's recordings and then the new sessions, and the places of those."""
+    if not len(found.added):
+        return given, found.added
+    count = len(found.old.times)
+    parts = [(reopen_data(run).contents[0], np.arange(count)), (given, found.added)]
+    return joined(parts, grown(found, given)), count + np.arange(len(found.added))
+
+
+def _relabelled(found: Revision) -> list[str]:
+    """Conditions and behaviour play no part in a fit, so a change in them needs no new one."""
+    before, after = (
+        pd.DataFrame(one.outcomes, range(len(one.times))).assign(**{"": one.conditions or ""}).iloc[list(places)]
+        for one, places in ((found.old, found.known.values()), (found.new, found.known))
+    )
+    before, after = before.set_axis(after.index).align(after)
+    differs = (before.ne(after) & (before.notna() | after.notna())).any(axis=1)
+    return [f"{label(found.new, place)} (condition or behaviour)" for place in differs.index[differs]]
+
+
+def _cause_in_old_sessions(found: Revision) -> str:
+    if found.changed or len(found.unlisted):
+        return "old sessions were changed or dropped"
+    for series in found.new.series:
+        places = [found.known.get(place, np.inf) for place in series]
+        if places != sorted(places):
+            return "the order of the sessions has changed"
+    if not np.allclose(found.new.times[list(found.known)], found.old.times[list(found.known.values())], 0, 1e-6):
+        return "the old sessions have other times"
+    return ""
 
 
 def _cause_for_fresh_fit(
@@ -131,7 +204,7 @@ def _cause_for_fresh_fit(
     kinds = {"channel": "channels", "stimulus": "stimuli", "protocol": "protocol features", "subject": "subjects"}
     for kind, name in kinds.items():
         if getattr(old, f"{kind}_names") != getattr(new, f"{kind}_names"):
-            return f"there are new {name}"
+            return f"there are new {name}, or others are gone"
     if not states:
         return "the old run has no state to go on from"
     for index, circuit in enumerate(run.circuits):

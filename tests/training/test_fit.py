@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import torch
 import steer_pl
 from steer_pl import Recordings, SteerError
 from steer_pl.simulators.nulls import unchanging
+from steer_pl.training import tracking
 from tests.conftest import QUIET, SETTLED_FLAGS
 from tests.networks import LinearLaw, blocks
 
@@ -37,15 +39,19 @@ def metrics_of(run_dir):
 
 
 def test_scores_config_and_pictures_reach_an_offline_wandb_run_and_the_csv(cli, small_npz):
-    printed = cli("fit", f"--data.path={small_npz}", "--run_dir=run", *SETTLED_FLAGS, "--tracking.mode=auto")
+    flags = ["--tracking.mode=auto", "--tracking.project=lab/steer"]
+    printed = cli("fit", f"--data.path={small_npz}", "--run_dir=run", *SETTLED_FLAGS, *flags)
     assert "wandb sync" in printed and "simulated data" in printed and "Run: run" in printed
-    cli("controls", "run")
+    assert "wandb sync" in cli("controls", "run")
     log, verdicts = sorted(Path("run/wandb").glob("offline-run-*/*.wandb"))
-    assert log.name == verdicts.name, "both belong to one W&B run"
+    assert log.name != verdicts.name, "syncing a second run with the fit's id would erase its curves"
     inspect = [sys.executable, "-m", "wandb", "leet", "inspect", "--json"]
     dumps = (subprocess.run([*inspect, file], capture_output=True, text=True, check=True) for file in (log, verdicts))
     records = [json.loads(line) for dump in dumps for line in dump.stdout.splitlines()]
     logged = {k: v for record in records for k, v in record.get("history", {}).get("item", {}).items()}
+    places = {(record["run"]["entity"], record["run"]["project"]) for record in records if "run" in record}
+    assert places == {("lab", "steer")}
+    summaries = [key for record in records for key in record.get("summary", {}).get("update", {})]
     table = pd.read_csv(next(Path("run/logs").glob("*/metrics.csv")))
     for key in ("test/ev_inferred", "test/dsa", "test/w_norm_alignment"):
         assert logged[key] == pytest.approx(metrics_of("run")[key]) == pytest.approx(table[key].dropna().item())
@@ -55,11 +61,27 @@ def test_scores_config_and_pictures_reach_an_offline_wandb_run_and_the_csv(cli, 
     dashboard = pytest.importorskip("steer_pl.report.dashboard")
     panels = [panel for section in dashboard.build_workspace("lab", "project").sections for panel in section.panels]
     assert len(panels) > 5 and {key for panel in panels for key in dashboard.panel_keys(panel)} <= {
-        key.split(".")[0] for key in logged
+        key.split(".")[0] for key in (*logged, *summaries)
     }
     config = set(next(record["run"]["config"]["update"] for record in records if "run" in record))
     assert {*dashboard.GROUPED_BY, "model", "data", "trainer"} <= config
     assert "test/forecast_skill" in cli("dashboard", "--dry-run")
+
+
+def test_later_logging_goes_where_the_fit_went_and_a_users_own_run_keeps_a_fit_online(monkeypatch):
+    calls, run = [], Mock(id="abc", offline=False, project="theirs", entity="lab", group="")
+    monkeypatch.delenv("WANDB_MODE")
+    monkeypatch.setattr("wandb.init", lambda **given: calls.append(given) or run)
+    monkeypatch.setattr("wandb.run", Mock(offline=False))
+    monkeypatch.setattr(tracking, "WandbLogger", Mock())
+    with tracking.tracked(tracking.Tracking(), Path("run"), {"simulated": False, "benchmark": "Recorded"}, []):
+        Path("run/wandb/run-1-abc").mkdir()
+    stored = Mock(path=Path("run"), config={"tracking": {}}, metrics={"simulated": False})
+    tracking.log_later(stored, {}, Path("evidence.png"), [])
+    assert [call["mode"] for call in calls] == ["online"] * 2
+    assert [calls[1][name] for name in ("id", "resume", "entity", "project")] == ["abc", "allow", "lab", "theirs"]
+    with pytest.raises(steer_pl.SteerError, match="TEAM/PROJECT"):
+        tracking.Tracking(project="a:b")
 
 
 def test_without_a_login_it_goes_offline(cli, small_npz, monkeypatch, tmp_path):

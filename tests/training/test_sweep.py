@@ -1,8 +1,4 @@
-import json
-import os
-import stat
 import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -71,27 +67,6 @@ def test_a_job_for_scores_alone_has_the_same_scores_and_claims_no_refit(small_np
 
 def test_compare_refuses_runs_on_different_data(cli, linear, small_npz, quick_fit):
     assert "differ in their data" in cli("compare", linear[0].path, quick_fit(small_npz).path, fails=True)
-
-
-@pytest.mark.slow
-def test_slurm_jobs_go_through_submitit(cli, small_npz, monkeypatch):
-    """Stand-ins for Slurm's commands run the job here."""
-    pytest.importorskip("submitit")
-    Path("bin").mkdir()
-    scripts = {
-        "sbatch": 'cp "$1" submitted.sh; export SLURM_JOB_ID=7 SLURM_NTASKS=1 SLURM_PROCID=0\n'
-        '(sh submitted.sh; touch ended) >job.log 2>&1 &\necho "Submitted batch job 7"',
-        "srun": f'while [ "$1" != "{sys.executable}" ]; do shift; done; exec "$@"',
-        "sacct": "echo 'JobID|State|NodeList'; if [ -e ended ]; then echo '7|COMPLETED|here'; fi",
-    }
-    for name, script in scripts.items():
-        Path("bin", name).write_text(f"#!/bin/sh\n{script}\n")
-        Path("bin", name).chmod(stat.S_IRWXU)
-    monkeypatch.setenv("PATH", f"{Path('bin').absolute()}:{os.environ['PATH']}")
-    write_sweep(small_npz, executor="slurm", slurm={"partition": "short"})
-    cli("sweep", "grid.yaml", "--out=out")
-    assert "--partition=short" in Path("submitted.sh").read_text()
-    assert json.loads(next(Path("out").glob("*/metrics.json")).read_text())["test/ev_inferred"] > 0.5
 
 
 @pytest.mark.parametrize(
