@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from html import escape
 from pathlib import Path
@@ -13,15 +13,20 @@ import pandas as pd
 import torch
 from jaxtyping import Float
 
+from steer_pl.analysis.behaviour import Behaviour
 from steer_pl.analysis.design import Design, design, make_constraints
+from steer_pl.analysis.effects import effects, subject_changes
 from steer_pl.analysis.explain import Explanation, explain
 from steer_pl.analysis.findings import what_was_found
 from steer_pl.analysis.forecast import Forecast, motif_names
 from steer_pl.analysis.future import Future, require_law, subject_sessions
+from steer_pl.analysis.measures import Measured, measured
+from steer_pl.analysis.outcomes import links_table
 from steer_pl.analysis.pathways import BY_SITE, change_between, grouping, recorded_pathways
 from steer_pl.analysis.posterior import Change, warn_if_partial
 from steer_pl.analysis.response import respond
 from steer_pl.analysis.rule import Rule, rule_of, rules_of
+from steer_pl.analysis.safety import Limits
 from steer_pl.analysis.suggest import Suggestion, suggest
 from steer_pl.analysis.targets import make_target
 from steer_pl.analysis.update import extended
@@ -225,7 +230,28 @@ class Run:
         no protocol, it is the number of sessions.
         """
         future = self._future(subject)
-        return Forecast(future, as_protocol(protocol, future.fitted.description.protocol_names))
+        names = future.fitted.description.protocol_names
+        return Forecast(future, as_protocol(protocol, names), Behaviour(self._measured(future), self._stored.links))
+
+    def effects(self) -> pd.DataFrame:
+        """Each group's change from its subjects' first sessions to their last, and the differences between groups.
+
+        Returns:
+            A row for each `group` and `measure`, with the number of `subjects`, their mean change as `estimate`, its
+            band as `lower` and `upper`, and a `p_value`. The subject is the unit of replication. The rows of
+            differences have a group such as "stimulated - sham", and are corrected for their number.
+        """
+        return effects(subject_changes([measured(self._stored, name) for name in self.subjects]))
+
+    def outcomes(self) -> pd.DataFrame:
+        """Whether behaviour goes with the subjects' change, beyond time, dose and group.
+
+        Returns:
+            A row for each `outcome` and `predictor`, with the slope as `estimate`, in the outcome's units for each
+            unit of the predictor. `lower`, `upper` and `p_value` are corrected for the number of rows, and are NaN
+            where the data cannot tell. `subjects` counts those in which the outcome was measured.
+        """
+        return links_table(self._stored.links)
 
     def explain(self) -> Explanation:
         return explain(self._fitted, next(iter(rules_of(self._stored)), None))
@@ -240,12 +266,15 @@ class Run:
         sessions: int = 20,
         *,
         back_to: str | int | None = None,
+        outcome: Mapping[str, float] | None = None,
         min: Any = None,
         max: Any = None,
         budget: float | None = None,
         max_step: float | None = None,
         rest: Sequence[int] = (),
         max_excursion: float = 0.5,
+        activity: tuple[float, float] | None = None,
+        confidence: float = 0.9,
         subject: str | None = None,
     ) -> Design:
         """Find the protocol that brings the circuit nearest to a target after `sessions` more.
@@ -253,15 +282,24 @@ class Run:
         Args:
             target: The wanted (N, N) change from the last recorded session, or the wanted motif scales.
             back_to: Instead of a target, the name of a recorded session to return to.
+            outcome: Instead of a target, a measure of behaviour and its wanted value, such as {"score": 12}.
             min, max: One bound, or one per feature. They default to the training range.
             budget: The most that all entries' magnitudes may sum to.
             max_step: The greatest change of a feature from one future session to the next.
             rest: Future sessions, from 1, without stimulation.
             max_excursion: How far a scale may leave its recorded range, as a share of that range.
+            activity: The least and the most that any channel's mean may be under the usual stimulus, in recorded units.
+            confidence: The probability with which the circuit must stay stable, and within `activity`.
         """
         future = self._future(subject)
         constraints = make_constraints(future, sessions, min, max, budget, max_step, rest)
-        return design(future, make_target(future, target, back_to), constraints, max_excursion)
+        own = self._measured(future)
+        behaviour, limits = Behaviour(own, self._stored.links), Limits.given(own, activity, confidence)
+        if outcome is not None:
+            if target is not None:
+                raise SteerError("Give either a target or an outcome to aim at.")
+            target = behaviour.target(outcome)
+        return design(future, make_target(future, target, back_to), constraints, max_excursion, limits, behaviour)
 
     def suggest(
         self,
@@ -339,6 +377,9 @@ class Run:
             places += [*own, *[np.inf] * (len(known.times) - len(own))]
         table = pd.concat(tables).iloc[np.argsort(places, kind="stable")].rename_axis(["subject", "session"])
         return table if len(self.subjects) > 1 else table.droplevel("subject")
+
+    def _measured(self, future: Future) -> Measured:
+        return measured(self._stored, future.fitted.description.subjects[future.series[0]])
 
     def _future(self, subject: str | None) -> Future:
         stored = self._stored

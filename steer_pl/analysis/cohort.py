@@ -42,9 +42,7 @@ def analyse_cohort(run: StoredRun, data: SessionData, until: str | None = None) 
     description = run.description
     series = [one for one in description.series if len(one) >= 3]
     if len(series) < 2:
-        raise SteerError(
-            "A cohort needs at least 2 subjects of 3 sessions each. Give the manifest subject and group columns."
-        )
+        raise SteerError("It needs at least 2 subjects of 3 sessions each.")
     found: dict[str, tuple[Rows, Rows]] = {}
     for circuit in run.circuits:
         rows, known = _scales_and_connectivity(circuit.fitted, circuit.data(data).source), circuit.fitted.description

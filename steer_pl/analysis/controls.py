@@ -4,7 +4,7 @@ from typing import Any
 
 from steer_pl.analysis.reliability import evaluation_shuffle, median_agreement, motif_agreement, shuffled_scores
 from steer_pl.analysis.verdicts.change import KINDS, judge_changes
-from steer_pl.analysis.verdicts.claims import SMALLEST_P, Claim, corrected, in_any
+from steer_pl.analysis.verdicts.claims import Claim, corrected, in_any, spelled
 from steer_pl.analysis.verdicts.driven import judge_driven
 from steer_pl.analysis.verdicts.predictable import judge_predictable
 from steer_pl.data.dataset import SessionData
@@ -70,7 +70,7 @@ def gather_evidence(run: StoredRun, data: SessionData) -> dict[str, Any]:
         agreements[name] = motif_agreement(circuit.scored or circuit.fitted, own.source)
         shuffles[name] = [shuffled_scores(circuit.scored, own.contents[1])] if circuit.scored else []
 
-    def spelled(claims: Claims, subjects: list[str]) -> dict[str, Any]:
+    def written(claims: Claims, subjects: list[str]) -> dict[str, Any]:
         subjects = subjects if len(run.circuits) > 1 else list(agreements)
         return {name: claim.to_dict() | {"sentence": _sentence(name, claim)} for name, claim in claims.items()} | {
             "motif_agreement": median_agreement([agreements[name] for name in subjects]),
@@ -78,15 +78,15 @@ def gather_evidence(run: StoredRun, data: SessionData) -> dict[str, Any]:
             "simulated": run.description.simulated,
         }
 
-    subjects = {name: spelled(claims, [name]) for name, claims in of_subjects.items()}
-    return spelled(whole, run.subjects) | ({"subjects": subjects} if subjects else {})
+    subjects = {name: written(claims, [name]) for name, claims in of_subjects.items()}
+    return written(whole, run.subjects) | ({"subjects": subjects} if subjects else {})
 
 
 def _sentence(name: str, claim: Claim) -> str:
     supported, unsupported, question = _STATEMENTS[name]
     if claim.supported is None or claim.interval is None:
         return f"The data cannot tell whether {question}: {claim.reason}."
-    figures = f"p ≤ {SMALLEST_P}" if (claim.p_value or 0) <= SMALLEST_P else f"p = {claim.p_value:.2g}"
+    figures = spelled(claim.p_value or 0)
     if name not in KINDS:
         low, high = map(_percent, claim.interval)
         figures += f"; {_percent(claim.effect or 0)} less error, 90% interval {low} to {high}"

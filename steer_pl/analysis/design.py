@@ -12,11 +12,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from steer_pl.analysis.behaviour import Behaviour
 from steer_pl.analysis.constraints import Constraints, Protocols
 from steer_pl.analysis.forecast import Forecast, excursion, motif_names
 from steer_pl.analysis.future import Future, never_varied, training_protocol
 from steer_pl.analysis.optimiser import descend
+from steer_pl.analysis.outlook import outlook
 from steer_pl.analysis.prospects import ByMotifs, ByRule, Prospects
+from steer_pl.analysis.safety import Limits, Safety
 from steer_pl.analysis.targets import Target
 from steer_pl.data.protocols import Protocol
 from steer_pl.errors import SteerError, SteerWarning, abridge
@@ -30,6 +33,7 @@ _CONSTANTS = 96
 _STARTS = 8
 _LAW_STEPS = 8000  # shared among the iterations, so that a long design takes little longer than a short one
 _SMOOTHNESS = 2e-3
+_HALVINGS = 4
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,10 @@ class Design:
         reachable: Whether at least 75% of the squared distance is predicted to close.
         warnings: Each is also raised as a SteerWarning.
         probability: That it ends nearer to the target than no stimulation would.
+        safe: Whether the circuit stays stable, and within any range of activity, with the probability that was asked.
+        safe_probability: The probability that it does.
+        safety: For some future sessions, the `loop_gain` and the `least_activity` and `most_activity` that are not
+            passed with that probability, and the probability of being `within_limits`.
     """
 
     protocol: pd.DataFrame
@@ -55,7 +63,10 @@ class Design:
     target_scales: pd.Series
     reachable: bool
     warnings: list[str]
-    probability: float = math.nan
+    probability: float
+    safe: bool
+    safe_probability: float
+    safety: pd.DataFrame
 
 
 def make_constraints(
@@ -103,7 +114,9 @@ def make_constraints(
     return Constraints(bounds[0], bounds[1], budget, max_step)
 
 
-def design(future: Future, target: Target, constraints: Constraints, max_excursion: float) -> Design:
+def design(
+    future: Future, target: Target, constraints: Constraints, max_excursion: float, limits: Limits, behaviour: Behaviour
+) -> Design:
     if not max_excursion >= 0:
         raise SteerError(f"max_excursion is {max_excursion}. Give a number of at least 0.")
     constraints.repair(constraints.low)  # fails at once if nothing is allowed
@@ -117,7 +130,8 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
     protocol, constant = (search := _Search(prospects, constraints, max_excursion)).best()
 
     names = future.fitted.description.protocol_names
-    forecast = Forecast(future, Protocol(protocol.numpy(), names))
+    protocol, safety, held_back = _made_safe(protocol, search, limits)
+    forecast = Forecast(future, Protocol(protocol.numpy(), names), behaviour)
     compared = torch.stack([protocol, constant, torch.zeros_like(protocol)])
     with torch.no_grad():
         closed, members = (1 - left for left in prospects.outcomes(compared))
@@ -130,10 +144,17 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
         {"dose": compared.abs().sum((1, 2)), "closed": closed, "closed_lower": lower, "closed_upper": upper},
         pd.Index(["designed", "best constant", "no stimulation"], name="protocol"),
     )
-    cautions = []
+    cautions, safe = [], safety.probability >= limits.confidence
+    kept = "stable" + " and its activity within the range" * bool(limits.activity)
+    if not safe:
+        cautions.append(
+            f"This plan is not safe: no protocol was found that keeps the circuit {kept} with a probability of "
+            f"{limits.confidence:.0%}. It does so with {safety.probability:.0%}."
+        )
     if closed[0] < REACHED:
         most = 1 - float(target.left(target.best_change))
         advice = "Allow more sessions, a larger dose or wider bounds, if the law can go there at all."
+        advice = f"It was held back to keep the circuit {kept}." if held_back else advice
         cautions.append(
             f"The target is out of reach: the best protocol closes {closed[0]:.0%} of the squared distance. "
             + (f"The motifs span only {most:.0%} of it." if 0 < most < REACHED and not future.fitted.ruled else advice)
@@ -159,7 +180,39 @@ def design(future: Future, target: Target, constraints: Constraints, max_excursi
         bool(closed[0] >= REACHED),
         [*cautions, *forecast.warnings],
         probability,
+        safe,
+        safety.probability,
+        safety.table,
     )
+
+
+def _made_safe(
+    protocol: Float[Tensor, "sessions features"], search: "_Search", limits: Limits
+) -> tuple[Float[Tensor, "sessions features"], Safety, bool]:
+    """If the best protocol is not safe, it is drawn towards a gentle one until it is. Also gives whether it was."""
+    future, repair = search.future, search.constraints.repair
+
+    def judged(own: Tensor) -> tuple[Tensor, Safety]:
+        with torch.no_grad():
+            return own, limits.judge(outlook(future, Protocol(own.numpy(), [])))
+
+    def is_safe(candidate: tuple[Tensor, Safety]) -> bool:
+        return candidate[1].probability >= limits.confidence
+
+    if is_safe(best := judged(protocol)):
+        return *best, False
+    latest = torch.from_numpy(future.fitted.description.total_doses()[future.series[-2:]].mean(0))
+    tried = [best]
+    for gentle in (repair(0 * protocol), repair(latest.expand_as(protocol).clone())):
+        tried.append(judged(gentle))
+        near, far = 0.0, 1.0
+        for _ in range(_HALVINGS * is_safe(tried[-1])):
+            tried.append(judged(repair(torch.lerp(gentle, protocol, share := (near + far) / 2))))
+            near, far = (share, far) if is_safe(tried[-1]) else (near, share)
+    if safe := list(filter(is_safe, tried)):
+        return *safe[int(search.rank(torch.stack([own for own, _ in safe]))[0])], True
+    safest = max(tried, key=lambda candidate: candidate[1].probability)
+    return *safest, safest is not best
 
 
 def _require_identified(future: Future) -> None:

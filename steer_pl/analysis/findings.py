@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from steer_pl.analysis.cohort_words import CohortResults
 from steer_pl.analysis.future import never_varied, training_protocol, why_no_law
 from steer_pl.analysis.pathways import BY_SITE, Grouping, grouping
 from steer_pl.analysis.rule import rules_of
@@ -78,6 +79,8 @@ def _duration(fitted: Fitted, intervals: int) -> str:
 
 def answer(run: StoredRun, evidence: dict[str, Any] | None) -> list[str]:
     """What changed, whether the stimulus drove it, and whether to trust a forecast."""
+    if len(run.circuits) > 1:
+        return CohortResults(run).answer(evidence)
     if evidence is None:
         unknown = "Whether the stimulus drove it is not known."
         return [what_was_found(run), unknown, "Do not rely on a forecast yet."]

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
+from steer_pl.analysis.behaviour import Behaviour
 from steer_pl.analysis.future import Future, never_varied, training_protocol
 from steer_pl.analysis.outlook import ByMotifs, outlook
 from steer_pl.analysis.pathways import BY_SITE, change_from, grouping
@@ -33,12 +34,14 @@ class Forecast:
         motif_scales: A row per future session.
         lower, upper: The band of `motif_scales`.
         protocol: The protocol that was applied.
+        beyond_data: For each future session, whether its `protocol`, and the `circuit` after it, lie outside the range
+            that was recorded.
         warnings: Reasons to doubt the forecast. Each is also raised as a SteerWarning.
     """
 
     @torch.no_grad()
-    def __init__(self, future: Future, protocol: Protocol) -> None:
-        self._future, self._model = future, future.fitted.model
+    def __init__(self, future: Future, protocol: Protocol, behaviour: Behaviour) -> None:
+        self._future, self._model, self._behaviour = future, future.fitted.model, behaviour
         self._outlook = own = outlook(future, protocol)
         index = pd.RangeIndex(1, len(protocol.values) + 1, name="future_session")
         self.motif_scales, self.lower, self.upper = (
@@ -46,6 +49,11 @@ class Forecast:
             for values in (own.scales, *own.scales_band)
         )
         self.protocol = pd.DataFrame(protocol.values, index, protocol.names)
+        outside = {
+            "protocol": _outside(future, protocol).any(1),
+            "circuit": excursion(future, own.scales).amax(1) > _RANGE_SLACK,
+        }
+        self.beyond_data = pd.DataFrame({name: np.asarray(values) for name, values in outside.items()}, index)
         self.warnings = [
             *_cautions_about_protocol(future, protocol),
             *own.cautions,
@@ -73,6 +81,14 @@ class Forecast:
         warn_if_partial(self._future.fitted)
         own, sessions = self._outlook, np.arange(len(self.protocol))
         return change_from(self._future.fitted, own.start, own.states, partial(own.half_width, sessions), groups)
+
+    @torch.no_grad()
+    def outcomes(self) -> pd.DataFrame:
+        """The behaviour that goes with the forecast change: `future_session`, `outcome`, `estimate`, `lower`, `upper`.
+
+        It has only the outcomes for which `Run.outcomes` shows a link.
+        """
+        return self._behaviour.forecast(self._outlook)
 
     def pathways(self, groups: Any = BY_SITE) -> pd.DataFrame:
         """As `Run.pathways`, from the last recorded session. `lower` and `upper` are the band of the `weight`."""
@@ -118,6 +134,13 @@ def excursion(future: Future, scales: Float[Tensor, "*batch rank"]) -> Float[Ten
     return torch.maximum(low - scales, scales - high).relu() / (high - low).clamp(min=1e-12)
 
 
+def _outside(future: Future, protocol: Protocol) -> Bool[np.ndarray, "sessions features"]:
+    seen = training_protocol(future.fitted)
+    low, high = seen.min(0), seen.max(0)
+    slack = _RANGE_SLACK * (high - low) + 1e-6 * np.abs(high)
+    return (protocol.values < low - slack) | (protocol.values > high + slack)
+
+
 def _cautions_about_protocol(future: Future, protocol: Protocol) -> list[str]:
     seen, values, constant = training_protocol(future.fitted), protocol.values, never_varied(future.fitted)
     cautions = []
@@ -135,8 +158,7 @@ def _cautions_about_protocol(future: Future, protocol: Protocol) -> list[str]:
                 "count time in one unit: dates are days, and recordings without times are 1 apart."
             )
     low, high = seen.min(0), seen.max(0)
-    slack = _RANGE_SLACK * (high - low) + 1e-6 * np.abs(high)
-    outside = np.flatnonzero(((values < low - slack) | (values > high + slack)).any(0))
+    outside = np.flatnonzero(_outside(future, protocol).any(0))
     if outside.size:
         ranges = (f"{protocol.names[i]} ({low[i]:.3g} to {high[i]:.3g})" for i in outside)
         cautions.append(f"The protocol is outside the training range of {abridge(ranges, 4)}: this is extrapolation.")

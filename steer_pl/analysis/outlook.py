@@ -13,7 +13,7 @@ from steer_pl.data.protocols import Protocol
 from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.model.laws import jacobian
 from steer_pl.runs.paths import BAND, sample_paths, step_lengths
-from steer_pl.runs.ruled import spread_of
+from steer_pl.runs.ruled import spread_of, with_form_error
 
 Read = Callable[[Float[Tensor, "members state"]], Float[Tensor, "members *shape"]]
 
@@ -38,6 +38,13 @@ class Outlook:
     def band(self, read: Read, sessions: np.ndarray) -> Float[Tensor, "2 sessions *shape"]:
         """Of anything that follows from the state."""
         raise NotImplementedError
+
+    def drawn_states(self, sessions: np.ndarray) -> Float[Tensor, "members sessions state"]:
+        """Futures that the posterior allows."""
+        raise NotImplementedError
+
+    def drawn_scales(self, sessions: np.ndarray) -> Float[Tensor, "members sessions rank"]:
+        return self.drawn_states(sessions)
 
 
 def outlook(future: Future, protocol: Protocol) -> Outlook:
@@ -64,11 +71,15 @@ class ByMotifs(Outlook):
         draws = self.paths[:: len(self.paths) // members, sessions].unbind(1)
         return torch.stack([_quantiles(read(scales)) for scales in draws], 1)
 
+    def drawn_states(self, sessions: np.ndarray) -> Float[Tensor, "members sessions state"]:
+        return self.paths[:: len(self.paths) // _READ_MEMBERS, sessions]
+
 
 class ByRule(Outlook):
     def __init__(self, future: Future, protocol: Protocol) -> None:
         self.model, ruled, self.cautions = future.fitted.model, future.fitted.ruled, []
         assert ruled is not None
+        self.ruled, self.start_scales = ruled, future.start_scales
         doses, gaps = future.doses(torch.from_numpy(protocol.values), protocol.times)
         path = torch.stack([one.members.changed for one in ruled.run(ruled.present, doses, gaps)], 1)
         self.changes = ruled.shrunk((path[:, future.pending :] - ruled.present.members.changed[:, None]) / ruled.step)
@@ -92,6 +103,17 @@ class ByRule(Outlook):
             half = ONE_SIDED * spread_of(read(self._states(self.changes[:, session])) - now, ())
             bands.append(read(self.states[[session]]) + torch.stack([-half, half]))
         return torch.stack(bands, 1)
+
+    def drawn_states(self, sessions: np.ndarray) -> Float[Tensor, "members sessions state"]:
+        drawn = self._drawn(sessions)
+        return self._states(drawn.flatten(0, 1)).unflatten(0, drawn.shape[:2])
+
+    def drawn_scales(self, sessions: np.ndarray) -> Float[Tensor, "members sessions rank"]:
+        return self.start_scales + self.ruled.seen(self._drawn(sessions))
+
+    def _drawn(self, sessions: np.ndarray) -> Float[Tensor, "members sessions units features"]:
+        changes = self.changes[:, sessions]
+        return with_form_error(changes.repeat(-(-_READ_MEMBERS // len(changes)), 1, 1, 1), (2, 3))
 
     def _states(self, changes: Float[Tensor, "rows units features"]) -> Float[Tensor, "rows state"]:
         return self.start + torch.nn.functional.pad(changes.flatten(1), (len(self.start) - changes[0].numel(), 0))

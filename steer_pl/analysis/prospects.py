@@ -15,7 +15,7 @@ from steer_pl.analysis.targets import Target, drawn_distances
 from steer_pl.data.protocols import Protocol
 from steer_pl.model.laws import PolynomialLaw
 from steer_pl.runs.paths import sample_paths
-from steer_pl.runs.ruled import FORM_ERROR, Changes
+from steer_pl.runs.ruled import Changes, with_form_error
 
 Paths = Float[Tensor, "candidates sessions rank"]
 Left = Float[Tensor, "candidates"]
@@ -95,11 +95,7 @@ class ByRule(Prospects):
     def outcomes(self, protocols: Protocols) -> tuple[Left, Float[Tensor, "candidates members"]]:
         outlooks = (outlook.ByRule(self.future, Protocol(one.numpy(), [])) for one in protocols)
         ends = torch.stack([self._aimed(one.changes[:, -1]) for one in outlooks])
-        # The rule's own error, as in its bands: half in the size of the change, and half spread over the weights.
-        mean, generator = ends.mean(1, keepdim=True), torch.Generator().manual_seed(0)
-        size, anywhere = (torch.randn(ends.shape[1], count, generator=generator) for count in (1, ends.shape[2]))
-        errors = FORM_ERROR / 2**0.5 * (size * mean + anywhere * mean.square().mean(2, keepdim=True).sqrt())
-        return self._left(mean[:, 0]), self._left(ends + errors)
+        return self._left(ends.mean(1)), self._left(with_form_error(ends.transpose(0, 1), (2,)).transpose(0, 1))
 
     def _aimed(self, changes: Changes) -> Float[Tensor, "*batch n"]:
         """What the target is given in: connectivity, or the motifs' scales."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from steer_pl.analysis.verdicts.claims import SMALLEST_P
+from steer_pl.analysis.verdicts.claims import SMALLEST_P, spelled
 from steer_pl.errors import abridge
 from steer_pl.rules.circuit import Units
 from steer_pl.rules.cohort import NEEDED
@@ -26,16 +26,23 @@ def headline(finding: Finding, candidates: pd.DataFrame) -> list[str]:
     figures = _spelled(finding.log_evidence) + f"; {len(finding.subjects)} subjects" * (len(finding.subjects) > 1)
     if finding.log_evidence < NEEDED:
         return [f"{whose} cells' own activity was not shown to explain a change in the weights ({figures})."]
-    named = candidates[candidates["probability"].cumsum().shift(fill_value=0) < _CLEAR]
-    first, *others = (
-        f"{row.rule} ({row.probability:.0%})".replace(NONE_OF_THESE, "none of the textbook rules")
-        for row in named.itertuples()
-    )
+    first, *others = _named(candidates)
     return [
         f"{whose} weights change by a local rule: by the activity of the cells that they join ({figures}).",
-        f"The likeliest rule is {first}. {MEANINGS[named['rule'].iloc[0]]}",
+        f"The likeliest rule is {first}. {MEANINGS[candidates['rule'].iloc[0]]}",
         *[f"The data do not tell it from {abridge(others, 12)}."] * bool(others),
     ]
+
+
+def likeliest(candidates: pd.DataFrame) -> str:
+    """With those that the data do not tell from it."""
+    return " or ".join(_named(candidates)[:3])
+
+
+def _named(candidates: pd.DataFrame) -> list[str]:
+    named = candidates[candidates["probability"].cumsum().shift(fill_value=0) < _CLEAR]
+    spellings = (f"{row.rule} ({row.probability:.0%})" for row in named.itertuples())
+    return [one.replace(NONE_OF_THESE, "none of the textbook rules") for one in spellings]
 
 
 def details(finding: Finding, run: StoredRun) -> list[str]:
@@ -78,5 +85,4 @@ def _unused(finding: Finding, run: StoredRun) -> list[str]:
 
 
 def _spelled(log_evidence: float) -> str:
-    p_value = p_value_of(log_evidence)
-    return f"p ≤ {SMALLEST_P}" if p_value <= SMALLEST_P else f"p = {p_value:.2g}"
+    return spelled(p_value_of(log_evidence))

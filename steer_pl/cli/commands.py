@@ -10,6 +10,7 @@ from steer_pl._process import importing
 from steer_pl.cli.printing import (
     print_comparison,
     print_design,
+    print_effects,
     print_forecast,
     print_pathways,
     print_scores,
@@ -235,7 +236,8 @@ def design(options: Namespace) -> None:
     for path in design_files(options.out):
         require_new(path)
     run = load(options.run)
-    names = ("back_to", "min", "max", "budget", "max_step", "rest", "max_excursion", "subject")
+    names = ["back_to", "outcome", "min", "max", "budget", "max_step", "rest", "max_excursion", "subject"]
+    names += ["activity", "confidence"]
     result = run.design(options.target, options.sessions, **{name: getattr(options, name) for name in names})
     save_design(result, options.out)
     print_design(result, run.metrics)
@@ -252,27 +254,33 @@ def report(options: Namespace) -> None:
     run, notes = load_run(options.run), list[str]()
     page = write_report(run, options.data_path, options.out, options.groups, options.subject, notes)
     _print_verdict(run, options.subject)
-    print(*notes, f"Wrote {page}", sep="\n")
+    print(*notes, f"Wrote {page}, and its figures to {page.with_suffix('')}_figures", sep="\n")
 
 
 def cohort(options: Namespace) -> None:
     if options.out:
         require_new(options.out, folder=True)
     from steer_pl.analysis.cohort import analyse_cohort
-    from steer_pl.report.outputs import save_cohort
+    from steer_pl.analysis.cohort_words import CohortResults
+    from steer_pl.report.outputs import save_cohort, save_effects
     from steer_pl.runs.directory import load_run
     from steer_pl.workflows.reopen import reopen_data
 
     run = load_run(options.run)
-    result = analyse_cohort(run, reopen_data(run, options.data_path), options.until)
-    out = options.out or run.path / "cohort"
-    save_cohort(result, out)
-    print(
-        *["The data are simulated."] * result.summary["simulated"],
-        *result.summary["sentences"],
-        f"Wrote {out}",
-        sep="\n",
-    )
+    if len(run.subjects) < 2:
+        raise SteerError(f"{run.path} has one subject. For a cohort, give the manifest subject and group columns.")
+    results, out = CohortResults(run), options.out or run.path / "cohort"
+    try:
+        of_paper = analyse_cohort(run, reopen_data(run, options.data_path), options.until)
+        save_cohort(of_paper, out)
+        lines = [f"The paper's analysis of the motifs' scales is in {out / 'cohort.json'}."]
+    except SteerError as error:
+        if options.until or options.data_path:
+            raise
+        lines = [f"The paper's analysis of the motifs' scales is left out. {error}"]
+    save_effects(results, out)
+    print_effects(results)
+    print(*lines, f"Wrote {out}", sep="\n")
 
 
 def compare(options: Namespace) -> None:

@@ -74,11 +74,11 @@ def build_parser() -> ArgumentParser:
     report.add_argument("--subject", help="only this one, if the run has several")
     report.add_argument("--groups", help=f"also show pathways: {_GROUPS}")
 
-    cohort = command("cohort", "Relate scales to functional connectivity, and compare groups.", run=True, data=True)
+    cohort = command("cohort", "Compare the groups' changes, and relate them to behaviour.", run=True, data=True)
     cohort.add_argument(
         "--until",
         metavar="SESSION",
-        help="compare groups on the step to this session (default: the last that most subjects took)",
+        help="for the paper's analysis, the step to this session (default: the last that most subjects took)",
     )
     cohort.add_argument("--out", type=Path, help="a new folder (default: RUN/cohort)")
 
@@ -146,7 +146,21 @@ def _add_design(design: ArgumentParser) -> None:
     target = design.add_mutually_exclusive_group(required=True)
     target.add_argument("--target", type=Path, help="an .npy: the (N, N) change from the last session, or motif scales")
     target.add_argument("--back_to", metavar="SESSION", help="return to the state of this recorded session")
+    target.add_argument("--outcome", type=_named, metavar="NAME=VALUE", help="the behaviour to aim at")
     _add_constraints(design)
+    design.add_argument(
+        "--activity",
+        type=float,
+        nargs=2,
+        metavar=("LEAST", "MOST"),
+        help="the range in which each channel's mean activity must stay under the usual stimulus, in recorded units",
+    )
+    design.add_argument(
+        "--confidence",
+        type=float,
+        default=0.9,
+        help="the probability with which the circuit must stay stable and within that range (default: 0.9)",
+    )
     design.add_argument(
         "--max_excursion",
         type=float,
@@ -171,6 +185,14 @@ def _add_constraints(plan: ArgumentParser) -> None:
     plan.add_argument("--max_step", type=float, help="the greatest change of a feature between future sessions")
     plan.add_argument("--rest", type=int, nargs="+", default=[], help="future sessions, from 1, without stimulation")
     plan.add_argument("--subject", help="whose circuit, if the run has several")
+
+
+def _named(pair: str) -> dict[str, float]:
+    name, _, value = pair.rpartition("=")
+    try:
+        return {name: float(value)}
+    except ValueError:
+        raise ArgumentTypeError("give a name and a number, as in score=12") from None
 
 
 def _boolean(word: str) -> bool:

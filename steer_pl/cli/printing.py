@@ -8,11 +8,13 @@ from steer_pl.metrics.headlines import SHORT_NAMES, VERDICTS, headlines, shown
 if TYPE_CHECKING:
     import pandas as pd
 
+    from steer_pl.analysis.cohort_words import CohortResults
     from steer_pl.analysis.compare import Comparison
     from steer_pl.analysis.design import Design
     from steer_pl.analysis.forecast import Forecast
 
 _SESSIONS_SHOWN, _PATHWAYS_SHOWN, _FEATURES_SHOWN = 24, 12, 4
+_ROWS_SHOWN = 20
 
 
 def print_scores(metrics: dict[str, Any], everything: bool = False, means: bool = False) -> None:
@@ -96,6 +98,14 @@ def print_forecast(forecast: "Forecast", metrics: dict[str, Any]) -> None:
     for motif in forecast.motif_scales:
         middle, low, high = (table[motif].iloc[-1] for table in (forecast.motif_scales, forecast.lower, forecast.upper))
         print(f"  {motif:10} {middle:>10.4g}  {low:.4g} to {high:.4g}")
+    _print_behaviour(forecast)
+
+
+def _print_behaviour(forecast: "Forecast") -> None:
+    for row in forecast.outcomes().groupby("outcome").tail(1).itertuples():
+        print(
+            f"That change goes with {row.outcome} at {row.estimate:.3g} (90% band {row.lower:.3g} to {row.upper:.3g})."
+        )
 
 
 def print_pathways(groups: "pd.Series", table: "pd.DataFrame", metrics: dict[str, Any]) -> None:
@@ -119,6 +129,15 @@ def print_design(design: "Design", metrics: dict[str, Any]) -> None:
     print(f"The design ends nearer to the target than no stimulation with a probability of {design.probability:.0%}.")
     if design.comparison["closed_lower"].iloc[0] < 0:
         print("Its band reaches below 0%, so the circuit may still end further from the target than it is now.")
+    limits = {"loop_gain": "stable", "most_activity": "within the range of activity"}
+    if kept := " and ".join(words for column, words in limits.items() if column in design.safety):
+        print(f"The circuit stays {kept} with a probability of {design.safe_probability:.0%}.")
+    if "loop_gain" not in design.safety:
+        print("Stability is not judged for spikes. To limit the firing, give --activity.")
+    for part, outside in design.forecast.beyond_data.items():
+        if outside.any():
+            print(f"The {part} leaves the recorded range in future sessions {abridge(outside.index[outside], 20)}.")
+    _print_behaviour(design.forecast)
 
 
 def print_update(record: dict[str, Any], metrics: dict[str, Any]) -> None:
@@ -134,6 +153,19 @@ def print_update(record: dict[str, Any], metrics: dict[str, Any]) -> None:
             f"good as 'no change'.\nIts forecast explains {shown(record['ev_forecast'])} of their variance, and its "
             f"last weights {shown(record['ev_frozen'])}."
         )
+
+
+def print_effects(results: "CohortResults") -> None:
+    tables = {
+        "Each group's change, with its 90% band": results.of_groups,
+        "Differences between groups, corrected for their number": results.differences,
+    }
+    for title, table in tables.items():
+        if len(table := table[table["estimate"] != 0]):
+            print(title + _labels(results.run.metrics))
+            clearest = table if len(table) <= _ROWS_SHOWN else table.nsmallest(_ROWS_SHOWN, "p_value")
+            print(clearest.sort_index().to_string(index=False, float_format="{:.3g}".format, na_rep="-"), end="\n\n")
+    print(*results.answer(results.run.evidence()), *results.behaviour(), sep="\n")
 
 
 def print_comparison(comparison: "Comparison") -> None:

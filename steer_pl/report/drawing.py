@@ -31,6 +31,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "font.size": 9,
+    "svg.fonttype": "none",  # so that the labels can be edited
     "axes.titlesize": 9.5,
     "legend.frameon": False,
     "legend.fontsize": 8,
@@ -55,7 +56,8 @@ def panels(
 def titled(title: str, description: Description, latent: bool = False) -> str:
     labels = ["latent units"] * latent + ["simulated data"] * description.simulated
     if len(subjects := description.subject_names) == 1 and subjects[0]:
-        title = f"{short(subjects[0])}: {title}"
+        group = short(description.group_of(subjects[0]))
+        title = short(subjects[0]) + f" ({group})" * bool(group) + f": {title}"
     return f"{title} ({'; '.join(labels)})" if labels else title
 
 
@@ -92,12 +94,13 @@ def draw_matrix(
     rows: list[str] | None = None,
     columns: list[str] | None = None,
     certain: Any = None,
+    unit: str = "",
 ) -> None:
     """Entries that are not `certain` are drawn pale."""
     matrix = np.asarray(matrix)
     limit = float(np.quantile(np.abs(np.nan_to_num(matrix)), 0.995)) or 1.0
     image = axes.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
-    axes.figure.colorbar(image, ax=axes, shrink=0.85)
+    axes.figure.colorbar(image, ax=axes, shrink=0.85, label=unit)
     if certain is not None:
         image.set_alpha(np.where(certain, 1, 0.2))
     axes.set(title=title, xlabel="from", ylabel="to")

@@ -8,11 +8,14 @@ import pandas as pd
 
 from steer_pl._files import atomic, write_csv, write_json
 from steer_pl.analysis.cohort import Cohort
+from steer_pl.analysis.cohort_words import CohortResults
 from steer_pl.analysis.compare import Comparison
 from steer_pl.analysis.design import Design
 from steer_pl.analysis.forecast import Forecast
 from steer_pl.report import plots
 from steer_pl.report.drawing import save_figure
+from steer_pl.report.groups import cohort_pictures
+from steer_pl.report.overview import Shown
 
 _LARGEST_BAND_ENTRIES = 1 << 23
 
@@ -33,6 +36,8 @@ def save_forecast(forecast: Forecast, out: Path, stimulus: np.ndarray | None) ->
         write_csv(out / "activity.csv", _long(axes, activity=activity, lower=band[0], upper=band[1]))
         save_figure(plots.activity_picture(forecast, activity, band), out / "activity.png")
     write_csv(out / "motif_scales.csv", _path_table(forecast))
+    if len(outcomes := forecast.outcomes()):
+        write_csv(out / "outcomes.csv", outcomes)
     connectivity = forecast.connectivity()
     with atomic(out / "connectivity.npy") as scratch:
         np.save(scratch, connectivity)
@@ -55,6 +60,10 @@ def save_design(design: Design, out: Path) -> None:
     fields = {
         "reachable": design.reachable,
         "probability": design.probability,
+        "safe": design.safe,
+        "safe_probability": design.safe_probability,
+        "safety": design.safety.reset_index().to_dict("records"),
+        "outcomes": design.forecast.outcomes().to_dict("records"),
         "comparison": design.comparison.to_dict("index"),
         "warnings": design.warnings,
     }
@@ -74,6 +83,22 @@ def save_comparison(comparison: Comparison, out: Path) -> None:
     save_figure(plots.comparison_picture(comparison), out / "comparison.png")
 
 
+def save_shown(pictures: dict[str, Shown], out: Path, simulated: bool, kinds: tuple[str, ...] = ("svg",)) -> None:
+    """Each figure beside its numbers."""
+    for name, (figure, table) in pictures.items():
+        write_csv(out / f"{name}.csv", table.assign(simulated=simulated))
+        for kind in kinds:
+            save_figure(figure, out / f"{name}.{kind}")
+
+
+def save_effects(results: CohortResults, out: Path) -> None:
+    simulated = results.run.description.simulated
+    write_csv(out / "effects.csv", results.effects.assign(simulated=simulated))
+    if results.run.links:
+        write_csv(out / "outcomes.csv", results.links.assign(simulated=simulated))
+    save_shown(cohort_pictures(results), out, simulated, ("svg", "png"))
+
+
 def save_cohort(cohort: Cohort, out: Path) -> None:
     for name in ("trajectories", "steps", "group_tests"):
         write_csv(out / f"{name}.csv", getattr(cohort, name).assign(simulated=cohort.summary["simulated"]))
@@ -88,7 +113,7 @@ def _labels(forecast: Forecast) -> dict[str, Any]:
 
 def _path_table(forecast: Forecast) -> pd.DataFrame:
     parts = [forecast.motif_scales, forecast.lower.add_suffix("_lower"), forecast.upper.add_suffix("_upper")]
-    return pd.concat(parts, axis=1).reset_index()
+    return pd.concat([*parts, forecast.beyond_data.add_suffix("_beyond_data")], axis=1).reset_index()
 
 
 def _long(axes: dict[str, Any], **columns: np.ndarray) -> pd.DataFrame:

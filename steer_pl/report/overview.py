@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from steer_pl.analysis.findings import kinds_found
-from steer_pl.analysis.pathways import change_between, first_sessions
+from steer_pl.analysis.findings import by_site, kinds_found
+from steer_pl.analysis.pathways import Grouping, change_between, first_sessions
 from steer_pl.analysis.posterior import Moves
 from steer_pl.analysis.response import respond
 from steer_pl.data.description import Description
@@ -33,6 +33,7 @@ from steer_pl.report.recordings import draw_raster, draw_traces, first_rows
 from steer_pl.runs.fitted import Fitted
 
 _TRACES, _SAMPLES, _BINS, _MOTIFS, _FEATURES = 6, 200, 100, 4, 10
+_NO_UNIT = "weight (no unit)"
 
 
 class Shown(NamedTuple):
@@ -83,6 +84,7 @@ def examples_picture(fitted: Fitted, source: WindowSource) -> Shown:
         grid[1, 0].set_ylabel("mean rate (Hz)")
     else:
         grid[0, 0].set_yticks(-np.arange(len(shown)), map(short, names))
+        grid[0, 0].set_ylabel("activity (5 sd between rows)")
     grid[-1, 0].set_ylabel("stimulus" if known.stimulus_names else "no stimulus")
     if known.stimulus_names:
         legend_below(figure, grid[-1, 0])
@@ -114,7 +116,7 @@ def course_picture(fitted: Fitted) -> Shown:
                 label=f"{hidden}motif {motif + 1}",
             )
             top.fill_between(times, middle - width, middle + width, color=COLOURS[motif], alpha=0.18, linewidth=0)
-    top.set_ylabel("scale, less the first session's")
+    top.set_ylabel("scale, less the first session's (no unit)")
     top.legend(loc="upper left", bbox_to_anchor=(1, 1))
     _draw_protocol(bottom, known)
     numbers = pd.DataFrame({"subject": known.subjects, "session": known.session_names, "time": known.times})
@@ -144,28 +146,46 @@ def _draw_protocol(axes: Axes, known: Description) -> None:
 
 @styled()
 @torch.no_grad()
-def change_picture(fitted: Fitted) -> Shown:
-    """Between the two sessions of the first subject that differ most, since a change may have faded by the last."""
+def change_picture(fitted: Fitted, by: Grouping | None = None) -> Shown:
+    """Between the two sessions of the first subject that differ most, since a change may have faded by the last.
+
+    The channels are ordered by their groups, which are by site unless others are given.
+    """
     known, names, series = fitted.description, fitted.unit_names, fitted.description.series[0]
     apart = torch.cdist(fitted.scales[series], fitted.scales[series])
     start, end = np.sort(series[list(divmod(int(apart.argmax()), len(series))) if apart.any() else [0, -1]])
     change = change_between(fitted, start, end)
-    estimate, lower, upper = change.estimate, change.lower, change.upper
+    by = by or by_site(fitted)
+    places = by.members.argmax(1) + len(by.names) * (by.members.sum(1) == 0) if by else torch.zeros(len(names))
+    order, edges = places.argsort(stable=True).numpy(), places.unique(return_counts=True)[1].cumsum(0)[:-1] - 0.5
+    estimate, lower, upper = (part[order][:, order] for part in (change.estimate, change.lower, change.upper))
+    names, unit = [names[place] for place in order], short(known.units) or "recorded units"
     with_inputs, certain = "input_change" in kinds_found(fitted), (lower > 0) | (upper < 0)
     span = f"Change from session {short(known.session_names[start])} to {short(known.session_names[end])}"
     figure, grid = panels(titled(span, known, fitted.model.latent), 2 + with_inputs, 3, (4.3, 3.7))
-    draw_matrix(grid[0], estimate, f"ΔW: {certain.mean():.0%} of the bands exclude zero", names, certain=certain)
-    grid[1].figure.colorbar(
-        grid[1].imshow((upper - lower) / 2, cmap="Greys", vmin=0, aspect="auto"), ax=grid[1], shrink=0.85
+    draw_matrix(
+        grid[0], estimate, f"ΔW: {certain.mean():.0%} of the bands exclude zero", names, certain=certain, unit=_NO_UNIT
     )
+    for edge in edges:
+        grid[0].axhline(edge, color="black", linewidth=0.6)
+        grid[0].axvline(edge, color="black", linewidth=0.6)
+    widths = grid[1].imshow((upper - lower) / 2, cmap="Greys", vmin=0, aspect="auto")
+    figure.colorbar(widths, ax=grid[1], shrink=0.85, label=_NO_UNIT)
     grid[1].set(title="half the width of each 90% band", xlabel="from", xticks=[], yticks=[])
     index = pd.MultiIndex.from_product([names, names], names=["to", "from"])
     numbers = pd.DataFrame(
         {"change": estimate.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}, index
     ).reset_index()
     if with_inputs:
-        inputs = fitted.model.input_weights(fitted.states[[start, end]]).diff(dim=0)[0].numpy()
-        draw_matrix(grid[2], inputs, "change in the input weights", names, known.stimulus_names)
+        inputs = fitted.model.input_weights(fitted.states[[start, end]]).diff(dim=0)[0].numpy()[order]
+        draw_matrix(
+            grid[2],
+            inputs,
+            "change in the input weights",
+            names,
+            known.stimulus_names,
+            unit=f"{unit} per unit of stimulus",
+        )
         index = pd.MultiIndex.from_product([names, known.stimulus_names], names=["to", "from"])
         numbers = pd.concat([numbers, pd.DataFrame({"change": inputs.ravel()}, index).reset_index()])
     return Shown(figure, numbers)

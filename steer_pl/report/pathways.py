@@ -49,7 +49,7 @@ def pathways_picture(by: Grouping, forecast: Forecast | None = None) -> Figure:
     limits = np.array([axes.get_ylim() for axes in grid])
     for axes in grid:
         axes.set_ylim(limits.min(), limits.max())
-    figure.supylabel("mean weight, less that of the first session", fontsize=9)
+    figure.supylabel("mean weight, less the first session's (no unit)", fontsize=9)
     for axes in grid[-min(4, len(by.names)) :]:
         axes.set_xlabel(time_label(description))
     legend_below(figure, grid[0])

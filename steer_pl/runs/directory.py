@@ -176,7 +176,7 @@ def from_bytes(content: bytes) -> StoredRun:
 
 def _parts(run: StoredRun) -> tuple[dict[str, Any], Arrays]:
     parts = [circuit_parts(circuit) for circuit in run.circuits]
-    plain = ("format_version", "fingerprint", "horizon", "reading_warnings", "files")
+    plain = ("format_version", "fingerprint", "horizon", "reading_warnings", "files", "links")
     header = {name: getattr(run, name) for name in plain}
     header |= {"description": run.description.to_dict(), "circuits": [own for own, _ in parts]}
     rules = [finding_parts(finding) for finding in run.findings]
@@ -199,8 +199,8 @@ def _run_from(
     labels = header["fingerprint"], int(header["horizon"]), header["format_version"], view
     said = [*map(str, header["reading_warnings"])]
     findings = [finding_from(own, under(f"rule_{index}", arrays)) for index, own in enumerate(header["rules"])]
-    description = Description.from_dict(header["description"])
-    return StoredRun(path, circuits, description, config, metrics, *labels, said, findings, list(header["files"]))
+    description, listed = Description.from_dict(header["description"]), (list(header["files"]), list(header["links"]))
+    return StoredRun(path, circuits, description, config, metrics, *labels, said, findings, *listed)
 
 
 def load_tensors(path: Path) -> dict[str, Any]:

@@ -36,7 +36,7 @@ def migrated(header: dict[str, Any], tensors: dict[str, Any], metrics: dict[str,
             "refitted_on": seen,
         }
         arrays |= prefixed(name, _named(Blueprint.from_dict(blueprint), own))
-    header = header | {"reading_warnings": [], "rules": [], "files": []}
+    header = header | {"reading_warnings": [], "rules": [], "files": [], "links": []}
     return header | {"circuits": [circuit], "description": description, "horizon": metrics["test/horizon"]}, prefixed(
         0, arrays
     )

@@ -123,6 +123,16 @@ class Ruled:
         return [(axes * sizes.clamp(min=0).sqrt()).float() for sizes, axes in parts]
 
 
+def with_form_error(
+    members: Float[Tensor, "members *shape"], across: tuple[int, ...]
+) -> Float[Tensor, "members *shape"]:
+    """With draws of the rule's own error: half in the size of the change, and half spread `across` these axes."""
+    mean, generator = members.mean(0, keepdim=True), torch.Generator().manual_seed(0)
+    shapes = [[size if axis in (0, *own) else 1 for axis, size in enumerate(members.shape)] for own in ((), across)]
+    size, anywhere = (torch.randn(shape, generator=generator) for shape in shapes)
+    return members + FORM_ERROR / 2**0.5 * (size * mean + anywhere * mean.square().mean(across, keepdim=True).sqrt())
+
+
 def spread_of(members: Float[Tensor, "members *shape"], across: tuple[int, ...]) -> Float[Tensor, "*shape"]:
     """Of anything that the members' changes give. Half of the rule's own error is spread evenly `across` these axes."""
     squares = members.mean(0).square()

@@ -59,6 +59,7 @@ class StoredRun:
     reading_warnings: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)  # the local rule of the whole run, and then of each group
     files: list[str] = field(default_factory=list)  # those in its directory that not every run has
+    links: list[dict[str, Any]] = field(default_factory=list)  # between behaviour and the change
 
     @property
     def subjects(self) -> list[str]:

@@ -12,6 +12,8 @@ import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
+from steer_pl.analysis.measures import Measured, measured
+from steer_pl.analysis.outcomes import links
 from steer_pl.data.dataset import SessionData
 from steer_pl.data.digests import session_digests
 from steer_pl.data.split import Sessions, too_few_to_score
@@ -32,7 +34,7 @@ from steer_pl.runs.example import rollout_example
 from steer_pl.runs.finishing import finished
 from steer_pl.runs.fitted import Fitted
 from steer_pl.runs.scoring import score_stage
-from steer_pl.runs.stored import Circuit, corrected_for_their_number
+from steer_pl.runs.stored import Circuit, StoredRun, corrected_for_their_number
 from steer_pl.training.batches import Batches
 from steer_pl.training.module import SteerModule
 from steer_pl.training.paper_module import CANDIDATE_LOSS, PaperModule
@@ -124,9 +126,17 @@ def completed(circuits: list[Circuit], data: SessionData) -> list[Circuit]:
     digests = session_digests(data.contents[0])
     for circuit in circuits:
         circuit.digests = [digests[place] for place in circuit.places(data.contents[0]._description)]
+        own = Measured(circuit.fitted, circuit.fitted.description, circuit.example.get("probe"))
+        if own.has_unfitted:
+            circuit.example = circuit.example | {"unfitted": own.unfitted_responses(circuit.data(data).source)}
         notes = (note for name in circuit.subjects for note in data.screened.notes[name])
         circuit.set_aside = list(dict.fromkeys([*notes, *circuit.set_aside]))
     return corrected_for_their_number(circuits)
+
+
+def with_links(run: StoredRun) -> StoredRun:
+    """They are kept, since one subject's part of the run forecasts behaviour by what all subjects showed."""
+    return replace(run, links=links([measured(run, name) for name in run.subjects]) if run.description.outcomes else [])
 
 
 def fit_shared_model(job: Job) -> Outcome:

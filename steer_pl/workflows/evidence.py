@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from steer_pl._files import read_json, write_json, write_text
+from steer_pl._files import read_json, require_new, write_json, write_text
 from steer_pl.analysis.controls import CLAIMS, gather_evidence
 from steer_pl.data.dataset import SessionData
 from steer_pl.errors import SteerError, SteerWarning
@@ -41,5 +41,8 @@ def write_report(
         lacking = "shows no recording" if run.evidence() else "has no verdict"
         warnings.warn(f"The report {lacking}. {error}", SteerWarning, stacklevel=1)
     name = "report.html" if shown is run else f"report_subject_{run.subjects.index(shown.subjects[0]) + 1}.html"
-    write_text(out := out or run.path / name, report_page(shown, data, groups))
-    return out
+    figures = (page := out or run.path / name).with_name(f"{page.stem}_figures")
+    if out:
+        require_new(figures, folder=True)
+    write_text(page, report_page(shown, data, groups, figures))
+    return page

@@ -30,7 +30,7 @@ from steer_pl.training.config import FitConfig
 from steer_pl.training.machine import checked_accelerator, is_distributed, resumable_when_stopped
 from steer_pl.training.tracking import tracked
 from steer_pl.training.trainer import build_trainer, quiet_lightning
-from steer_pl.workflows.circuits import Job, completed, fit_shared_model, fit_subjects
+from steer_pl.workflows.circuits import Job, completed, fit_shared_model, fit_subjects, with_links
 
 # How the processes that Lightning launches learn of a directory that the first one chose.
 _RUN_DIR_VARIABLE = "STEER_PL_DDP_RUN_DIR"
@@ -119,7 +119,7 @@ def run_fit(
             save_rule_pictures(run)
         _log_results(run, trainer)
         metrics["fit/seconds"] = time.perf_counter() - began
-        run_directory.save_run(run, states)
+        run_directory.save_run(with_links(run), states)
     return run_dir
 
 

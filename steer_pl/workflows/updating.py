@@ -35,7 +35,7 @@ from steer_pl.runs.fitted import Fitted
 from steer_pl.runs.scoring import score_stage
 from steer_pl.runs.stored import Circuit, StoredRun, cohort_metrics
 from steer_pl.training.config import FitConfig, as_flags
-from steer_pl.workflows.circuits import completed
+from steer_pl.workflows.circuits import completed, with_links
 from steer_pl.workflows.reopen import as_it_was_read, reopen_data, settings_to_refit
 from steer_pl.workflows.runner import run_fit
 
@@ -119,9 +119,8 @@ def update_run(run: StoredRun, path: Path, run_dir: Path, flags: list[str], note
             list(dict.fromkeys(run.reading_warnings + said)),
             completed(circuits, config.datamodule),
         )
-        directory.save_run(
-            replace(run, path=run_dir, circuits=circuits, metrics=metrics, findings=findings, **whole), states
-        )
+        updated = replace(run, path=run_dir, circuits=circuits, metrics=metrics, findings=findings, **whole)
+        directory.save_run(with_links(updated), states)
     return record
 
 

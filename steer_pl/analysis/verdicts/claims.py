@@ -86,3 +86,7 @@ def _unbounded_p(claim: Claim) -> float:
 
 def _limits(claim: Claim) -> dict[str, Any]:
     return {key: value for key, value in claim.details.items() if key.startswith("smallest_detectable")}
+
+
+def spelled(p_value: float) -> str:
+    return f"p ≤ {SMALLEST_P}" if p_value <= SMALLEST_P else f"p = {p_value:.2g}"
