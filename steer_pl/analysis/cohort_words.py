@@ -77,7 +77,8 @@ class CohortResults:
                 for group, own in shown.groupby(groups, sort=False)
             ]
             parts += [f"{SPOKEN[name]} changed in {' and '.join(counts)}"] * bool(shown.any())
-        responses = self.of_groups.query("measure == 'response' and p_value <= @ALPHA")
+        responses = self.of_groups[self.of_groups["measure"] == "response"]
+        responses = responses[responses["p_value"] * len(responses) <= ALPHA]  # Bonferroni's, over the groups
         told = self.differences.query("measure in ('response', 'log_response') and p_value <= @ALPHA").size
         for verb, own in (
             () if told and parts else responses.groupby(responses["estimate"].gt(0).map({True: "rose", False: "fell"}))

@@ -94,7 +94,7 @@ class Measured:
 
     @property
     def has_unfitted(self) -> bool:
-        return self._has_no_rest and self.fitted.model.blueprint.generative and not self.fitted.model.spiking
+        return self.fitted.model.settings.observation == "amplitudes"
 
     def unfitted_responses(self, source: WindowSource) -> Float[Tensor, "sessions"]:
         """The fit draws each session towards the others, which would shrink a group's mean change. Where the values
@@ -144,7 +144,7 @@ class Measured:
     def _has_no_rest(self) -> bool:
         """Then the whole of a value is the response."""
         always_on = self.probe is not None and len(self.probe) > 0 and bool(self.probe.any(1).all())
-        return always_on or self.fitted.model.settings.observation == "amplitudes"
+        return always_on or self.has_unfitted
 
     @torch.no_grad()
     def _gram(self, name: str) -> Float[Tensor, "rank rank"]:
