@@ -55,6 +55,8 @@ stress: install
 
 calibrate: install
 	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/groups.py --set report
+	$(BIN)/python benchmarks/designs.py --set report
 	$(BIN)/python benchmarks/loop.py
 
 reproduce-figures: install

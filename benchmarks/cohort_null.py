@@ -15,7 +15,7 @@ from tests.datasets.mock_gin import MockGin, cohort_files, simulated_cohort
 
 DRAWS = 20
 SMALL_MODEL = [
-    "--config=pd_dbs",
+    "--config=paper/pd_dbs",
     *(f"--model.{size}" for size in ("hidden_size=12", "rank=4", "encoder_size=32", "embedding_size=8")),
     *("--model.learning_rate=0.01", "--tracking.mode=disabled"),
 ]

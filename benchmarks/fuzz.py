@@ -71,7 +71,7 @@ TARGETS: dict[str, tuple[Path, Callable[[Path], object], list[bytes]]] = {
         FOLDER / "a.yaml",
         lambda path: FitConfig(["--config", str(path)]),
         [
-            (ROOT / "conf/pd_dbs.yaml").read_bytes(),
+            (ROOT / "conf/paper/pd_dbs.yaml").read_bytes(),
             (ROOT / "conf/baselines/ridge.yaml").read_bytes(),
             b"a: &x [1, 2026-01-05]\nb: *x\n",
         ],

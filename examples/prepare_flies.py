@@ -1,4 +1,4 @@
-"""Adds the stimulus to the flies' calcium traces (Gkanias et al. 2022), and writes a CSV for each trial."""
+"""Adds the stimulus to the flies' calcium traces (Gkanias et al. 2022): a CSV for each trial, in each fly's folder."""
 
 import sys
 from pathlib import Path
@@ -13,8 +13,11 @@ source, folder = map(Path, sys.argv[1:])
 folder.mkdir()
 for trial in range(17):
     name = f"realSCREEN_112pt2.xlsx_finaldata{('O', 'M+S')[trial % 2]}_timepoint{trial // 2 + 1}.csv"
-    table = pd.read_csv(source / name, header=None).rename(columns=lambda fly: f"fly{fly + 1}")
+    flies = pd.read_csv(source / name, header=None)
+    table = pd.DataFrame({"time": flies.index / FRAMES_PER_SECOND})
     given = {"OCT": (ODOUR, trial % 2 == 0), "MCH": (ODOUR, trial % 2 == 1), "shock": (SHOCK, trial in SHOCKED_TRIALS)}
     for stimulus, (frames, used) in given.items():
         table[f"stim_{stimulus}"] = np.isin(table.index, frames) * int(used)
-    table.assign(time=table.index / FRAMES_PER_SECOND).to_csv(folder / f"trial{trial}.csv", index=False)
+    for fly in flies:
+        (own := folder / f"fly{fly + 1}").mkdir(exist_ok=True)
+        table.assign(MBON=flies[fly]).to_csv(own / f"trial{trial}.csv", index=False)

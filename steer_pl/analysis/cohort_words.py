@@ -122,7 +122,8 @@ class CohortResults:
             True: "forecasts held on sessions that the fit had not seen",
             False: "forecasts were not shown to hold on later sessions, so treat them as guesses",
             None: "forecasts could not be tested, so treat them as guesses",
-        }[evidence["predictable"]["supported"] if evidence else None]
+            "unasked": "forecasts have not been tested yet, which steer-pl report does",
+        }[evidence["predictable"]["supported"] if evidence else "unasked"]
         return f"From {len(self.subjects)} subjects, " + ", ".join([*figures, "and " * bool(figures) + forecasts]) + "."
 
     @property

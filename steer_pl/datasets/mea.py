@@ -6,6 +6,8 @@ Isomura, Kotani, Jimbo and Friston (2023), Nat Commun 14, 4547. The data are the
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from steer_pl.data.dataset import SessionData
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.truth import GroundTruth
@@ -21,19 +23,19 @@ SESSION_STEPS = 256
 
 
 class Mea(SessionData):
-    """One of Isomura et al.'s stimulated cultures.
+    """Isomura et al.'s stimulated cultures.
 
     Args:
         path: Folder with response_data_<condition>.mat. Null: a copy beside the checkout, else a download.
         condition: Which experiment.
-        culture: Which of its cultures, from 1.
+        culture: Which of its cultures, from 1. Null: all of them, as a cohort.
     """
 
     def __init__(
         self,
         path: str | None = None,
         condition: Literal["bic", "mix0"] = "bic",
-        culture: int = 1,
+        culture: int | None = 1,
         **data: Any,
     ) -> None:
         super().__init__(**data)
@@ -47,13 +49,17 @@ class Mea(SessionData):
         if pooch.file_hash(str(file)) != CHECKSUMS[self.condition]:
             raise SteerError(f"{file} differs from the published file. Fetch it again, or use --config recordings.")
         cultures = loadmat(file, simplify_cells=True)[f"data_{self.condition}"]
-        if not 1 <= self.culture <= len(cultures):
+        if self.culture is not None and not 1 <= self.culture <= len(cultures):
             raise SteerError(f"{file} has cultures 1 to {len(cultures)}. Change --data.culture.")
-        culture = cultures[self.culture - 1]
-        responses, pulses = (culture[key].reshape(-1, SESSION_STEPS, culture[key].shape[1]) for key in "ro")
+        chosen = cultures if self.culture is None else [cultures[self.culture - 1]]
+        responses, pulses = (
+            np.concatenate([one[key].reshape(-1, SESSION_STEPS, one[key].shape[1]) for one in chosen]) for key in "ro"
+        )
+        names = [f"culture {place}" for place, one in enumerate(chosen, 1) for _ in one["r"][::SESSION_STEPS]]
         recordings = Recordings(
             responses,
             pulses,
+            subjects=names if self.culture is None else None,
             channel_names=[f"electrode_{index + 1}" for index in range(responses.shape[-1])],
             stimulus_names=[f"site_{index + 1}" for index in range(pulses.shape[-1])],
             units="spikes per pulse",

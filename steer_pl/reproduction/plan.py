@@ -157,7 +157,7 @@ class Plan:
     ) -> Fit:
         config, data = f"paper/{benchmark}" if model == PAPER else benchmark, dict[str, Any](seed=seed)
         if benchmark == "pd_dbs":
-            config, data = benchmark, {"path": str(self.rats)}
+            data = {"path": str(self.rats)}
         elif benchmark in CULTURES:
             tags["culture"] = culture = seed - FIRST_SEED + 1
             config, data = "mea", {"path": str(self.cultures), "condition": benchmark, "culture": culture}

@@ -72,8 +72,8 @@ def test_the_rule_is_told_in_days_and_has_no_power_of_a_feature_that_was_0_or_1(
 def test_a_stimulation_since_the_last_recording_is_in_the_forecast(induced):
     run, days, *_, pattern = induced
     recordings, nothing = steer_pl.read(run.path.parent / "manifest.csv"), np.zeros((1, 1))
-    last = {"activity": recordings.activity[-1:], "stimulus": recordings.stimulus[-1:], "times": [days[-1] + 40]}
-    last |= {"protocol": nothing, "protocol_names": ["induction"]}
+    last = {"activity": [recordings.activity[-1] + 1e-3], "stimulus": recordings.stimulus[-1:]}
+    last |= {"times": [days[-1] + 40], "protocol": nothing, "protocol_names": ["induction"]}
     tables = None, pd.DataFrame({"time": [days[-1] + 41], "induction": [1]})
     runs = [steer_pl.load(run.path).update(steer_pl.Recordings(**last, stimulations=table)) for table in tables]
     without, given = (one.forecast(nothing).connectivity()[0] for one in runs)
@@ -86,6 +86,7 @@ def test_a_few_noisy_sessions_give_no_equation(quick_fit):
     network = LinearLaw(units=4, time_constants=(40.0, 40.0))
     run = quick_fit(steer_pl.Recordings(**network.run(network.rng.uniform(0.2, 1.4, (5, 2)), steps=60)[0]))
     assert not run.explain().equations and "Δc" not in str(run.explain())
+    assert not run.rule().supported and np.abs(run.connectivity()).max() < 5
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,7 @@ def test_a_copy_made_by_hand_without_walk_labels(cli):
     assert "--data.walk_only false" in cli("fit", "--config=pd_dbs", "--data.path=copy", fails=True)
     summary = json.loads(cli("inspect", "copy", "--config=pd_dbs", "--json", "--data.walk_only=false"))
     assert (summary["sessions"], summary["subjects"], summary["simulated"]) == (12, 3, True)
-    assert summary["split"] == {"train": 6, "validation": 3, "test": 3, "horizon": 4}
+    assert summary["split"] == {"train": 12, "validation": 0, "test": 0, "horizon": 20}
 
     next(Path("copy").rglob("*LFP#1.mat")).write_bytes(pointer(b"content"))
     assert "pointers" in cli("download", "pd-dbs", "--local", "--out", "copy", fails=True)
@@ -95,10 +95,20 @@ def test_days_of_stimulation_are_left_out_for_the_dbs_group_only():
 
 
 @pytest.mark.slow
+def test_as_a_cohort_the_rats_show_the_step_on_which_dbs_acts(cli):
+    with MockGin(cohort_files(simulated_cohort(0, 1, rats=2))) as server:
+        cli("download", "pd-dbs", "--url", server.url)
+    cli("fit", "--config=pd_dbs", "--run_dir=run", "--tracking.mode=disabled", "--trainer.enable_progress_bar=false")
+    cli("cohort", "run")
+    steps = pd.read_csv("run/cohort/steps.csv").query("compared").groupby("group")["delta_c"].mean()
+    assert steps["PD-DBS"] > 2 * max(steps["PD"], steps["sham"])
+
+
+@pytest.mark.slow
 def test_download_fit_and_cohort_find_a_planted_effect(cli):
     with MockGin(cohort_files(simulated_cohort(0, 1))) as server:
         cli("download", "pd-dbs", "--url", server.url)
-    cli("fit", "--config=pd_dbs", "--run_dir=run", "--tracking.mode=disabled")
+    cli("fit", "--config=paper/pd_dbs", "--run_dir=run", "--tracking.mode=disabled")
     assert "simulated" in cli("cohort", "run")
     assert json.loads(Path("run/cohort/cohort.json").read_text())["aligned"]
     tests = pd.read_csv("run/cohort/group_tests.csv").query("measure == 'delta_c'")

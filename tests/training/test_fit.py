@@ -177,7 +177,7 @@ def test_a_run_moves_and_is_never_overwritten(cli, linear):
     assert f"{run.metrics['val/ev_inferred']:.4f}" in cli("validate", "moved")
     Path("moved/recordings.npz").unlink()
     np.testing.assert_array_equal(steer_pl.load("moved").connectivity(), before)
-    assert "--data.path" in cli("test", "moved", fails=True)
+    assert "recordings.npz is missing" in cli("test", "moved", fails=True)
 
 
 class Payload:

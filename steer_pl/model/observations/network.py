@@ -62,6 +62,9 @@ class Network(NamedTuple):
         bias = driven[:, -1:] + self.offset[None] @ recurrent
         parts = recurrent / gain[:, None], feedback, driven[:, :-1], bias
         scaled = torch.cat(parts, 1) * (gain / self.step)
+        scaled = weights.mixed(scaled) if isinstance(weights, Factored) else scaled
+        if data.clarity is not None:  # feedback that outweighed a unit's own correction would make the filter unstable
+            scaled[:, units : units + self.axes.shape[1]] *= data.clarity[:, None]
         amplified, baseline = drift[:, 0].exp(), drift[:, 1]
         corrects = gain / amplified * (1 if data.clarity is None else data.clarity)
         constants = Constants(
@@ -79,7 +82,7 @@ class Network(NamedTuple):
         seen = data.weights.expand_as(data.activity)[rows] > 0
         start = own.start + own.start_share * seen * (data.activity[rows] - baseline[owner]) / amplified[owner]
         return Filter(
-            weights.mixed(scaled) if isinstance(weights, Factored) else scaled,
+            scaled,
             torch.stack([part.expand_as(baseline) for part in constants], 1),
             ((start[:, None].expand(-1, 2, -1) if self.starts is None else self.starts) - self.centre) * gain,
             self.axes,
