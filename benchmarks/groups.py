@@ -10,7 +10,6 @@ import copy
 import gc
 import os
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -76,16 +75,23 @@ def groups_differ(animals: list[Animal]) -> bool:
     return bool((table[table["group"].str.contains(LESS)]["p_value"] <= ALPHA).any())
 
 
-def is_linked(animals: list[Animal], follows: Callable[[Animal], np.ndarray], rng: np.random.Generator) -> bool:
-    """The outcome correlates with what it follows by CORRELATION. A third of the rest is the animal's own level."""
-    signals = [follows(one) for one in animals]
+def is_linked(animals: list[Animal], signals: list[np.ndarray], rng: np.random.Generator) -> bool:
+    """The outcome correlates with the signal by CORRELATION. A third of the rest is the animal's own level."""
     noise = np.concatenate(signals).std() * np.sqrt(1 / CORRELATION**2 - 1)
     outcomes = [own + noise * (rng.normal(0, 3**-0.5) + rng.normal(0, 1.5**-0.5, len(own))) for own in signals]
     return any(row["p_value"] <= ALPHA for row in links(as_cohort(animals, outcomes)))
 
 
-def dose(animal: Animal) -> np.ndarray:
-    return np.append(0, animal.run.description.protocol.sum(1).cumsum()[:-1])
+def followed(animals: list[Animal]) -> dict[str, list[np.ndarray]]:
+    """What behaviour may follow. The last is the part of the true change that time and dose do not give."""
+    changes = [one.change for one in animals]
+    times = [np.sqrt(np.arange(len(own))) for own in changes]
+    doses = [np.append(0, one.run.description.protocol.sum(1).cumsum()[:-1]) for one in animals]
+    change, time, dose = map(np.concatenate, (changes, times, doses))
+    given = np.column_stack([np.ones_like(time), time, dose])
+    left = change - given @ np.linalg.lstsq(given, change)[0]
+    beyond = np.split(left, np.cumsum([len(own) for own in changes])[:-1])
+    return {"time": times, "dose": doses, "change": changes, "change beyond those": beyond}
 
 
 def judge(rule: str, pool: dict[str, list[tuple[Path, np.ndarray]]], seed: int) -> pd.DataFrame:
@@ -103,10 +109,8 @@ def judge(rule: str, pool: dict[str, list[tuple[Path, np.ndarray]]], seed: int) 
                 "rule": rule,
                 "alike groups differ": groups_differ(cohort),
                 "blocked group differs": groups_differ(cohort[: ANIMALS // 2] + controls[: ANIMALS // 2]),
-                "link, by time": is_linked(cohort, lambda one: np.sqrt(np.arange(len(one.change))), rng),
-                "link, by dose": is_linked(cohort, dose, rng),
-                "link, by change": is_linked(cohort, lambda one: one.change, rng),
             }
+            | {f"link, by {name}": is_linked(cohort, own, rng) for name, own in followed(cohort).items()}
         )
     return pd.DataFrame(rows)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import stats
 
-from steer_pl.analysis.measures import SIZES, SPOKEN, Measured
+from steer_pl.analysis.measures import SIZES, SPOKEN, Measured, never_shown
 from steer_pl.analysis.verdicts.claims import ALPHA
 from steer_pl.data.description import Description
 from steer_pl.runs.paths import BAND
@@ -21,23 +21,25 @@ _TIE = 1e-9
 
 def subject_changes(subjects: Sequence[Measured]) -> pd.DataFrame:
     """A row for each subject, group and measure. A subject that had a condition twice counts once, with its mean."""
+    absent = never_shown(subjects)
     rows = [
-        (family, group, one.name, measure, change)
+        (family, group, one.name, measure, 0.0 if measure in absent else change, one.shows(measure))
         for one in subjects
         for family, group, start, end in _episodes(one.labels)
         for measure, change in one.changes(start, end).items()
     ]
-    table = pd.DataFrame(rows, columns=["family", "group", "subject", "measure", "change"])
+    table = pd.DataFrame(rows, columns=["family", "group", "subject", "measure", "change", "shown"])
     # A ratio is given only if every response is positive, since choosing those that are would bias it.
     if (table["measure"] == "log_response").sum() < (table["measure"] == "response").sum():
         table = table[table["measure"] != "log_response"]
-    return table.groupby(["family", "group", "subject", "measure"], sort=False, as_index=False)["change"].mean()
+    rows_of = table.groupby(["family", "group", "subject", "measure"], sort=False, as_index=False)
+    return rows_of.agg({"change": "mean", "shown": "first"})
 
 
 def effects(changes: pd.DataFrame) -> pd.DataFrame:
     """The groups' rows, and then those of their differences, which are named "first - second"."""
     rows = [
-        (group, measure, len(own), *_against_zero(own["change"].to_numpy(), measure in SIZES))
+        (group, measure, len(own), *(_of_sizes(own) if measure in SIZES else _against_zero(own["change"].to_numpy())))
         for group, of_group in changes.groupby("group", sort=False)
         for measure in SPOKEN
         if len(own := of_group[of_group["measure"] == measure])
@@ -59,7 +61,13 @@ def _episodes(labels: Description) -> Iterator[tuple[str, str, int, int]]:
                 yield family, name, earlier[0] if earlier else last - 1, last
 
 
-def _against_zero(changes: Float[np.ndarray, "subjects"], is_size: bool) -> tuple[float, ...]:
+def _of_sizes(changes: pd.DataFrame) -> tuple[float, ...]:
+    """Noise too has a size above zero. So a group has changed only if one of its subjects shows that by itself."""
+    mean, lower, upper, p_value = _against_zero(changes["change"].to_numpy())
+    return (mean, np.maximum(lower, 0), upper, p_value) if changes["shown"].any() else (mean, 0.0, upper, 1.0)
+
+
+def _against_zero(changes: Float[np.ndarray, "subjects"]) -> tuple[float, ...]:
     """Student's t, with its 90% interval."""
     if len(changes) < 2:
         return changes.mean(), np.nan, np.nan, np.nan
@@ -67,7 +75,7 @@ def _against_zero(changes: Float[np.ndarray, "subjects"], is_size: bool) -> tupl
         return *[changes.mean()] * 3, 1.0 if not changes.any() else np.nan
     test = stats.ttest_1samp(changes, 0)
     lower, upper = test.confidence_interval(BAND[1] - BAND[0])
-    return changes.mean(), max(lower, 0) if is_size else lower, upper, test.pvalue
+    return changes.mean(), lower, upper, test.pvalue
 
 
 def _differences(changes: pd.DataFrame) -> Iterator[tuple[object, ...]]:

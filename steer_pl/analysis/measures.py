@@ -1,5 +1,6 @@
 """One subject's change as a few numbers that can be set beside another's, though their cells differ."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +15,6 @@ from steer_pl.data.description import Description
 from steer_pl.data.split import Sessions
 from steer_pl.data.windows import WindowSource
 from steer_pl.finishing.support import KINDS
-from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.inference.problem import Fixed
 from steer_pl.model.dynamics import Scales
 from steer_pl.model.observations.rig import Drift
@@ -47,11 +47,8 @@ class Measured:
         return self.labels.subjects[0]
 
     def changes(self, start: int, end: int) -> dict[str, float]:
-        """Those that this subject has. A size counts as zero unless its change is shown."""
-        found = {}
-        for name in self.sizes:
-            (size,), (error,) = self.size(name, np.array([start]), np.array([end]))
-            found[name] = float(size) * bool(size > ONE_SIDED * error)
+        """Those that this subject has."""
+        found = {name: float(self.size(name, np.array([start]), np.array([end]))[0][0]) for name in self.sizes}
         if self.excitability is not None:
             found["excitability"] = _beyond_rounding(self.excitability, start, end)
         if (responses := self.responses) is not None:
@@ -153,7 +150,15 @@ class Measured:
         patterns = (read(identity) - read(0 * identity)).double()
         if name == "connections":  # a unit's connection to itself cannot be told from its decay
             patterns = patterns[:, ~torch.eye(patterns.shape[1], dtype=torch.bool)]
-        return self.shows(name) * patterns.flatten(1) @ patterns.flatten(1).T / patterns[0].numel()
+        return patterns.flatten(1) @ patterns.flatten(1).T / patterns[0].numel()
+
+
+def never_shown(subjects: Sequence[Measured]) -> set[str]:
+    """The kinds of weights whose change no subject shows. What the fits have of them counts as zero.
+
+    Once one subject shows a kind, the others' fainter changes of that kind count as they were estimated.
+    """
+    return {name for name in SIZES if not any(one.shows(name) for one in subjects)}
 
 
 def measured(run: StoredRun, subject: str) -> Measured:

@@ -9,13 +9,12 @@ from jaxtyping import Float, Int
 from scipy import signal, stats
 from statsmodels.stats.multitest import multipletests
 
-from steer_pl.analysis.measures import SIZES, Measured
+from steer_pl.analysis.measures import SIZES, Measured, never_shown
 from steer_pl.analysis.verdicts.claims import ALPHA
 
 COLUMNS = ["outcome", "predictor", "estimate", "lower", "upper", "p_value", "subjects"]
 FEWEST_SUBJECTS = 4
 _RECENT = 0.7  # the share of a dose that still counts one session later
-_ROWS_PER_COLUMN = 4
 _NEW = 1e-6  # the share of a column's spread that the others must leave for it to count
 
 Column = Float[np.ndarray, "rows"]
@@ -54,9 +53,11 @@ def predictors_of(subject: Measured) -> dict[str, tuple[Column, Column]]:
 def regressions(subjects: Sequence[Measured]) -> Iterator[tuple[str, str, "Regression"]]:
     outcomes = dict.fromkeys(name for one in subjects for name in one.labels.outcomes)
     predictors = [predictors_of(one) for one in subjects] if outcomes else []
+    for own in predictors:
+        own |= {name: (0 * own[name][0], 0 * own[name][1]) for name in never_shown(subjects) & own.keys()}
     for outcome in outcomes:
         for predictor in (*SIZES, "response"):
-            having = [(one, own[predictor]) for one, own in zip(subjects, predictors, strict=True) if predictor in own]
+            having = [(one, its[predictor]) for one, its in zip(subjects, predictors, strict=True) if predictor in its]
             if having:
                 yield outcome, predictor, Regression(outcome, having)
 
@@ -119,10 +120,11 @@ def _explanations(subjects: list[Measured]) -> tuple[Columns, Columns]:
 
 
 def _independent(needed: Columns, further: Columns) -> Columns:
-    """An orthonormal basis, which passes over any column that those before it already give."""
+    """An orthonormal basis, which passes over any column that those before it already give. Further columns join it
+    up to the square root of the number of rows, beyond which they would take up the subjects' own differences."""
     basis = needed[:, :0]
     for place, column in enumerate(np.hstack([needed, further]).T):
-        if place >= needed.shape[1] and _ROWS_PER_COLUMN * (basis.shape[1] + 1) > len(basis):
+        if place >= needed.shape[1] and (basis.shape[1] + 1) ** 2 > len(basis):
             break
         left = column - basis @ (basis.T @ column)
         if np.linalg.norm(left) > _NEW * np.linalg.norm(column):

@@ -273,7 +273,9 @@ def cohort(options: Namespace) -> None:
     try:
         of_paper = analyse_cohort(run, reopen_data(run, options.data_path), options.until)
         save_cohort(of_paper, out)
-        lines = ["", "The paper's analysis of the motifs' scales:", *of_paper.summary["sentences"]]
+        lines = [f"The paper's analysis of the motifs' scales is in {out / 'cohort.json'}."]
+        if options.until or len(run.circuits) == 1:  # it is meant for motifs that the subjects share
+            lines += of_paper.summary["sentences"]
     except SteerError as error:
         if options.until or options.data_path:
             raise

@@ -65,7 +65,7 @@ def groups_picture(results: CohortResults) -> Shown:
             ylabel=measure_label(str(measure), known),
             xlim=(-0.6, len(groups) - 0.4),
         )
-    return Shown(figure, changes.drop(columns="family"))
+    return Shown(figure, changes.drop(columns=["family", "shown"]))
 
 
 @styled()
@@ -75,7 +75,7 @@ def behaviour_picture(results: CohortResults) -> Shown | None:
     links = links.sort_values("p_value", kind="stable").drop_duplicates("outcome").head(_MOST_OUTCOMES)
     if links.empty:
         return None
-    title = "Behaviour and change, each less what time, dose and group explain" + " (simulated data)" * known.simulated
+    title = "Behaviour beside the change" + " (simulated data)" * known.simulated
     (figure, grid), tables = panels(title, len(links), 2, (5, 3.8)), []
     fits = {(outcome, predictor): own for outcome, predictor, own in regressions(results.subjects)}
     for link, axes in zip(links.itertuples(), grid, strict=True):
@@ -88,8 +88,8 @@ def behaviour_picture(results: CohortResults) -> Shown | None:
         axes.plot(ends, link.estimate * ends, "-" if link.p_value <= ALPHA else ":", color="black")
         axes.set_title(f"{short(link.outcome)} and {link.predictor}: {spelled(link.p_value)}")
         axes.set(
-            xlabel=measure_label(link.predictor, known).replace("\n", " "),
-            ylabel=f"{short(link.outcome)} (as measured)",
+            xlabel=measure_label(link.predictor, known).replace("\n", " ") + ", beyond time, dose and group",
+            ylabel=f"{short(link.outcome)} (as measured), beyond those",
         )
         tables.append(table.assign(outcome=link.outcome, predictor=link.predictor))
     legend_below(figure, grid[0])

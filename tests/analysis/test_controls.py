@@ -117,7 +117,8 @@ def test_groups_are_compared_on_each_subjects_last_step_whatever_it_is_called(cl
     arrays = LinearLaw().run(np.ones((20, 2)), steps=100)[0]
     subjects = np.repeat(list("abcd"), 5)
     run = quick_fit(Recordings(**arrays, subjects=subjects, groups=np.where(subjects < "c", "sham", "lesion")))
-    assert "up to the last session" in cli("cohort", run.path)
+    cli("cohort", run.path)
+    assert "up to the last session" in (run.path / "cohort/cohort.json").read_text()
     assert pd.read_csv(run.path / "cohort/steps.csv").query("compared")["to"].tolist() == [5, 10, 15, 20]
 
 
