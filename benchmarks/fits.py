@@ -1,6 +1,6 @@
 """Wall time and memory of whole fits, each in a new process. Linux only.
 
-A cold fit has no cache of data or compiled code, and a warm one has both. Release 69e9b1f comes from git's history.
+A cold fit has no cache of data or compiled code, and a warm one has both.
 """
 
 import argparse
@@ -17,10 +17,12 @@ from pathlib import Path
 
 import numpy as np
 
-FIRST_RELEASE = "69e9b1f"
 SMALL = ["--config=bcm", "--data.sessions=100"]
 CASES = {
-    "release": {"bcm": ["--config=bcm"], f"bcm, at {FIRST_RELEASE}": ["--config=bcm"]},
+    "default": {
+        "bcm": ["--config=bcm"],
+        "12 sessions x 36 channels": ["--config=bcm", "--data.sessions=12", "--data.units=36"],
+    },
     "presets": {
         "lorenz": ["--config=lorenz"],
         "task_learning": ["--config=task_learning"],
@@ -77,13 +79,13 @@ def measure(flags: list[str], folder: Path, environment: dict[str, str]) -> str:
     return f"{seconds:5.0f} s, {peak['VmHWM'] / 1e6:5.2f} GB resident, {peak['RssAnon'] / 1e6:.2f} GB heap; {scores}"
 
 
-def run_case(group: str, name: str, folder: Path) -> None:
+def run_case(group: str, name: str, folder: Path, commit: str | None) -> None:
     flags, environment = CASES[group][name], os.environ | {"WANDB_MODE": "offline"}
-    if FIRST_RELEASE in name:  # the working folder comes first among the places that Python imports from
-        command = ["git", "-C", Path(__file__).parents[1], "archive", FIRST_RELEASE, "steer_pl", "conf"]
+    if commit:  # the working folder comes first among the places that Python imports from
+        command = ["git", "-C", Path(__file__).parents[1], "archive", commit, "steer_pl", "conf"]
         with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
             archive.extractall(folder, filter="data")
-    if group == "release":
+    if name == "bcm":
         environment |= {"NUMBA_CACHE_DIR": str(folder / "numba")}
         print(f"{name + ', cold':42}{measure(flags, folder, environment)}", flush=True)
     elif group == "large":
@@ -95,12 +97,13 @@ def run_case(group: str, name: str, folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    usual, needs = ["release", "presets", "paper", "scaling"], "wide needs 6 GB of disk, and large 21 GB"
+    usual, needs = ["default", "presets", "paper", "scaling"], "wide needs 6 GB of disk, and large 21 GB"
     parser.add_argument("--only", nargs="+", choices=list(CASES), default=usual, help=needs)
-    for group in parser.parse_args().only:
+    parser.add_argument("--commit", help="time that commit's code, to check a change against it")
+    for group in (options := parser.parse_args()).only:
         for name in CASES[group]:
             with tempfile.TemporaryDirectory(dir=".") as folder:
-                run_case(group, name, Path(folder).absolute())
+                run_case(group, name, Path(folder).absolute(), options.commit)
 
 
 if __name__ == "__main__":

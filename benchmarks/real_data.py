@@ -20,7 +20,7 @@ from steer_pl.datasets import Mea
 
 RESAMPLINGS = 50
 ODOUR, SHOCK, SHOCKED_TRIALS = slice(25, 50), slice(44, 49), [3, 5, 7, 9, 11, 14, 16]
-CULTURES = [("bic", index + 1) for index in range(6)] + [("mix0", index + 1) for index in range(4)]
+CULTURES = ("bic", "mix0")  # each is fitted as a cohort
 
 
 def read_flies(folder: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +33,7 @@ def read_flies(folder: Path) -> tuple[np.ndarray, np.ndarray]:
 
 def recordings_of(folder: Path, kind: str, name: Any) -> steer_pl.Recordings:
     if kind == "cultures" and name in CULTURES:
-        return Mea(str(folder / "mea"), *name).contents[0]
+        return Mea(str(folder / "mea"), name, None).contents[0]
     line = "diverging" if name == "diverging" or (kind == "resampled" and name % 2) else "fly"
     if line == "fly":
         activity, stimulus = read_flies(folder / "fly")
@@ -48,17 +48,21 @@ def recordings_of(folder: Path, kind: str, name: Any) -> steer_pl.Recordings:
     return steer_pl.Recordings(activity, stimulus)
 
 
+def is_sane(run: steer_pl.Run, recordings: steer_pl.Recordings) -> bool:
+    largest = np.abs(run.response(recordings.stimulus[0])).max()
+    return largest < 10 * np.abs(np.array(recordings.activity)).max() and np.isfinite(run.change().upper).all()
+
+
 def measure(case: tuple[Path, str, Any]) -> dict[str, Any]:
     """A fit has diverged if it fails, if a band is not finite, or if a response is ten times any that was
     recorded."""
     row = {"kind": case[1], "name": str(case[2])}
     try:
         with fitted(recordings := recordings_of(*case)) as run:
-            change = run.change()
-            sane = np.abs(run.response(recordings.stimulus[0])).max() < 10 * np.abs(np.array(recordings.activity)).max()
-            scores = {name: run.metrics.get(f"test/ev_{name}") for name in ("forecast", "inferred")}
-            model = run._stored.fitted.model.settings.observation
-            return row | {"observation": model, "diverged": not (sane and np.isfinite(change.upper).all())} | scores
+            sane = all(is_sane(run.subject(name), recordings.subject(name)) for name in run.subjects)
+            scores = {name: run.metrics.get(f"test/ev_{name}") for name in ("forecast", "inferred", "frozen")}
+            model = run._stored.circuits[0].fitted.model.settings.observation
+            return row | {"observation": model, "diverged": not sane} | scores
     except steer_pl.SteerError as error:
         return row | {"observation": str(error), "diverged": True}
 

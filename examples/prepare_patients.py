@@ -8,7 +8,7 @@ import pandas as pd
 source, folder = map(Path, sys.argv[1:])
 folder.mkdir()
 rows = []
-for patient, own in pd.read_csv(source / "comparisons.csv", dtype=str).groupby("patient"):
+for patient, own in pd.read_csv(Path(__file__).with_name("patient_blocks.csv"), dtype=str).groupby("patient"):
     table = pd.read_csv(source / f"{patient}_PairedPulseData_avg_5.csv")
     table = table[table["chanVec"].isin(map(int, own["channels"].iloc[0].split()))]
     table["repeat"] = table.groupby(["blockVec", "stimLevelVec", "chanVec"]).cumcount()

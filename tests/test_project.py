@@ -90,6 +90,22 @@ def test_the_tutorial_of_the_flies_runs(cli, shared):
 
 
 @pytest.mark.slow
+def test_the_tutorial_of_a_cohort_finds_who_learned_and_by_which_rule(cli):
+    follow("tutorial_cohort.md", cli)
+    run = steer_pl.load("checkpoints/mice")
+    assert "more in saline than in blocker" in Path("checkpoints/mice/report.html").read_text()
+    assert run.rule("saline").candidates["rule"].iloc[0] == "BCM" and not run.rule("blocker").supported
+
+
+@pytest.mark.slow
+def test_in_the_patients_the_response_rises_after_pairing_and_not_after_its_control(cli, shared):
+    Path("evoked").symlink_to(shared / "evoked")
+    follow("tutorial_patients.md", cli)
+    table = steer_pl.load("checkpoints/patients").effects().query("measure == 'response'").set_index("group")
+    assert table.loc["A/B 200", "lower"] > 0 and table.loc["A/A 200", "lower"] < 0 < table.loc["A/A 200", "upper"]
+
+
+@pytest.mark.slow
 def test_the_tutorial_of_spikes_runs(cli):
     follow("tutorial_spikes.md", cli)
     assert {"change", "stimulus_driven"} <= supported("spikes")
@@ -106,9 +122,14 @@ def test_the_python_example_runs():
 
 
 def test_links_in_the_docs_lead_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+        return {re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings}
+
     for page in (ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").glob("*.md")):
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), f"{page.name}: {file}#{anchor}"
 
 
 def test_imports_point_one_way():

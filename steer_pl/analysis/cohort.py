@@ -55,8 +55,7 @@ def analyse_cohort(run: StoredRun, data: SessionData, until: str | None = None) 
     for one, own in zip(series, own_edges, strict=True):
         if not own.size:
             raise SteerError(
-                f"Subject {description.subjects[one[0]]} has no two channels that vary in all its sessions. "
-                "Leave it out."
+                f"It needs two channels that vary in all sessions, and subject {description.subjects[one[0]]} has none."
             )
     interval = np.median(np.concatenate([np.diff(description.times[one]) for one in series]))
     rng, trajectories, steps, nulls = np.random.default_rng(0), [], [], []

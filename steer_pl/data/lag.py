@@ -70,10 +70,12 @@ def rows_are_responses(recordings: Recordings, sessions: Sessions) -> bool:
         target, design = np.split(np.hstack([now, *columns]) - centred, [now.shape[1]], 1)
         return float(np.square(target - design @ np.linalg.lstsq(design, target, rcond=1e-8)[0]).sum()) + 1e-12
 
-    both = unexplained(same, same**2, before)
-    by_same, by_before = (unexplained(*other) / both - 1 for other in ((before, before**2), (same, same**2)))
+    # A recruitment curve is S-shaped. Where levels come in turn, what a line missed would go to the row before.
+    of_same, of_before = (np.hstack([part, part**2, part**3]) for part in (same, before))
+    both = unexplained(of_same, before)
+    by_same, by_before = (unexplained(other) / both - 1 for other in (of_before, of_same))
     chance = _BEYOND_CHANCE * same.shape[1] / len(rows)
-    lasting = 1 - unexplained(same, same**2, before, earlier) / both - earlier.shape[1] / len(rows)
+    lasting = 1 - unexplained(of_same, before, earlier) / both - earlier.shape[1] / len(rows)
     return by_before <= _LEAST_SHARE * max(by_same, 0) + chance and lasting < _LEAST_SHARE
 
 

@@ -162,16 +162,17 @@ def change_picture(fitted: Fitted, by: Grouping | None = None) -> Shown:
     names, unit = [names[place] for place in order], short(known.units) or "recorded units"
     with_inputs, certain = "input_change" in kinds_found(fitted), (lower > 0) | (upper < 0)
     span = f"Change from session {short(known.session_names[start])} to {short(known.session_names[end])}"
-    figure, grid = panels(titled(span, known, fitted.model.latent), 2 + with_inputs, 3, (4.3, 3.7))
-    draw_matrix(
-        grid[0], estimate, f"ΔW: {certain.mean():.0%} of the bands exclude zero", names, certain=certain, unit=_NO_UNIT
-    )
-    for edge in edges:
-        grid[0].axhline(edge, color="black", linewidth=0.6)
-        grid[0].axvline(edge, color="black", linewidth=0.6)
-    widths = grid[1].imshow((upper - lower) / 2, cmap="Greys", vmin=0, aspect="auto")
-    figure.colorbar(widths, ax=grid[1], shrink=0.85, label=_NO_UNIT)
-    grid[1].set(title="half the width of each 90% band", xlabel="from", xticks=[], yticks=[])
+    with_connections = len(names) > 1 or not with_inputs
+    figure, grid = panels(titled(span, known, fitted.model.latent), 2 * with_connections + with_inputs, 3, (4.3, 3.7))
+    if with_connections:
+        title = f"ΔW: {certain.mean():.0%} of the bands exclude zero"
+        draw_matrix(grid[0], estimate, title, names, certain=certain, unit=_NO_UNIT)
+        for edge in edges:
+            grid[0].axhline(edge, color="black", linewidth=0.6)
+            grid[0].axvline(edge, color="black", linewidth=0.6)
+        widths = grid[1].imshow((upper - lower) / 2, cmap="Greys", vmin=0, aspect="auto")
+        figure.colorbar(widths, ax=grid[1], shrink=0.85, label=_NO_UNIT)
+        grid[1].set(title="half the width of each 90% band", xlabel="from", xticks=[], yticks=[])
     index = pd.MultiIndex.from_product([names, names], names=["to", "from"])
     numbers = pd.DataFrame(
         {"change": estimate.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}, index
@@ -179,7 +180,7 @@ def change_picture(fitted: Fitted, by: Grouping | None = None) -> Shown:
     if with_inputs:
         inputs = fitted.model.input_weights(fitted.states[[start, end]]).diff(dim=0)[0].numpy()[order]
         draw_matrix(
-            grid[2],
+            grid[-1],
             inputs,
             "change in the input weights",
             names,

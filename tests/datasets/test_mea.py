@@ -32,6 +32,12 @@ def test_a_real_culture_is_forecast_as_well_as_by_a_rolling_ridge(cli, shared):
     assert metrics["test/ev_inferred"] > metrics["test/ev_frozen"] and not metrics["simulated"]
 
 
+def test_the_cultures_are_a_cohort_in_which_each_has_its_own_recordings(shared):
+    cohort, second = (mea.Mea(shared / "mea", "mix0", culture).read()[0] for culture in (None, 2))
+    assert len(set(cohort.subjects)) == 4
+    np.testing.assert_array_equal(cohort.subject("culture 2").activity[99], second.activity[99])
+
+
 def test_a_download_is_checked_against_its_checksum(shared, monkeypatch):
     server = ThreadingHTTPServer(
         ("127.0.0.1", 0), functools.partial(SimpleHTTPRequestHandler, directory=shared / "mea")
