@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from cohorts import FIRST_SEEDS, FORMS, RULES
+from cohorts import FORMS, RULES
 from workers import Row, fitted, kept_rows
 
 import steer_pl
@@ -24,6 +24,7 @@ from steer_pl.simulators import instruments
 from steer_pl.simulators.cohorts import NOISE
 from steer_pl.simulators.experiment import AMPLITUDES, Experiment
 
+FIRST_SEEDS = {"develop": 0, "report": 102}  # 100 and 101 showed a fault, and so helped to develop the remedy
 RECORDED, PLANNED, TARGETS = 24, 12, 5
 MARGINS = np.linspace(0.02, 0.1, TARGETS)  # beyond the activity that was recorded, as shares of its range
 SLOPES_AT_REST = {"voltage": 1.0, "rate": 0.75}

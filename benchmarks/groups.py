@@ -98,9 +98,7 @@ def judge(rule: str, pool: dict[str, list[tuple[Path, np.ndarray]]], seed: int) 
     """The animals of a cohort learn by one rule. Those whose learning is blocked are of circuits of the same form."""
     rng, rows = np.random.default_rng([seed, RULES.index(rule)]), []
     alike = [one for other in RULES[RULES.index(rule) % 2 :: 2] for one in pool[other][ANIMALS:]]
-    learning, blocked = (
-        [loaded(*one) for one in own] for own in (pool[rule][:ANIMALS], alike)
-    )
+    learning, blocked = ([loaded(*one) for one in own] for own in (pool[rule][:ANIMALS], alike))
     gc.freeze()  # statsmodels collects garbage in every correction
     for _ in range(COHORTS // len(RULES)):
         cohort, controls = ([own[k] for k in rng.permutation(len(own))] for own in (learning, blocked))

@@ -58,6 +58,7 @@ def fit(
         recordings: In memory, or a file, folder or manifest.
         config: A preset or a config file, for the model and trainer.
         run_dir: Defaults to a new folder under checkpoints/.
+        seed: Of every random choice in the fit.
         settings: A key of the `model` or `data` section (`rank=3`, `horizon=10`), `max_epochs`, or
             any key in full: `**{"tracking.mode": "disabled"}`.
     """
@@ -175,11 +176,20 @@ class Run:
         )
 
     def connectivity(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units units"]:
-        """[post, pre], in recorded units unless `metrics["latent"]`. `sessions` indexes from 0."""
+        """The weights, [post, pre]. They are between recorded channels, and have no unit, unless `metrics["latent"]`.
+
+        Args:
+            sessions: An index from 0, a slice or a list. One index gives (N, N).
+        """
         return self._read(self._fitted.model.connectivity, sessions)
 
     def change(self, start: int = 0, end: int = -1, *, groups: Any = None) -> Change:
-        """W[end] - W[start], with a 90% band: each (N, N), or by pathway with `groups`. Sessions index from 0."""
+        """W[end] - W[start], as `estimate`, with its 90% band as `lower` and `upper`. Each is (N, N), [post, pre].
+
+        Args:
+            start, end: Sessions, from 0, or from -1 back.
+            groups: As for `pathways`. The change is then between groups of channels.
+        """
         fitted, count = self._fitted, len(self._fitted.scales)
         if count < 2:
             raise SteerError(ONE_SESSION)
@@ -191,6 +201,7 @@ class Run:
         return change_between(fitted, start, end, groups)
 
     def input_weights(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units stimuli"]:
+        """In recorded units for each unit of stimulus, or for spikes in log odds. `sessions` indexes from 0."""
         fitted = self._fitted
         weights = self._read(fitted.model.input_weights, sessions)
         if fitted.model.spiking and fitted.history.drift:
@@ -198,6 +209,7 @@ class Run:
         return weights
 
     def excitability(self, sessions: Any = slice(None)) -> Float[np.ndarray, "sessions units"]:
+        """Each unit's constant input, in recorded units, or for spikes in log odds. `sessions` indexes from 0."""
         fitted = self._fitted
         drive = self._read(fitted.model.excitability, sessions)
         if fitted.model.spiking and fitted.history.drift:
@@ -226,8 +238,10 @@ class Run:
     def forecast(self, protocol: Any, *, subject: str | None = None) -> Forecast:
         """Iterate the local rule if one was found, and otherwise the motifs' law, from the last recorded session.
 
-        `protocol` has a row per future session: a DataFrame, an array or a CSV's path. For a run that has
-        no protocol, it is the number of sessions.
+        Args:
+            protocol: (future sessions, features), in the units of `Run.protocol`: a DataFrame, an array or a CSV's
+                path. For a run that has no protocol, it is the number of sessions.
+            subject: Whose circuit, if there are several.
         """
         future = self._future(subject)
         names = future.fitted.description.protocol_names
@@ -254,6 +268,7 @@ class Run:
         return links_table(self._stored.links)
 
     def explain(self) -> Explanation:
+        """The local rule, and the motifs' law in sentences and equations. Times are in its `time_unit`."""
         return explain(self._fitted, next(iter(rules_of(self._stored)), None))
 
     def rule(self, group: Any = None) -> Rule:
@@ -335,7 +350,12 @@ class Run:
         return evidence.get("subjects", {}).get(self._stored.view, evidence)
 
     def report(self, *, path: str | Path | None = None, groups: Any = None) -> Path:
-        """Write the stored run's report.html, with the controls, and return its path."""
+        """Write the stored run's report.html, with the controls, and return its path.
+
+        Args:
+            path: Where the recordings are, if they have moved.
+            groups: As for `pathways`.
+        """
         from steer_pl.workflows.evidence import write_report
 
         page = write_report(load_run(self.path), path, None, groups, self._stored.view, notes := list[str]())

@@ -13,7 +13,7 @@ from steer_pl.data.protocols import Protocol
 from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.model.laws import jacobian
 from steer_pl.runs.paths import BAND, sample_paths, step_lengths
-from steer_pl.runs.ruled import spread_of, with_form_error
+from steer_pl.runs.ruled import FORM_ERROR, spread_of, with_form_error
 
 Read = Callable[[Float[Tensor, "members state"]], Float[Tensor, "members *shape"]]
 
@@ -79,7 +79,7 @@ class ByRule(Outlook):
     def __init__(self, future: Future, protocol: Protocol) -> None:
         self.model, ruled, self.cautions = future.fitted.model, future.fitted.ruled, []
         assert ruled is not None
-        self.ruled, self.start_scales = ruled, future.start_scales
+        self.fitted, self.ruled, self.start_scales = future.fitted, ruled, future.start_scales
         doses, gaps = future.doses(torch.from_numpy(protocol.values), protocol.times)
         path = torch.stack([one.members.changed for one in ruled.run(ruled.present, doses, gaps)], 1)
         self.changes = ruled.shrunk((path[:, future.pending :] - ruled.present.members.changed[:, None]) / ruled.step)
@@ -112,8 +112,16 @@ class ByRule(Outlook):
         return self.start_scales + self.ruled.seen(self._drawn(sessions))
 
     def _drawn(self, sessions: np.ndarray) -> Float[Tensor, "members sessions units features"]:
-        changes = self.changes[:, sessions]
-        return with_form_error(changes.repeat(-(-_READ_MEMBERS // len(changes)), 1, 1, 1), (2, 3))
+        """Learning and fading may cancel in a forecast, while each has its error. So a draw also errs by a share of
+        the recorded change, kept up at its pace."""
+        changes, fitted = self.changes[:, sessions], self.fitted
+        drawn = with_form_error(changes.repeat(-(-_READ_MEMBERS // len(changes)), 1, 1, 1), (2, 3))
+        ahead = self.elapsed[sessions].float() / (np.ptp(fitted.description.times) or np.inf)
+        recorded = self.model.dynamics.weights(fitted.states[[0, -1]]).diff(dim=0)
+        errors = torch.special.ndtri(
+            (torch.randperm(len(drawn), generator=torch.Generator().manual_seed(0)) + 0.5) / len(drawn)
+        )
+        return drawn + FORM_ERROR * torch.outer(errors, ahead)[..., None, None] * recorded
 
     def _states(self, changes: Float[Tensor, "rows units features"]) -> Float[Tensor, "rows state"]:
         return self.start + torch.nn.functional.pad(changes.flatten(1), (len(self.start) - changes[0].numel(), 0))
