@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -43,6 +44,25 @@ SETTLED_FLAGS = [
     "--tracking.mode=disabled",
 ]
 FEATURES = ["left", "right"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every collection of garbage would go through all that was imported
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _subjects_pictures_are_made_but_not_rendered():
+    """Rendering them takes longer than a small fit. A test that looks at them asks for `rendering`."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("steer_pl.workflows.circuits.save_figure", lambda *_: None)
+        yield
+
+
+@pytest.fixture
+def rendering(monkeypatch):
+    from steer_pl.report.drawing import save_figure
+
+    monkeypatch.setattr("steer_pl.workflows.circuits.save_figure", save_figure)
 
 
 @pytest.fixture(autouse=True)

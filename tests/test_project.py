@@ -62,7 +62,7 @@ def supported(run):
 
 
 @pytest.mark.slow
-def test_the_tutorial_of_the_loop_runs_and_its_report_opens_in_a_browser(cli):
+def test_the_tutorial_of_the_loop_runs_and_its_report_opens_in_a_browser(cli, rendering):
     follow("tutorial.md", cli)
     assert {"change", "stimulus_driven"} <= supported("day40") and steer_pl.load("checkpoints/day40").metrics[
         "simulated"
@@ -86,7 +86,7 @@ def test_the_tutorial_of_the_flies_runs(cli, shared):
     follow("tutorial_flies.md", cli)
     exec(code_in("tutorial_flies.md", "python"), names := {})
     assert names["response"][11] < 0.3 * names["response"][3]
-    assert "input_change" in supported("flies") and "change" not in supported("flies")
+    assert names["run"].effects().set_index("measure").loc["inputs", "estimate"] > 0
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from steer_pl.runs.stored import StoredRun
 _PROJECT = "steer-pl"
 _PATIENCE_SECONDS = 20
 _UPLOAD_SECONDS = 120
+_STAGING = "WANDB_DATA_DIR"
 _PLACE = "wandb/place.json"  # where the fit's own run went
 
 
@@ -118,11 +119,15 @@ def tracked(
         notes.append(f"W&B logged offline. To upload: wandb login && {sync}")
     else:
         notes.append(f"W&B: {run.url}")
-    exit_code = 1
+    exit_code, own_place = 1, _STAGING not in os.environ
     try:
+        if own_place:  # a table waits there to be uploaded, and the home folder may not be writable
+            os.environ[_STAGING] = str(run_dir.absolute() / "wandb")
         yield WandbLogger(experiment=run)
         exit_code = 0
     finally:
+        if own_place:
+            del os.environ[_STAGING]
         run.finish(exit_code)
 
 

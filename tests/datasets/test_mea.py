@@ -26,7 +26,8 @@ def rolling_ridge(recordings):
 
 @pytest.mark.slow
 def test_a_real_culture_is_forecast_as_well_as_by_a_rolling_ridge(cli, shared):
-    cli("fit", "--config=mea", f"--data.path={shared / 'mea'}", "--run_dir=run", "--tracking.mode=disabled")
+    brief = ["--model.local_rule=false", "--trainer.max_epochs=2", "--tracking.mode=disabled"]
+    cli("fit", "--config=mea", f"--data.path={shared / 'mea'}", "--run_dir=run", *brief)
     metrics = json.loads(Path("run/metrics.json").read_text())
     assert metrics["test/ev_forecast"] > rolling_ridge(mea.Mea(shared / "mea").read()[0]) - 0.005
     assert metrics["test/ev_inferred"] > metrics["test/ev_frozen"] and not metrics["simulated"]

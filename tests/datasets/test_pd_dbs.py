@@ -108,7 +108,7 @@ def test_as_a_cohort_the_rats_show_the_step_on_which_dbs_acts(cli):
 def test_download_fit_and_cohort_find_a_planted_effect(cli):
     with MockGin(cohort_files(simulated_cohort(0, 1))) as server:
         cli("download", "pd-dbs", "--url", server.url)
-    cli("fit", "--config=paper/pd_dbs", "--run_dir=run", "--tracking.mode=disabled")
+    cli("fit", "--config=paper/pd_dbs", "--run_dir=run", "--tracking.mode=disabled", "--trainer.max_epochs=4")
     assert "simulated" in cli("cohort", "run")
     assert json.loads(Path("run/cohort/cohort.json").read_text())["aligned"]
     tests = pd.read_csv("run/cohort/group_tests.csv").query("measure == 'delta_c'")

@@ -25,7 +25,7 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_names_stay_text_and_the_page_needs_nothing_else(cli, quick_fit, tmp_path):
+def test_names_stay_text_and_the_page_needs_nothing_else(cli, quick_fit, tmp_path, rendering):
     network = LinearLaw(units=6)
     arrays, _ = network.run(blocks(network.rng, 60, 2))
     run = quick_fit(

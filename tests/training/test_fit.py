@@ -38,7 +38,7 @@ def metrics_of(run_dir):
     return json.loads((Path(run_dir) / "metrics.json").read_text())
 
 
-def test_scores_config_and_pictures_reach_an_offline_wandb_run_and_the_csv(cli, small_npz):
+def test_scores_config_and_pictures_reach_an_offline_wandb_run_and_the_csv(cli, small_npz, rendering):
     flags = ["--tracking.mode=auto", "--tracking.project=lab/steer"]
     printed = cli("fit", f"--data.path={small_npz}", "--run_dir=run", *SETTLED_FLAGS, *flags)
     assert "wandb sync" in printed and "simulated data" in printed and "Run: run" in printed

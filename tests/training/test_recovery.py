@@ -53,4 +53,4 @@ def test_a_session_with_an_artefact_hardly_moves_the_next_forecast(quick_fit):
     clean = quick_fit(steer_pl.Recordings(**arrays), max_epochs=0)._stored.scored.history
     arrays["activity"][-1] += 3 * network.rng.standard_normal(8)
     spoiled = quick_fit(steer_pl.Recordings(**arrays), max_epochs=0)._stored.scored.history
-    assert (spoiled.causal - clean.causal)[-1].norm() < 0.2 * (spoiled.alone - clean.alone)[-1].norm()
+    assert (spoiled.causal - clean.causal)[-1].norm() < 0.1 * clean.causal.std(0).norm()

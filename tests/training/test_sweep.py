@@ -54,7 +54,7 @@ def test_a_lone_run_gets_every_core_and_finishes(small_npz, monkeypatch):
     assert pd.read_csv("out/results.csv")["status"].tolist() == ["finished"]
 
 
-def test_a_job_for_scores_alone_has_the_same_scores_and_claims_no_refit(small_npz):
+def test_a_job_for_scores_alone_has_the_same_scores_and_claims_no_refit(small_npz, rendering):
     write_sweep(small_npz)
     (job,) = read_sweep(Path("grid.yaml")).jobs
     _fit(job, Path("whole"), "grid")
