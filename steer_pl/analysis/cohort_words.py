@@ -74,9 +74,9 @@ class CohortResults:
             shown = pd.Series({one.name: one.shows(name) for one in self.subjects})
             counts = [
                 f"{own.sum()} of {len(own)} {group + ' ' * bool(group)}subjects"
-                for group, own in shown.groupby(groups, sort=False)
+                for group, own in sorted(shown.groupby(groups, sort=False), key=lambda pair: -pair[1].mean())
             ]
-            parts += [f"{SPOKEN[name]} changed in {' and '.join(counts)}"] * bool(shown.any())
+            parts += [f"a change in {SPOKEN[name]} was shown in {' and '.join(counts)}"] * bool(shown.any())
         responses = self.of_groups[self.of_groups["measure"] == "response"]
         responses = responses[responses["p_value"] * len(responses) <= ALPHA]  # Bonferroni's, over the groups
         told = self.differences.query("measure in ('response', 'log_response') and p_value <= @ALPHA").size
@@ -120,11 +120,15 @@ class CohortResults:
         figures += [f"the rule has {spelled(max(rules, default=1))}"] * bool(rules)
         forecasts = {
             True: "forecasts held on sessions that the fit had not seen",
-            False: "forecasts were not shown to hold on later sessions, so treat them as guesses",
-            None: "forecasts could not be tested, so treat them as guesses",
+            False: "forecasts were not shown to hold on later sessions, so treat any forecast as a guess",
+            None: "forecasts could not be tested, so treat any forecast as a guess",
             "unasked": "forecasts have not been tested yet, which steer-pl report does",
         }[evidence["predictable"]["supported"] if evidence else "unasked"]
-        return f"From {len(self.subjects)} subjects, " + ", ".join([*figures, "and " * bool(figures) + forecasts]) + "."
+        return (
+            f"In this cohort of {len(self.subjects)}, "
+            + ", ".join([*figures, "and " * bool(figures) + forecasts])
+            + "."
+        )
 
     @property
     def _has_groups(self) -> bool:

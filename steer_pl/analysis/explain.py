@@ -1,6 +1,6 @@
 """The law in words: short equations, time constants, fixed points and each motif's leading channels."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +82,7 @@ def explain(fitted: Fitted, rule: Rule | None = None) -> Explanation:
     require_law(fitted)
     if not fitted.has_law:
         return Explanation([], [], [], [], [], rule=rule)
+    fitted = replace(fitted, learner=None)  # all that follows is of the motifs, and of this subject's protocols
     protocol, (interval, unit) = training_protocol(fitted), time_scale(fitted)
     points = [_fixed_point(fitted, "mean protocol" if protocol.size else "no protocol", protocol.mean(0))]
     if len(never_varied(fitted)) < protocol.shape[1]:

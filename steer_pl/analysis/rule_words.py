@@ -41,7 +41,7 @@ def likeliest(candidates: pd.DataFrame) -> str:
 
 def _named(candidates: pd.DataFrame) -> list[str]:
     named = candidates[candidates["probability"].cumsum().shift(fill_value=0) < _CLEAR]
-    spellings = (f"{row.rule} ({row.probability:.0%})" for row in named.itertuples())
+    spellings = (f"{row.rule} (probability {row.probability:.0%})" for row in named.itertuples())
     return [one.replace(NONE_OF_THESE, "none of the textbook rules") for one in spellings]
 
 
@@ -59,7 +59,7 @@ def _fading(finding: Finding, unit: str) -> str:
     ends += [f"less than {float(f'{edge:.2g}'):g}" for edge in edges[high:][:1]]
     if not ends:
         return "How fast a change fades is not known."
-    return f"Half of a change is gone after {' and '.join(ends)} {unit or 'sessions'}."
+    return f"It takes {' and '.join(ends)} {unit or 'sessions'} for half of a change to fade."
 
 
 def _groups(finding: Finding, run: StoredRun) -> list[str]:

@@ -34,10 +34,15 @@ def print_scores(metrics: dict[str, Any], everything: bool = False, means: bool 
 def print_summary(summary: dict[str, Any]) -> None:
     rate, split, sessions = summary["sample_rate"], summary["split"], summary["session_table"]
     cells = (f"{len(own)} of {name}" for name, own in summary["subject_channels"].items())
+    members: dict[str, dict[str, None]] = {}
+    for row in (row for row in sessions if row["group"]):
+        members.setdefault(row["group"], {})[row["subject"]] = None
+    derived = summary["protocol_names"] and summary["protocol_names"] == summary["stimulus_names"]
     facts = {
         "read": abridge(summary.get("layout", []), 3) + " (simulated data)" * summary["simulated"],
         "not read": "; ".join(summary.get("passed_over", [])[:8]),
         "sessions": f"{summary['sessions']}" + f", of {summary['subjects']} subjects" * (summary["subjects"] > 1),
+        "groups": "; ".join(f"{group}: {abridge(own, 30)}" for group, own in members.items()),
         "channels": abridge(cells, 30)
         if summary["subjects"] > 1
         else f"{summary['channels']}: {abridge(summary['channel_names'])}",
@@ -48,7 +53,8 @@ def print_summary(summary: dict[str, Any]) -> None:
         + f", in {summary['units']}" * bool(summary["units"]),
         "spikes": summary.get("spikes"),
         "stimulus": abridge(summary["stimulus_names"]) or "none",
-        "protocol": abridge(summary["protocol_names"], 60) or "none",
+        "protocol": (abridge(summary["protocol_names"], 60) or "none")
+        + " (each session's mean stimulus)" * bool(derived and not summary["protocol_given"]),
         "split": split
         and "{train} to train, {validation} to validate, {test} held out; horizon {horizon}".format(**split),
     }

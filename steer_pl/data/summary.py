@@ -72,6 +72,7 @@ def summarise(data: SessionData) -> dict[str, Any]:
         "stimulations": recordings.stimulations.to_dict("records"),
         "stimulus_names": description.stimulus_names,
         "protocol_names": description.protocol_names,
+        "protocol_given": recordings._protocol_given,
         "session_table": [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)],
         "split": split,
         "fingerprint": recordings._fingerprint,

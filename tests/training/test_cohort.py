@@ -91,7 +91,7 @@ def test_a_subjects_view_forecasts_and_pickles(cohort, cli):
 def test_the_controls_and_the_report_say_who_changed(cohort, cli):
     printed = cli("report", "run")
     evidence, page = json.loads(Path("run/evidence.json").read_text()), Path("run/report.html").read_text()
-    assert evidence["change"]["subjects"] == ["ann", "<b>bo</b>"] and "changed in 2 of 4 subjects" in printed
+    assert evidence["change"]["subjects"] == ["ann", "<b>bo</b>"] and "shown in 2 of 4 subjects" in printed
     assert evidence["subjects"]["sham"]["change"]["supported"] is False
     assert "Subject &lt;b&gt;bo" in page and "<b>bo" not in page
     own = cohort.subject("sham").report()
