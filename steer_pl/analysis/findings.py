@@ -160,6 +160,6 @@ def effects_of_features(fitted: Fitted) -> list[str]:
             f"Each {occasion} with {name} at {ends[0]:.3g}, and not {ends[1]:.3g}, {' and '.join(parts)}; {fading}."
         )
         effects.append((abs(size), sentence))
-    moved = float(np.abs(np.subtract(*np.asarray(read(fitted.scales[[0, -1]])))).max())
+    moved = np.abs(np.nan_to_num(np.subtract(*np.asarray(read(fitted.scales[[0, -1]]))))).max()
     least = max([1e-3 * moved, *(0.05 * size for size, _ in effects)])
     return [sentence for size, sentence in sorted(effects, reverse=True)[:_FEATURES] if size > least]

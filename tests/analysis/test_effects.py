@@ -86,7 +86,7 @@ def patients(tmp_path_factory):
                 values = own * np.tanh(levels / 3)[:, None] * [200, 100] + rng.normal(0, 2, (40, 2))
                 table = pd.DataFrame(values, columns=["a (uV)", "b (uV)"]).assign(stim_current=levels)
                 table.to_csv(folder / (file := f"{gain}{session}.csv"), index=False)
-                labels = {"Animal": f"p{gain}", "session": session, "file": file, "Condition": group}
+                labels = {"Animal": f"p{100 * gain:.0f}", "session": session, "file": file, "Condition": group}
                 rows.append(labels | {"outcome_score": 10 * own + rng.normal(0, 0.05), "simulated": True})
     pd.DataFrame(rows).to_csv(folder / "manifest.csv", index=False)
     return steer_pl.fit(folder, run_dir=folder / "run", max_epochs=2, **QUIET), np.tanh(levels / 3).mean() * 150

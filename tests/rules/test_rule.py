@@ -77,7 +77,7 @@ def test_a_design_reaches_its_target_in_the_true_circuit(covariance):
     target = true_future(experiment, np.repeat([[1.4, 0.3], [0.4, 1.2]], 4, 0))[-1]
     design = run.design(target, 8, min=0.2, max=1.5)
     assert design.reachable and skill(true_future(experiment, design.protocol)[-1], target) > 0.7
-    assert run.design(back_to=run.protocol.index[8], sessions=4).comparison["closed"].iloc[0] > 0
+    assert run.design(back_to=run.protocol.index[8], sessions=4, min=0).comparison["closed"].iloc[0] > 0
     suggestion = run.suggest(4)
     assert suggestion.information > suggestion.information_of_repeating and "rule's shape" in suggestion.purpose
 
