@@ -4,7 +4,7 @@ LOWEST := .venv/lowest
 RIVALS ?= ridge_cp $(if $(filter-out 0,$(QUICK)),,ridge plrnn mdssm mdssm_low_rank)
 FIGURES ?= figures
 
-.PHONY: install fit test test-slow test-lowest lint fuzz bench stress calibrate reproduce-figures
+.PHONY: install fit test test-slow test-long test-lowest lint fuzz bench stress calibrate reproduce-figures
 
 install: .venv/installed
 
@@ -20,7 +20,10 @@ test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
 
 test-slow: install
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "slow and not long"
+
+test-long: install
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m long
 
 # The quick tests, on the oldest version of each dependency that pyproject.toml allows.
 test-lowest: install

@@ -81,6 +81,7 @@ def test_the_tutorial_of_the_loop_runs_and_its_report_opens_in_a_browser(cli, re
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_tutorial_of_the_flies_runs(cli, shared):
     Path("fruitfly").symlink_to(shared / "fly")
     follow("tutorial_flies.md", cli)
@@ -106,6 +107,7 @@ def test_in_the_patients_the_response_rises_after_pairing_and_not_after_its_cont
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_tutorial_of_spikes_runs(cli):
     follow("tutorial_spikes.md", cli)
     assert {"change", "stimulus_driven"} <= supported("spikes")

@@ -34,6 +34,7 @@ def test_twenty_sessions_show_what_changed(kind, seed, supported):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_twenty_sessions_mostly_show_a_change_in_the_inputs_and_never_mistake_it():
     """Seed 1's evidence is about that needed, so the processor's rounding decides its verdict."""
     verdicts = [measure(Case("others", "input_hebbian", 20, seed, 0)) for seed in range(4)]

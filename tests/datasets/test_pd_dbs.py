@@ -95,6 +95,7 @@ def test_days_of_stimulation_are_left_out_for_the_dbs_group_only():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_as_a_cohort_the_rats_show_the_step_on_which_dbs_acts(cli):
     with MockGin(cohort_files(simulated_cohort(0, 1, rats=2))) as server:
         cli("download", "pd-dbs", "--url", server.url)

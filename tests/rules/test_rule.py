@@ -125,6 +125,7 @@ def test_a_rule_of_another_simulator_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_blocked_group_does_not_inherit_the_rule_and_a_new_animal_does():
     plan = {"a": ("control", 10), "b": ("control", 10), "new": ("control", 1), "c": ("drug", 8), "d": ("drug", 8)}
     columns, circuits = {name: [] for name in ("activity", "stimulus", "protocol", "subjects", "groups")}, {}

@@ -67,6 +67,7 @@ def test_every_question_to_a_pooled_run_is_answered_over_the_channels(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_change_among_three_hundred_channels_that_each_follow_their_own_mixture_of_inputs():
     arrays = anti_hebbian(seed=0, sessions=50, units=300, steps=300, rate=0.03 * 24 / 300)
     np.savez("circuit.npz", **arrays)
