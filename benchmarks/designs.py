@@ -6,7 +6,6 @@ Results are appended to FILE, and circuits that it already holds are skipped. do
 """
 
 import argparse
-import copy
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -35,12 +34,6 @@ class Case(NamedTuple):
     rule: str
 
 
-def replayed(experiment: Experiment, protocol: np.ndarray) -> np.ndarray:
-    """The true [W, W_in] after each session. The experiment itself is left as it is."""
-    other = copy.deepcopy(experiment)
-    return np.concatenate([other.run(np.asarray(protocol))[1][1:], other.weights[None]])
-
-
 def true_activity(experiment: Experiment, weights: np.ndarray, probe: np.ndarray) -> np.ndarray:
     """Each session's and channel's mean while the usual stimulus is on."""
     units, rng = weights.shape[1], np.random.default_rng(0)
@@ -63,7 +56,7 @@ def measure(case: Case) -> Row:
         probe, seen = own.probe.numpy(), own.activity(own.fitted.states, own.last_drift(RECORDED)).numpy()
 
         def outcome(protocol: np.ndarray, limits: tuple[float, float]) -> tuple[np.ndarray, bool]:
-            future = replayed(experiment, protocol)
+            future = experiment.replayed(protocol)
             means, stable = true_activity(experiment, future, probe), max(1, loop_gain(experiment, past))
             within = limits[0] <= means.min() and means.max() <= limits[1] and loop_gain(experiment, future) <= stable
             return (future[-1] - past[-1])[:, :units], bool(within)

@@ -49,9 +49,7 @@ def fit(arrays: Arrays, folder: Path) -> steer_pl.Run:
 
 def replayed(experiment: Experiment, protocol: Any) -> np.ndarray:
     """The true change after each session, from the last recorded one. The experiment itself is left as it is."""
-    other = copy.deepcopy(experiment)
-    weights = np.concatenate([other.run(np.asarray(protocol))[1][1:], other.weights[None]])
-    return (weights - experiment.last_recorded)[..., : len(other.weights)]
+    return (experiment.replayed(protocol) - experiment.last_recorded)[..., : len(experiment.weights)]
 
 
 def updated(run: steer_pl.Run, arrays: Arrays, folder: Path) -> steer_pl.Run:

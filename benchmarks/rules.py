@@ -75,7 +75,7 @@ def skill(run: steer_pl.Run, experiment: Experiment, weights: np.ndarray, rule: 
     """On a protocol that the recordings never had. `weights` are those of the last recorded session."""
     experiment = copy.deepcopy(experiment)
     protocol = experiment.extremes(stress.FUTURE_SESSIONS)
-    future = np.concatenate([experiment.run(protocol)[1][1:], experiment.weights[None]]) - weights
+    future = experiment.replayed(protocol) - weights
     columns = slice(None if rule == "input_hebbian" else len(weights))
     return stress.agreement(stress.forecast_change(run, protocol)[..., columns], future[..., columns])["skill"]
 

@@ -98,7 +98,7 @@ def simulate(case: Case) -> Simulated:
     step_at = round(rng.uniform(0.2, 0.8) * case.sessions) if case.seen_as == "step" else None
     simulation, weights = experiment.run(experiment.blocks(case.sessions), step_at)
     protocol = experiment.extremes(FUTURE_SESSIONS)
-    future = np.concatenate([experiment.run(protocol)[1][1:], experiment.weights[None]])
+    future = experiment.replayed(protocol)
 
     activity, units = simulation.activity, len(weights[0])
     if case.seen_as == "counts":

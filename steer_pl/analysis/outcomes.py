@@ -53,8 +53,9 @@ def predictors_of(subject: Measured) -> dict[str, tuple[Column, Column]]:
 def regressions(subjects: Sequence[Measured]) -> Iterator[tuple[str, str, "Regression"]]:
     outcomes = dict.fromkeys(name for one in subjects for name in one.labels.outcomes)
     predictors = [predictors_of(one) for one in subjects] if outcomes else []
+    absent = never_shown(subjects)
     for own in predictors:
-        own |= {name: (0 * own[name][0], 0 * own[name][1]) for name in never_shown(subjects) & own.keys()}
+        own |= {name: (0 * own[name][0], 0 * own[name][1]) for name in absent & own.keys()}
     for outcome in outcomes:
         for predictor in (*SIZES, "response"):
             having = [(one, its[predictor]) for one, its in zip(subjects, predictors, strict=True) if predictor in its]

@@ -4,6 +4,8 @@ Between sessions, with D = [W, W_in] less its initial value:   D ← D + η rule
 The quartic is a soft bound on learning, and no recurrent weight changes its sign.
 """
 
+import copy
+
 import numpy as np
 from jaxtyping import Float
 
@@ -92,6 +94,11 @@ class Experiment:
             [f"amplitude_{index + 1}" for index in range(protocol.shape[1])],
         )
         return simulation, truth
+
+    def replayed(self, protocol: Protocol) -> Weights:
+        """[W, W_in] after each session, were the protocol run next. The experiment itself is left as it is."""
+        other = copy.deepcopy(self)
+        return np.concatenate([other.run(np.asarray(protocol))[1][1:], other.weights[None]])
 
     def _strongest_push(self, stimuli: int) -> float:
         """The rule's typical size, before or after learning. Set by the first alone, Hebbian rules run away."""

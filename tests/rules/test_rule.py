@@ -22,9 +22,7 @@ def arrays_of(simulation):
 
 
 def true_future(experiment, protocol):
-    other = copy.deepcopy(experiment)
-    weights = np.concatenate([other.run(np.asarray(protocol))[1][1:], other.weights[None]])
-    return (weights - experiment.last_recorded)[..., : len(other.weights)]
+    return (experiment.replayed(protocol) - experiment.last_recorded)[..., : len(experiment.weights)]
 
 
 def skill(found, true):
