@@ -70,6 +70,14 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def _seeded():
+    """Or a test's draws would depend on which tests its worker had run before."""
+    import torch
+
+    torch.manual_seed(0)
+
+
 @pytest.fixture
 def shared():
     """Other people's recordings, which are never copied into the project."""

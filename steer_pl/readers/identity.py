@@ -98,7 +98,7 @@ def _are_ids(sessions: list[set[int]]) -> bool:
 
 
 def _contradiction(earlier: dict[int, Cell], later: dict[int, Cell]) -> str | None:
-    pairs = [(earlier[number], later[number]) for number in earlier if number in later]
+    pairs = [(earlier[number], later[number]) for number in sorted(earlier.keys() & later.keys())]
     for a, b in pairs:
         if a.electrode and b.electrode and natural_key(a.electrode) != natural_key(b.electrode):
             return f"unit {a.number} moves from electrode {a.electrode} to {b.electrode}"
