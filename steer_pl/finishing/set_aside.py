@@ -12,6 +12,11 @@ _SENTENCES = {
     "lag": (0.25, "The stimulus was moved by up to {most:.2g} samples in {where}, where its trigger seems to lag."),
     "artefact": (0.05, "An artefact of the stimulus was taken out of {where}."),
     "trend": (0.05, "A trend within the session, such as bleaching, was taken out of {where}."),
+    "reference": (
+        0.02,
+        "Every channel took in or lost up to {most:.0%} of the channels' mean in {where}, as when the reference "
+        "changes. That was undone.",
+    ),
     "shared": (0.05, "A signal that the channels share, such as arousal, hum or movement, was taken out of {where}."),
     "noisy": (1e-9, "Up to {most:.0%} of the channels were twice as noisy as usual in {where}, and count for less."),
     "outlying": (1e-3, "Up to {most:.1%} of the values in {where} lay far from the model, and count for less."),

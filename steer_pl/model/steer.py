@@ -155,6 +155,10 @@ class Steer(nn.Module):
             predicted[:, scored] = self.predict(data.part(scored), self.scales(self.embed(data.part(other))))
         return predicted
 
+    def ones(self) -> Float[Tensor, "units"]:
+        """What the state gains if every channel's recorded value rises by 1."""
+        return self.state.encode(1 / self.standardiser.scale, torch.zeros(1).long())
+
     def unit_scale(self) -> Float[Tensor, "units"]:
         """Recorded units per standardised unit of each channel; ones where the state is latent."""
         return torch.ones_like(self.dynamics.centre) if self.latent else self.standardiser.scale

@@ -39,7 +39,7 @@ class TraceReader:
         if (usual := self.observation.usual).whitening.any():
             weights, link = Factored(self.matrices, self.model.scales(embeddings).detach()), self._link
             found = Interference(self.recorded, self.network, weights, drift, link, self.model.blueprint.stimuli)
-            found.remove(self.network.instrument.level, known=usual)
+            found.remove(self.network.instrument.level, self.model.ones(), known=usual)
             self.data, self.is_mended = found.data, True
 
     def slow(self, embeddings: Embeddings, drift: Drift) -> Evidence:

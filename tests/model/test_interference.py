@@ -34,7 +34,7 @@ def explained(fit, **changes):
     found = Interference(
         data, own.network, weights, own.session_drift(), own.layout.link, own.scaffold.blueprint.stimuli
     )
-    found.remove(own.layout.extent.zero)
+    found.remove(own.layout.extent.zero, own.scaffold.ones())
     return found
 
 

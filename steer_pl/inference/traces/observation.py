@@ -252,7 +252,8 @@ class TraceObservation(Observation):
         if self.scaffold.latent:
             return network.filter(weights, drift, self.data).record(self.data)[0]
         found = Interference(self.recorded, network, weights, drift, self.layout.link, self.scaffold.blueprint.stimuli)
-        errors = found.remove(self.layout.extent.zero, (settled and not self.problem.is_trial) or found.stimuli > 0)
+        shared = (settled and not self.problem.is_trial) or found.stimuli > 0
+        errors = found.remove(self.layout.extent.zero, self.scaffold.ones(), shared)
         self.data, self.usual = found.data, found.usual
         self.interference, self.interference_cost = found.sizes, found.cost
         return errors if settled else found.errors

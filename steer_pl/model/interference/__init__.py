@@ -2,6 +2,7 @@
 
 trigger.py     the lag between the saved stimulus and the given one
 artefacts.py   signals of known time course and unknown size: the stimulator's, and a trend such as bleaching
+reference.py   the share of the channels' mean that each of them takes in or loses
 shared.py      signals of unknown time course that the channels share: arousal, neuropil, hum and movement
 tails.py       noise that is larger in some channel, or in some sample
 
@@ -19,18 +20,19 @@ from torch.nn.functional import normalize
 from steer_pl.data.stretches import Stretches
 from steer_pl.kernels.filtering import Samples
 from steer_pl.model.interference.artefacts import Artefacts, Found
+from steer_pl.model.interference.reference import Reference, mean_in_each
 from steer_pl.model.interference.response import Response, whitening
 from steer_pl.model.interference.shared import Directions, SharedSignals
 from steer_pl.model.interference.tails import noisiness, tail_weights
 from steer_pl.model.interference.trigger import delayed, lag_evidence, likeliest_lags
 from steer_pl.model.observations.link import Link
-from steer_pl.model.observations.network import Factored, Network
+from steer_pl.model.observations.network import NUDGE, Factored, Network
 from steer_pl.model.observations.noise import weighted
 from steer_pl.model.observations.rig import Drift, PerUnit, Usual
 
 _IMITATED = 4
 _REPEATS = 2  # the filter's response is known only roughly, so what is left is taken out again
-KINDS = ("lag", "artefact", "trend", "shared", "noisy", "outlying")
+KINDS = ("lag", "artefact", "trend", "reference", "shared", "noisy", "outlying")
 
 
 class Interference:
@@ -50,11 +52,14 @@ class Interference:
         self.sizes: Float[Tensor, "sessions kinds"] = torch.zeros(recorded.sessions, len(KINDS))
         self._read(recorded)
 
-    def remove(self, zero: PerUnit, shared: bool = True, known: Usual | None = None) -> Samples:
-        """Returns the errors that a response has to stand out of, which include some of the shared signals."""
+    def remove(self, zero: PerUnit, ones: PerUnit, shared: bool = True, known: Usual | None = None) -> Samples:
+        """Returns the errors that a response has to stand out of, which include some of the shared signals.
+
+        `zero` is where a recorded zero lies, and `ones` is how far a recorded 1 lies from it."""
         self.known, self.usual = known, known or self.usual
         if timed := self.link.additive and self.link.remembers:
             self._remove_timed()
+            self._remove_reference(ones)
         errors, model = self.errors, self.network.filter(self.weights, self.drift, self.data)
         if (relative := self.link.relative_variance(model, self.data, errors, self.states, zero)) is not None:
             growth = known.growth if known else self.link.growth(self.data, errors, relative, zero)
@@ -94,6 +99,21 @@ class Interference:
                 trend = normalize(torch.linalg.solve(self.usual.whitening.T, self.usual.trend) @ white, dim=0)
             self.usual = self.usual._replace(whitening=white, trend=trend)
         return artefacts.fitted(self.errors, self.usual.whitening, self.usual.trend, removed)
+
+    def _remove_reference(self, ones: PerUnit) -> None:
+        """Without the motifs and the channels' gains, which would have taken up a part of it."""
+        data, known = self.data, self.known and self.known.reference
+        if not (self.stimuli and self.usual.loadings.numel()) or known == 0:
+            return
+        mean, offsets = mean_in_each(data, ones), self.drift * torch.tensor([[0], [1]])
+        model = self.network.filter(self.weights._replace(scales=0 * self.weights.scales), offsets, data)
+        errors = model.record(data)[0]
+        slopes = ((errors - model.record(_less(data, NUDGE * one))[0]) / NUDGE for one in (mean, data.activity))
+        reference = Reference(data, self.response, self.stimuli, self.usual.whitening)
+        if found := reference.shares(errors, next(slopes), next(slopes), known):
+            self.usual, self.cost = self.usual._replace(reference=found.variance), self.cost + found.cost
+            self._read(_less(data, found.of_sessions[data.session_of_sample, None] * mean))
+            self.sizes[:, KINDS.index("reference")] = found.of_sessions
 
     def _remove_shared(self) -> Samples:
         data, network = self.data, self.network._replace(feedback=0 * self.network.feedback)
