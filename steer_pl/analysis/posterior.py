@@ -18,6 +18,7 @@ from steer_pl.errors import SteerWarning
 from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.model.point_process import PointProcess
 from steer_pl.runs.fitted import Fitted
+from steer_pl.runs.ruled import FORM_ERROR
 
 Members = Float[Tensor, "units groups"]  # 1 where a channel is in a group
 
@@ -140,10 +141,11 @@ class Posterior:
             count = len(weights)
             added = moves.corrections.double().unflatten(1, (count, -1))[..., :count] * weights
             added = (added if members is None else members.T @ added @ members).flatten(1)
-            # The estimate lies midway between the motifs' and the rule's. How far they differ shows what the rule adds
-            # to its error, and since one entry says little, half of that is spread evenly.
-            apart = (added.square() + added.square().nanmean(1, keepdim=True)) / 2
-            estimate, variance = estimate + added, variance * moves.motif_share[:, None] ** 2 + apart
+            # How far the rule moves the motifs' estimate shows what it adds to the error, beside its own doubt. Since
+            # one entry says little, half of that is spread evenly.
+            estimate, share = estimate + added, moves.motif_share[:, None]
+            apart = added.square() + share * (1 - share) * (FORM_ERROR * estimate).square()
+            variance = variance * share**2 + (apart + apart.nanmean(1, keepdim=True)) / 2
         half = ONE_SIDED * variance.clamp(min=0).sqrt()
         if support := self.fitted.calibration.support:
             # Where "no change" keeps over 5% of the posterior, it lies in the band. So it always does for a unit's

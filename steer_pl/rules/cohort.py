@@ -5,7 +5,6 @@ nor inherits it, however little its recordings show.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,11 +63,17 @@ def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather =
     group_of = {name: own.group_of(name) for name, own in known.items()}
     groups = {group: tuple(name for name in known if group_of[name] == group) for group in group_of.values()}
     learners = {}
-    for name in () if spiking else subjects:
-        if (rule := posteriors.of(members := groups[group_of[name]])).log_evidence >= NEEDED:
+    readings = gathered(
+        {} if spiking else {name: [*next(zip(*one.readings, strict=True))] for name, one in subjects.items()}
+    )
+    for members in (own for own in groups.values() if readings and posteriors.shown(own) >= NEEDED):
+        chosen = posteriors.choose({name: readings[name] for name in members})
+        rule, estimates = posteriors.of(members), posteriors.estimates
+        for name in (name for name in members if name in subjects):
             tried = [_given(known[other]) for other in _alike(known, name) if other in members]
-            evidence = rule.among(own[name][0], [posteriors.subjects[other][0] for other in members if other != name])
-            learners[name] = learner_of(subjects[name], rule, evidence, np.vstack([known[name].protocol[:1], *tried]))
+            evidence = rule.among(estimates[name], [estimates[other] for other in members if other != name])
+            reading = subjects[name].readings[chosen[name]]._replace(evidence=evidence)
+            learners[name] = learner_of(subjects[name], rule, reading, np.vstack([known[name].protocol[:1], *tried]))
     return Rules(posteriors.findings(groups), learners)
 
 
@@ -95,7 +100,24 @@ class _Posteriors:
     def __init__(self, subjects: dict[str, tuple[Evidence, Setting]], spiking: bool, units: Units) -> None:
         self.subjects, self.spiking, self.units = subjects, spiking, units
         self.priors = priors(self._setting(tuple(sorted(subjects))).gram, spiking)
-        self.of = cache(self._of)
+        self.estimates = {name: tested for name, (tested, _) in subjects.items()}
+        self._pooled = dict[tuple[int, ...], tuple[Mixture, list[Evidence]]]()
+
+    def shown(self, names: tuple[str, ...]) -> float:
+        """The log evidence that they have a rule."""
+        return self._rule([self.subjects[name][0] for name in names]).log_evidence
+
+    def of(self, names: tuple[str, ...]) -> Mixture:
+        return self._rule([self.estimates[name] for name in names])
+
+    def choose(self, readings: dict[str, list[Evidence]]) -> dict[str, int]:
+        """Among each subject's readings, for a group that has a rule. Its estimate then rests on those."""
+        bare = self._rule([own[-1] for own in readings.values()])
+        fitting = [int(np.argmax([one.paces(bare.mean, bare.moment)[-1] for one in own])) for own in readings.values()]
+        options = [dict(zip(readings, own, strict=True)) for own in ([0] * len(readings), fitting)]
+        chosen = max(options, key=lambda own: self._rule([readings[name][own[name]] for name in own]).log_evidence)
+        self.estimates |= {name: readings[name][index] for name, index in chosen.items()}
+        return chosen
 
     def findings(self, groups: dict[str, tuple[str, ...]]) -> list[Finding]:
         """Where groups differ, the whole run's rule is that of the groups which have one."""
@@ -107,29 +129,32 @@ class _Posteriors:
             for group, own in groups.items()
         }
         between = float(np.logaddexp.reduce([*differences.values()]) - np.log(len(groups)))
-        ruled = tuple(sorted(name for own in groups.values() if self.of(own).log_evidence >= NEEDED for name in own))
+        ruled = tuple(sorted(name for own in groups.values() if self.shown(own) >= NEEDED for name in own))
         whole = self._finding(None, ruled if ruled and between >= NEEDED else everyone, between)
         return [whole, *(self._finding(group, own, differences[group]) for group, own in groups.items())]
 
-    def _of(self, names: tuple[str, ...]) -> Mixture:
-        return pooled([self.subjects[name][0] for name in names], self.priors)
+    def _rule(self, subjects: list[Evidence]) -> Mixture:
+        """Each set is pooled once."""
+        if (key := tuple(map(id, subjects))) not in self._pooled:
+            self._pooled[key] = pooled(subjects, self.priors), subjects  # kept, so that their ids stay theirs
+        return self._pooled[key][0]
 
     def _either(self, names: tuple[str, ...]) -> float:
         """Their log evidence, if one rule for them all is as likely beforehand as none."""
-        return float(np.logaddexp(self.of(names).log_evidence, 0) - np.log(2))
+        return float(np.logaddexp(self.shown(names), 0) - np.log(2))
 
     def _setting(self, names: tuple[str, ...]) -> Setting:
         return Setting(*(np.mean(part, 0) for part in zip(*(self.subjects[name][1] for name in names), strict=True)))
 
     def _finding(self, group: str | None, names: tuple[str, ...], difference: float | None) -> Finding:
         rule, setting = self.of(names), self._setting(names)
-        lifetimes = np.mean([self.subjects[name][0].paces(rule.mean, rule.moment).probability for name in names], 0)
+        lifetimes = np.mean([self.estimates[name].paces(rule.mean, rule.moment).probability for name in names], 0)
         posterior = rule.probabilities(), rule.draws(_DRAWS // 2), rule.inclusion(), lifetimes
         return Finding(
             group,
             list(names),
             self.spiking,
-            rule.log_evidence,
+            self.shown(names),
             difference,
             *posterior,
             np.array(self.units),

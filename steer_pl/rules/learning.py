@@ -8,20 +8,21 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.rules.learner import Learner, Members
-from steer_pl.rules.pooling import Evidence, Mixture
+from steer_pl.rules.pooling import Mixture
 from steer_pl.rules.regression import UPDATES
 from steer_pl.rules.terms import Cells
-from steer_pl.rules.traces import TraceSubject, as_floats
+from steer_pl.rules.traces import Reading, TraceSubject, as_floats
 
 MEMBERS = 32
-_RETRACED = 60  # the most sessions on which the closed loop is checked
+_RETRACED = 40  # the most sessions on which the closed loop is checked
 
 
 def learner_of(
-    subject: TraceSubject, rule: Mixture, evidence: Evidence, tried: Float[np.ndarray, "doses features"]
+    subject: TraceSubject, rule: Mixture, reading: Reading, tried: Float[np.ndarray, "doses features"]
 ) -> Learner | None:
     """None if its closed loop does not retrace the last recorded sessions."""
-    regression, schedule, (coefficients, kept) = subject.regression, subject.schedule, rule.members(evidence, MEMBERS)
+    regression, schedule = reading.regression, subject.schedule
+    coefficients, kept = rule.members(reading.evidence, MEMBERS)
     last = len(subject.weights) - 1
     first, cells, by_rule, learned = max(0, last - _RETRACED), list[Cells](), list[Tensor](), dict[int, Tensor]()
 
@@ -32,11 +33,11 @@ def learner_of(
     def noted(session: int, members: Tensor) -> Tensor:
         learned.update({session: members} if session in (first, last) else {})
         by_rule.append(members.mean(0))
-        return members[None]
+        return regression.turned(members.double())[None]
 
     sums = schedule.faded(starmap(pushed, subject.pushes()), kept[:, None, None])
     (system,) = regression.systems(starmap(noted, enumerate(sums)))
-    nuisances = regression.nuisances(subject.relevances, UPDATES, system.cross.mean(0).numpy())
+    nuisances = regression.nuisances(reading.relevances, UPDATES, system.cross.mean(0).numpy())
     means, others = (as_floats(part) for part in zip(*regression.drawn(system, nuisances), strict=True))
     courses = as_floats(np.hstack(regression.courses[:3]))
     others = others[:, : courses.shape[1]]  # the flaws are no part of the weights

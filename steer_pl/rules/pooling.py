@@ -49,7 +49,7 @@ class Evidence(NamedTuple):
         variance = 1 / (bend + _SPEED_SPREAD**-2)
         speed = variance * (slope + _SPEED_SPREAD**-2)
         fit = (speed**2 / variance - _SPEED_SPREAD**-2 + np.log(variance / _SPEED_SPREAD**2)) / 2
-        return Paces(softmax(fit + self.offset), speed, variance)
+        return Paces(softmax(fit + self.offset), speed, variance, logsumexp(fit + self.offset))
 
 
 class Paces(NamedTuple):
@@ -58,6 +58,7 @@ class Paces(NamedTuple):
     probability: Float[np.ndarray, "lifetimes"]
     speed: Float[np.ndarray, "lifetimes"]
     variance: Float[np.ndarray, "lifetimes"]
+    log_evidence: float  # up to a constant
 
 
 class Component(NamedTuple):
@@ -139,7 +140,7 @@ def pooled(subjects: list[Evidence], priors: list[Prior]) -> Mixture:
 
 def _expected(own: Evidence, paces: Paces) -> tuple[np.ndarray, np.ndarray, float]:
     """Over its speed and lifetime, less how far their posterior is from their prior."""
-    share, speed, variance = paces
+    share, speed, variance, _ = paces
     relative = variance / _SPEED_SPREAD**2
     divergence = (relative + ((speed - 1) / _SPEED_SPREAD) ** 2 - 1 - np.log(relative)) / 2
     divergence += np.log(share.clip(1e-300) * len(share))

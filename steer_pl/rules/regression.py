@@ -3,6 +3,7 @@
     weights in session k  =  W₀ + Σ_m θ_m X_mk + other change + the model's flaws
 
 X_mk is what term m has pushed so far, less what has faded. The rest are Gaussian nuisances, and are integrated out.
+After the terms come the `rivals`: what a rig could do to all weights at once. A rule counts as shown only beyond them.
 """
 
 from abc import ABC, abstractmethod
@@ -21,6 +22,7 @@ from steer_pl.rules.textbook import Prior
 
 _FIRST_WIDTH = 100.0  # the priors start this much wider than the noise, and the evidence takes them down
 _FIRST_UPDATES, UPDATES, _TURNS = 10, 4, 3
+_FLAT = 1e-4  # the precision of a rival's prior, as a share of the likelihood's
 
 
 class Courses(NamedTuple):
@@ -43,19 +45,27 @@ class System(NamedTuple):
     """
 
     own: Float[Tensor, "columns columns"]  # Xᵀ H X
-    information: Float[Tensor, "columns"]  # Xᵀ b
+    information: Float[Tensor, "columns readings"]  # Xᵀ b
     cross: Float[Tensor, "columns rows nuisances"]
 
     def mixed(self, shares: Float[Tensor, "others columns"]) -> "System":
-        return System(shares @ self.own @ shares.T, shares @ self.information, torch.tensordot(shares, self.cross, 1))
+        return System(
+            shares @ self.own @ shares.T,
+            shares @ self.information,
+            torch.tensordot(shares.to(self.cross), self.cross, 1),
+        )
 
 
 class Regression(ABC):
-    """The nuisances come in independent rows, which share a prior and, but for a factor, a curvature."""
+    """The nuisances come in independent rows, which share a prior and, but for a factor, a curvature.
+
+    The recordings may have several readings, which differ only in their information. `reading` is the present one.
+    """
 
     rows: Float[np.ndarray, "rows"]  # those factors
     shapes: Float[np.ndarray, "shapes nuisances"]  # variances, each set with a strength that the data give it
     fixed: Float[np.ndarray, "nuisances"]  # variances that are known
+    reading: int = 0
 
     @property
     @abstractmethod
@@ -70,22 +80,45 @@ class Regression(ABC):
     def without_rule(self) -> Posterior:
         return self.nuisances(None, _FIRST_UPDATES)
 
-    def evidence(self, systems: list[System], any_rule: Prior) -> tuple[Evidence, Relevances]:
-        """From the system of each lifetime. The other change is as large as the data call for: once without a rule, and
-        once beside the likeliest. The strengths are the latter's."""
-        nuisances = self.without_rule
-        # "No rule" gets as many updates, and the better of the two sets of strengths. Or a rule would gain from those.
-        without = self.nuisances(nuisances.relevances, _TURNS * UPDATES)
+    @cached_property
+    def null(self) -> Posterior:
+        """It gets as many updates as a rule does. Or a rule would gain from those."""
+        return self.nuisances(self.without_rule.relevances, _TURNS * UPDATES)
+
+    def evidence(
+        self, systems: list[System], any_rule: Prior, relevances: Relevances | None = None
+    ) -> tuple[Evidence, Relevances]:
+        """From the system of each lifetime. The other change is as large as the data call for beside the likeliest
+        rule, and its strengths come too. The offset is its log evidence, so it is not yet over no rule."""
+        terms = len(any_rule.root)
+        nuisances = self.without_rule if relevances is None else self.nuisances(relevances, 0)
         for turn in range(_TURNS + 1):
-            nuisances = self.nuisances(nuisances.relevances, 0)
-            precision, information = zip(*(self._reduced(one, nuisances) for one in systems), strict=True)
-            offset = np.full(len(systems), min(0, nuisances.log_evidence - without.log_evidence))
-            found = Evidence(np.array(precision), np.array(information), offset)
+            precision, information = map(np.array, zip(*(self.reduced(one, nuisances) for one in systems), strict=True))
+            offset = np.full(len(systems), nuisances.log_evidence)
+            found = Evidence(precision[:, :terms, :terms], information[:, :terms], offset)
             if turn < _TURNS:
                 rule = pooled([found], [any_rule])
-                cross = systems[found.paces(rule.mean, rule.moment).probability.argmax()].cross
-                nuisances = self.nuisances(nuisances.relevances, UPDATES, np.tensordot(rule.mean, cross.numpy(), 1))
-        return found, nuisances.relevances
+                cross = systems[found.paces(rule.mean, rule.moment).probability.argmax()].cross[:terms]
+                relevances = self.nuisances(nuisances.relevances, UPDATES, np.tensordot(rule.mean, cross.numpy(), 1))[
+                    -1
+                ]
+                nuisances = self.nuisances(relevances, 0)
+        return Evidence(precision, information, offset), nuisances.relevances
+
+    def beyond_rivals(self, found: Evidence, system: System, terms: int) -> Evidence:
+        """Over no rule, which has the rivals too, and the better of the two sets of strengths."""
+        prior = np.diag(_FLAT * system.own.diagonal()[terms:].clamp(min=0).numpy() + 1e-12)
+
+        def eliminated(precision: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+            sizes, axes = np.linalg.eigh(precision[terms:, terms:] + prior)
+            root = axes / np.sqrt(sizes := sizes.clip(prior.diagonal().min()))
+            taken, seen = precision[:terms, terms:] @ root, information[terms:] @ root
+            gained = (seen @ seen - np.log(sizes).sum()) / 2
+            return precision[:terms, :terms] - taken @ taken.T, information[:terms] - taken @ seen, gained
+
+        precision, information, gained = map(np.array, zip(*map(eliminated, *found[:2]), strict=True))
+        null = self.null.log_evidence + eliminated(*self.reduced(system, self.null))[2]
+        return Evidence(precision, information, (found.offset + gained - null).clip(max=0))
 
     def nuisances(self, relevances: Relevances | None, updates: int, explained: np.ndarray | float = 0.0) -> Posterior:
         """Their posterior, once a rule has `explained` so much of the information. The priors' strengths take so many
@@ -97,10 +130,10 @@ class Regression(ABC):
             shapes, relevances, precision, information - explained, updates, self.rows, np.diag(self.fixed)
         )
 
-    def _reduced(self, system: System, nuisances: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    def reduced(self, system: System, nuisances: Posterior) -> tuple[np.ndarray, np.ndarray]:
         """The precision and the information that are left for the columns' coefficients."""
         basis, spread = torch.from_numpy(nuisances.basis), torch.from_numpy(nuisances.variances).sqrt()
-        taken = (system.cross @ basis * spread).flatten(1)
+        taken = (system.cross @ basis.to(system.cross)).mul_(spread.to(system.cross)).flatten(1).double()
         seen = (torch.from_numpy(self.likelihood[1]) @ basis * spread).flatten()
         precision = system.own - taken @ taken.T
-        return (precision + precision.T).numpy() / 2, (system.information - taken @ seen).numpy()
+        return (precision + precision.T).numpy() / 2, (system.information[:, self.reading] - taken @ seen).numpy()

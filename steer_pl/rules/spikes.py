@@ -57,16 +57,25 @@ class SpikeSubject:
             for k, seen in zip(schedule.doses.after, schedule.recorded, strict=True)
         )
         regression = SpikeRegression(factor, schedule.courses([]), [])
-        systems = regression.systems(schedule.faded(doses, KEPT[:, None, None, None]))
+        sessions = zip(schedule.faded(doses, KEPT[:, None, None, None]), self._rivals(), strict=True)
+        systems = regression.systems(torch.cat([sums, rig.expand(len(sums), -1, -1, -1)], 1) for sums, rig in sessions)
         gates = own.gate[:, ~inhibitory]
         synapse = np.square(gates).sum() / (gates.sum() + 1e-30) * own.profile[:LAGS].max()
         setting = Setting(gram, self._lags_seen(), np.array([inhibitory.mean(), synapse, 0, 0]))
         found = regression.evidence(systems, priors(gram, spiking=True)[0])[0]
+        found = regression.beyond_rivals(found, systems[0], len(pairs.TERMS))
         motifs = [one for one in self.motifs[:_MOTIFS] if one.gain > 0]
         rival = SpikeRegression(factor, schedule.courses([]), motifs)
         beyond = rival.without_rule.log_evidence - COST_OF_A_MOTIF * len(motifs) - regression.without_rule.log_evidence
         dispersion = 1 + max(beyond, 0) / count
         return Evidence._make(part / dispersion for part in found).lasting(schedule.intervals.sum()), setting
+
+    def _rivals(self) -> Iterator[Float[Tensor, "rivals units units"]]:
+        """In each session. Spikes that are false or missed move a synapse's seeming size with the present rates."""
+        own = self.own
+        relative = own.theta[:, : len(own.gate)] / (own.gate + 1e-30) * (own.gate > 0)
+        for rates in map(own.reader.log_rate, own.trains):
+            yield torch.from_numpy(np.stack([relative * one for one in (rates, rates[:, None], rates.mean())])).float()
 
     def _pushes(self, noise: np.ndarray, inhibitory: np.ndarray) -> Float[np.ndarray, "sessions terms units units"]:
         """Chance pairs just after a spike also pass for coupling in their own session, as its `noise`. They must not
@@ -124,7 +133,7 @@ class SpikeRegression(Regression):
             bent = rows @ self.curvature
             own, along = (bent @ rows.mT).sum((0, 1), dtype=torch.float64), (bent @ self.patterns.mT).double()
             cross = torch.einsum("kimp,kit->mtp", along, self.times).reshape(len(own), 1, -1)
-            yield System(own, torch.einsum("kimj,kij->m", rows.double(), score.double()), cross)
+            yield System(own, torch.einsum("kimj,kij->m", rows.double(), score.double())[:, None], cross)
 
 
 def _leading(shapes: Shapes) -> Float[np.ndarray, "patterns units"]:

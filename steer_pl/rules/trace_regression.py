@@ -4,6 +4,7 @@ Each receiving unit has its own W₀, other change and flaws, whatever its activ
 foretelling which cells change, and not by changing when the protocol does.
 """
 
+import copy
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import compress, product
@@ -28,17 +29,21 @@ class TraceRegression(Regression):
     """Receiving units are turned so that each row is independent."""
 
     def __init__(
-        self, factor: KroneckerFactor, local: Quadratic, weights: np.ndarray, courses: Courses, stimuli: int
+        self, factor: KroneckerFactor, readings: list[Quadratic], weights: np.ndarray, courses: Courses, stimuli: int
     ) -> None:
-        """`local` is the likelihood around each session's `weights`."""
-        self.factor, self.courses, grams = factor, courses, local.grams.astype(float)
+        """Each reading is a likelihood around the sessions' `weights`. All take the first one's curvature."""
+        self.factor, self.courses, grams = factor, courses, (local := readings[0]).grams.astype(float)
         # As a motif does, a change answers for what it would do along patterns that the activity hardly takes.
         faint = regulariser_of(local)[..., None] * np.eye(grams.shape[1])
-        score, grams = local.score + local.metric @ (weights @ grams + weights.mean(0) @ faint), grams + faint
+        held, grams = local.metric @ (weights @ grams + weights.mean(0) @ faint), grams + faint
         self.read = read = _read(len(grams))
         self.shares = read * grams[:, -1, -1] / (read @ grams[:, -1, -1])
         self.dual, self.strengths, self.grams = map(torch.from_numpy, (factor.dual, factor.strengths, grams[read]))
-        self.information = torch.from_numpy(factor.axes.T @ score[read])
+        self.informations = torch.from_numpy(
+            np.stack([factor.axes.T @ (one.score + held)[read] for one in readings], 1)
+        )
+        # Each reading's log likelihood at weights of zero, up to a constant.
+        self.levels = [-one.loss * read.mean() - np.vdot(one.score[read], weights[read]) for one in readings]
         self.times = np.hstack(courses)[read] - self.shares @ np.hstack(courses)
         self.patterns, sending = _patterns(factor.gram, len(local.metric), stimuli)
         self.start = factor.posterior.basis  # in which W₀'s prior is white
@@ -46,28 +51,37 @@ class TraceRegression(Regression):
         self.shapes, self.rows = np.array(shapes), factor.strengths
         self.fixed = (np.arange(self.shapes.shape[1]) < len(self.start)).astype(float)
 
+    def of_reading(self, reading: int) -> "TraceRegression":
+        other = copy.copy(self)
+        other.reading = reading
+        vars(other).pop("likelihood", None)
+        return other
+
+    def turned(self, columns: Float[Tensor, "*batch units features"]) -> Float[Tensor, "*batch units features"]:
+        """As `systems` takes them. The rows' factors are in them."""
+        return (self.dual * self.strengths.sqrt()).T.to(columns) @ columns
+
     def systems(self, sessions: Iterable[Float[Tensor, "sets columns units features"]]) -> list[System]:
         """The sums are centred afterwards, so that one session at a time is in memory."""
-        patterns, times, sums = torch.from_numpy(self.patterns), torch.from_numpy(self.times), list[Tensor]()
-        for columns, gram, score, share, time in zip(
-            compress(sessions, self.read), self.grams, self.information, self.shares[self.read], times, strict=True
+        patterns, root, sums = torch.from_numpy(self.patterns), self.strengths.sqrt()[:, None], list[Tensor]()
+        scores, alongs = (self.informations / root.clamp(min=1e-30)).flatten(2), list[Tensor]()
+        for columns, gram, score, share in zip(
+            compress(sessions, self.read), self.grams, scores, self.shares[self.read], strict=True
         ):
-            turned = self.dual.T @ columns.double()
-            bent = (turned @ gram).mul_(self.strengths[:, None])
-            own, information = turned.flatten(2) @ bent.flatten(2).mT, turned.flatten(2) @ score.flatten()
-            sums = sums or [0 * part for part in (own, information, bent, turned)]
-            for total, part in zip(sums, (own, information, bent, turned.mul_(share)), strict=False):
-                total += part
-            along = (bent @ patterns).flatten()
-            sums[4:] = [sums[4].addr_(time, along) if sums[4:] else torch.outer(time, along)]
-        own, information, bent, mean, other = sums
-        bent_mean = mean * self.strengths[:, None]
-        twice, bent = mean.flatten(2) @ bent.flatten(2).mT, bent - bent_mean @ self.grams.sum(0)
+            bent, flat = columns @ gram.to(columns), columns.flatten(2)
+            parts = (flat @ bent.flatten(2).mT).double(), flat @ score.T.to(flat), bent, columns
+            sums = sums or [torch.zeros_like(part) for part in parts]
+            for total, part, times in zip(sums, parts, (1, 1, 1, share), strict=True):
+                total.add_(part, alpha=times)
+            alongs.append(bent @ patterns.to(bent))
+        own, information, bent, mean = (part.double() for part in sums)
+        twice, bent = mean.flatten(2) @ bent.flatten(2).mT, bent - mean @ self.grams.sum(0)
         own -= twice.mT + mean.flatten(2) @ bent.flatten(2).mT
-        information -= mean.flatten(2) @ self.information.sum(0).flatten()
-        other = other.view(-1, *mean.shape[:-1], patterns.shape[1]).movedim(0, -2).flatten(-2)
-        other = other - bent_mean @ torch.from_numpy(self._across)
-        return [*map(System, own, information, torch.cat([bent @ torch.from_numpy(self.start), other], -1))]
+        information -= mean.flatten(2) @ scores.sum(0).T
+        other = torch.tensordot(torch.from_numpy(self.times.T).to(alongs[0]), torch.stack(alongs), 1)
+        other = other.movedim(0, -2).flatten(-2) - mean @ torch.from_numpy(self._across)
+        cross = torch.cat([bent @ torch.from_numpy(self.start), other], -1).mul_(root)
+        return [*map(System, own, information, cross.to(alongs[0]))]
 
     def drawn(self, system: System, nuisances: Posterior) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Given that each column in turn is all that the rule did: a draw of W₀, and of the change that goes with each
@@ -94,7 +108,7 @@ class TraceRegression(Regression):
 
     @cached_property
     def likelihood(self) -> tuple[Float[np.ndarray, "nuisances nuisances"], Float[np.ndarray, "units nuisances"]]:
-        grams, scores, times = self.grams.numpy(), self.information.numpy(), self.times
+        grams, scores, times = self.grams.numpy(), self.informations[:, self.reading].numpy(), self.times
         bent, cross = grams @ self.patterns, self.start.T @ self._across
         other = np.einsum("kpq,kt,ks->tpsq", self.patterns.T @ bent, times, times, optimize=True)
         precision = np.block(

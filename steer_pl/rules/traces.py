@@ -1,6 +1,8 @@
 """From one subject's fit to traces to its evidence on the rule."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +11,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from steer_pl.inference.fit import Fit
+from steer_pl.inference.relevance import Relevances
 from steer_pl.inference.traces.observation import TraceObservation
 from steer_pl.rules.circuit import Circuit, Units
 from steer_pl.rules.finding import ACTIVITY_EDGES, Setting
@@ -16,12 +19,21 @@ from steer_pl.rules.pooling import KEPT, Evidence
 from steer_pl.rules.regression import System
 from steer_pl.rules.replay import Replay, Stimuli
 from steer_pl.rules.schedule import Schedule
-from steer_pl.rules.terms import Activity, Cells, term_pushes
-from steer_pl.rules.textbook import priors
+from steer_pl.rules.terms import TERMS, Activity, Cells, term_pushes
+from steer_pl.rules.textbook import Prior, priors
 from steer_pl.rules.trace_regression import TraceRegression
 
 _MEASURED = 64  # the most sessions that give the terms' sizes
+_RIVAL_MODES, _RIVAL_MOTIFS = 4, 2  # the courses that a rival may take
 _SAMPLES, _COUNTED_SAMPLES = 2000, 100  # of a session: for the rule's means, and to show where there were data
+
+
+class Reading(NamedTuple):
+    """Of the recordings with the fit's drift, or without it."""
+
+    evidence: Evidence  # on the rule's coefficients
+    regression: TraceRegression
+    relevances: Relevances  # of the other change
 
 
 class TraceSubject:
@@ -79,17 +91,42 @@ class TraceSubject:
         local = own.quadratic(self.motifs)
         factor = own.factor(local._replace(score=local.score.copy()), own.problem)
         factor.update_baseline()
+        readings = [local, replace(own, drift=0 * own.drift).quadratic(self.motifs)] if own.drift.any() else [local]
         self.regression = TraceRegression(
-            factor, local, self.weights.double().numpy(), self.schedule.courses(self.motifs), self.stimulus.shape[1]
+            factor, readings, self.weights.double().numpy(), self.schedule.courses(self.motifs), self.stimulus.shape[1]
         )
         self.activities = list(self._activities())
         self.cells = self._first_cells()
         systems, gram = self._systems(torch.from_numpy(local.score - local.score.mean(0)))
-        found, self.relevances = self.regression.evidence(systems, priors(gram, spiking=False)[0])
+        tested, self.readings = self._evidence(systems, priors(gram, spiking=False)[0])
         excitatory = 1 - self.cells.inhibitory
         synapse = self.cells.weights[:, :count].mean(0) @ excitatory / excitatory.sum().clamp(min=1e-6)
         typical = [self.cells.inhibitory.mean(), synapse, self.cells.usual.mean(), self.cells.threshold[0].mean()]
-        return found.lasting(self.schedule.intervals.sum()), Setting(gram, self._pairs_seen(), np.array(typical, float))
+        return tested, Setting(gram, self._pairs_seen(), np.array(typical, float))
+
+    def _evidence(self, systems: list[System], any_rule: Prior) -> tuple[Evidence, list[Reading]]:
+        """Whether there is a rule is judged after the fit's drift has explained what it can. But that drift may have
+        taken up the rule's own work, so the rule's size is also read without it, where it costs no evidence."""
+        regression, length, readings = self.regression, self.schedule.intervals.sum(), list[Reading]()
+        for index, level in enumerate(regression.levels):
+            own = regression.of_reading(index) if index else regression
+            found, relevances = own.evidence(systems, any_rule, readings[0].relevances if index else None)
+            if not index:
+                tested = own.beyond_rivals(found, systems[0], len(TERMS))
+            offset = found.offset - regression.null.log_evidence + level - regression.levels[0]
+            offset += index * self.own.drift_cost * regression.read.mean()
+            found = Evidence(found.precision[:, : len(TERMS), : len(TERMS)], found.information[:, : len(TERMS)], offset)
+            readings.append(Reading(found.lasting(length), own, relevances))
+        return tested.lasting(length), readings
+
+    def _rivals(self) -> Iterator[Float[Tensor, "rivals units features"]]:
+        """In each session. Another filter or a common gain moves all cells' decay, coupling or inputs together."""
+        mean, courses = self.weights.mean(0), self.regression.courses
+        recurrent = torch.arange(mean.shape[1]) < len(mean)
+        driven = ~recurrent & (torch.arange(mean.shape[1]) < mean.shape[1] - 1)
+        ways = self.regression.turned(torch.stack([torch.eye(*mean.shape), mean * recurrent, mean * driven]))
+        for shares in as_floats(np.hstack([courses.wander[:, :_RIVAL_MODES], courses.found[:, :_RIVAL_MOTIFS]])):
+            yield (shares[:, None, None, None] * ways).flatten(0, 1)
 
     def _systems(
         self, noise: Float[Tensor, "sessions units features"]
@@ -110,14 +147,16 @@ class TraceSubject:
             session, recorded = schedule.doses.after[dose], bool(schedule.recorded[dose])
             pushes = torch.cat([self.circuit.in_fit(pushes), imitated[[session]] * recorded])
             overlaps.append(pushes.flatten(1).double() @ noise[session].flatten().double() * recorded)
-            return pushes
+            return self.regression.turned(pushes)
 
         pushes = (measured(dose, one) for dose, (one, _) in enumerate(self.pushes()))
-        systems, overlap = (
-            self.regression.systems(schedule.faded(pushes, KEPT[:, None, None, None])),
-            torch.stack(overlaps).sum(0),
+        sessions = zip(schedule.faded(pushes, KEPT[:, None, None, None]), self._rivals(), strict=True)
+        systems = self.regression.systems(
+            torch.cat([own, rig.expand(len(own), -1, -1, -1)], 1) for own, rig in sessions
         )
+        overlap = torch.stack(overlaps).sum(0)
         purged = torch.column_stack([torch.eye(len(overlap) - 1), -overlap[:-1] / overlap[-1].clamp(min=1e-30)])
+        purged = torch.block_diag(purged, torch.eye(len(systems[0].own) - len(overlap)))
         return [one.mixed(purged) for one in systems], np.mean(grams, 0)
 
     def _activities(self) -> Iterator[Activity]:

@@ -17,9 +17,6 @@ from steer_pl.rules.learner import Learner
 Changes = Float[Tensor, "*batch units features"]  # of the model's own weights
 Each = Float[Tensor, "members steps units features"]
 
-# The motifs and the rule each give an estimate of a recorded session's weights. They err in different ways, and so
-# their mean is given.
-_SHARE = 0.5
 # No circuit follows its rule exactly where the activity cannot show it. It errs by this share of the change.
 FORM_ERROR = 0.45
 _LEAST_DOUBT = 1 / 16  # of a forecast's square: the part of that error which lies in the forecast, and not in the truth
@@ -65,16 +62,25 @@ class Ruled:
         return self._since[2]
 
     @cached_property
+    def share(self) -> float:
+        """The motifs and the rule each give an estimate of the recorded change, and each counts by its precision. The
+        motifs miss what the activity cannot show, and the rule errs as its members differ."""
+        members = (self.learner.members.changed / self.step)[..., : self.circuit.size]
+        first, last = self.model.dynamics.weights(self.scales[[0, self.count - 1]])[..., : self.circuit.size]
+        missed = FORM_ERROR**2 * ((last - first).square() + members.mean(0).square()).sum() / 2
+        return float(missed / (missed + members.var(0, correction=0).sum() + 1e-30))
+
+    @cached_property
     def corrections(self) -> Float[Tensor, "sessions units*features"]:
         """What each session's weights have beside the motifs. After the fit, the rule adds only what those miss."""
         course = self.learner.course.clone()
         course[..., -1] += self.circuit.network.resting
-        fitted = _SHARE * (course / self.step - self.model.dynamics.weights(self.scales[: self.count]))
+        fitted = self.share * (course / self.step - self.model.dynamics.weights(self.scales[: self.count]))
         unseen = self.later - torch.tensordot(self.seen(self.later), self._patterns, 1)
-        return torch.cat([fitted, fitted[-1] + _SHARE * unseen]).flatten(1)
+        return torch.cat([fitted, fitted[-1] + self.share * unseen]).flatten(1)
 
     def motif_share(self, sessions: np.ndarray) -> Float[Tensor, "sessions"]:
-        return 1 - _SHARE * torch.from_numpy(sessions % len(self.scales) < self.count)
+        return 1 - self.share * torch.from_numpy(sessions % len(self.scales) < self.count)
 
     @cached_property
     def foretold(self) -> Float[Tensor, "sessions rank"]:

@@ -44,7 +44,7 @@ class Reference:
     def shares(self, errors: Samples, of_mean: Samples, of_gain: Samples, known: float | None) -> Shares | None:
         """From the errors, and what a share of 1 and a gain of all channels would add to them. What that gain could
         explain is left to it. `known` is the prior's variance, for sessions that are read under a finished model."""
-        gain = torch.nn.functional.normalize(self._parts(of_gain), dim=(1, 2))
+        gain = torch.nn.functional.normalize((gain := self._parts(of_gain)).flatten(1)).view_as(gain)
         left, pattern = (own - _dot(own, gain)[:, None, None] * gain for own in map(self._parts, (errors, of_mean)))
         information, precision = _dot(left, pattern), _dot(pattern, pattern) + 1e-12
         if known is not None:
