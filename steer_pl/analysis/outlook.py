@@ -89,9 +89,9 @@ class ByRule(Outlook):
         self.elapsed = torch.from_numpy(gaps.cumsum()[future.pending :])
 
     def half_width(self, sessions: np.ndarray, groups: Members | None = None) -> Float[np.ndarray, "sessions n n"]:
-        scale, halves = self.model.unit_scale(), []
-        for changes in self.changes[:, sessions, :, : len(scale)].unbind(1):
-            changes, others = changes * (scale[:, None] / scale), 1 - torch.eye(len(scale))
+        scale, lifted, halves = self.model.unit_scale(), self.model.state.onto_channels, []
+        for changes in self.changes[:, sessions, :, : self.model.state.units].unbind(1):
+            changes, others = lifted(lifted(changes.mT).mT) * (scale[:, None] / scale), 1 - torch.eye(len(scale))
             if groups is not None:
                 changes = groups.T @ (changes * others) @ groups / (groups.T @ others @ groups)
             halves.append(ONE_SIDED * spread_of(changes, (0, 1)))

@@ -138,8 +138,8 @@ class Posterior:
             variance += torch.stack([(one if members is None else members.T @ one @ members).flatten() for one in each])
         estimate = moves.mean @ flat
         if moves.corrections is not None and moves.motif_share is not None:
-            count = len(weights)
-            added = moves.corrections.double().unflatten(1, (count, -1))[..., :count] * weights
+            count, lifted = self.fitted.model.state.units, self.fitted.model.state.onto_channels
+            added = lifted(lifted(moves.corrections.double().unflatten(1, (count, -1))[..., :count].mT).mT) * weights
             added = (added if members is None else members.T @ added @ members).flatten(1)
             # How far the rule moves the motifs' estimate shows what it adds to the error, beside its own doubt. Since
             # one entry says little, half of that is spread evenly.

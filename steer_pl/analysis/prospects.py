@@ -86,6 +86,12 @@ class ByRule(Prospects):
         ruled, surrogate = future.fitted.ruled, Surrogate(future, constraints, near)
         assert ruled is not None
         self.future, self.target, self.ruled = future, target, ruled
+        # Distances are taken within what the units can span, which for pools is far smaller than the channels' matrix.
+        model = future.fitted.model
+        lift, scale = model.state.onto_channels(torch.eye(model.state.units)), model.unit_scale()[:, None]
+        (rows, columns), self._towards = zip(*map(torch.linalg.qr, (lift * scale, lift / scale)), strict=True)
+        if target.wanted is not None:
+            self._reachable = (rows.T @ target.wanted.float() @ columns).flatten()
         self.aimed, self.seen = surrogate.through(self._aimed), surrogate.through(ruled.seen)
 
     def expected(self, protocols: Protocols) -> tuple[Left, Paths]:
@@ -101,10 +107,10 @@ class ByRule(Prospects):
         """What the target is given in: connectivity, or the motifs' scales."""
         if self.target.wanted is None:
             return self.ruled.seen(changes)
-        scale = self.future.fitted.model.unit_scale()
-        return (changes[..., : len(scale)] * (scale[:, None] / scale)).flatten(-2)
+        return (self._towards[0] @ changes[..., : self._towards[0].shape[1]] @ self._towards[1].T).flatten(-2)
 
     def _left(self, aimed: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch"]:
         if (wanted := self.target.wanted) is None:
             return self.target.left(aimed)
-        return (aimed - wanted.flatten().float()).square().sum(-1).double() / wanted.square().sum()
+        beyond = wanted.square().sum() - self._reachable.square().sum()
+        return ((aimed - self._reachable).square().sum(-1).double() + beyond) / wanted.square().sum()

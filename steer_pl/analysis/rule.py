@@ -150,7 +150,7 @@ def rule_of(run: StoredRun, group: Any = None) -> Rule:
     if not run.findings:
         raise SteerError(
             f"No local rule was looked for in {run.path}. That takes a fit of today's default model, with "
-            "model.local_rule true, two sessions of one subject, and from two channels to model.most_units."
+            "model.local_rule true, and two sessions of a subject with two channels or more."
         )
     if group is None:
         return own[0] if run.view is not None and (own := rules_of(run)) else Rule(run.findings[0], run)

@@ -35,6 +35,11 @@ class RecordedState(nn.Module):
     def pooled_mean(self, values: Float[Tensor, "*batch channels"]) -> Float[Tensor, "*batch units"]:
         return values
 
+    @property
+    def sizes(self) -> Float[Tensor, "units"]:
+        """How many channels each unit stands for."""
+        return torch.ones(self.units)
+
 
 class PooledState(RecordedState):
     """h = E y, where a row of E has unit norm and is even over one pool of like channels, and y ≈ L h.
@@ -65,7 +70,11 @@ class PooledState(RecordedState):
         return self.lift.to(rows) @ rows
 
     def pooled_mean(self, values: Float[Tensor, "*batch channels"]) -> Float[Tensor, "*batch units"]:
-        return self.encode(values) / self.pool.bincount().sqrt()
+        return self.encode(values) / self.sizes.sqrt()
+
+    @property
+    def sizes(self) -> Float[Tensor, "units"]:
+        return self.pool.bincount().float()
 
 
 class LiftedState(RecordedState):

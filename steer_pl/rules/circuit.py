@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.model.observations.network import Network
-from steer_pl.model.standardise import Standardiser
+from steer_pl.model.steer import Steer
 from steer_pl.rules.replay import Protocol, Replay
 from steer_pl.rules.terms import Activity
 
@@ -38,12 +38,19 @@ class Units(NamedTuple):
         return Activity(rates.flatten(0, 1), earlier, earlier[:, :0], torch.full([len(earlier)], 1 / len(earlier)))
 
 
+def cell_scale(model: Steer) -> Float[Tensor, "units"]:
+    """What one of a unit's channels records, for a state of 1."""
+    return model.state.pooled_mean(model.standardiser.scale) / model.state.sizes.sqrt()
+
+
 class Circuit:
-    def __init__(self, network: Network, standardiser: Standardiser, units: Units) -> None:
-        self.network, self.standardiser, self.units = network, standardiser, units
-        scale, stimulus = standardiser.scale, standardiser.stimulus_scale
-        self.size = len(scale) + len(stimulus)
-        self._to_fit = torch.outer(network.step / scale, torch.cat([scale, stimulus * units.activity / units.stimulus]))
+    """A pool of channels counts as so many cells with their mean activity."""
+
+    def __init__(self, network: Network, model: Steer, units: Units) -> None:
+        self.network, self.standardiser, self.units, self.scale = network, model.standardiser, units, cell_scale(model)
+        stimulus = model.standardiser.stimulus_scale * units.activity / units.stimulus
+        self.size = len(self.scale) + len(stimulus)
+        self._to_fit = torch.outer(network.step / self.scale, torch.cat([self.scale * model.state.sizes, stimulus]))
 
     def in_fit(self, change: Float[Tensor, "*batch units units+stimuli"]) -> Weights:
         """A rule leaves alone the weights of the stimuli's products, and the bias."""
@@ -65,7 +72,7 @@ class Circuit:
 
     def activity(self, outputs: States, earlier: States, stimulus: Tensor, shares: Tensor) -> Activity:
         """The stimulus is in recorded units."""
-        scale = self.standardiser.scale / self.units.activity
+        scale = self.scale / self.units.activity
         return Activity(outputs * scale, earlier * scale, stimulus / self.units.stimulus, shares)
 
     def replayed(self, replay: Replay, weights: Weights, protocol: Protocol) -> Activity:

@@ -39,15 +39,14 @@ class Rules(NamedTuple):
 @torch.no_grad()
 @linear_algebra()
 def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather = dict) -> Rules:
-    """A rule shows by which cells change, so subjects with one channel or with pooled ones are left out. So are those
-    of traces beside those of spikes."""
+    """A rule shows by which cells change, so subjects with one channel are left out. So are those of traces beside
+    those of spikes."""
     plain = settings.state == "recording" and settings.shared_weights and settings.encoder != "none"
     if not (settings.local_rule and plain and settings.law == "polynomial"):
         return Rules([], {})
     scaffolds = {name: fit.estimate.observation.scaffold for name, fit in fits.items()}
     spiking = any(gathered({name: one.spiking for name, one in scaffolds.items()}).values())
-    names = [name for name, one in scaffolds.items() if one.spiking == spiking and not one.blueprint.pools]
-    names = [name for name in names if scaffolds[name].blueprint.channels > 1]
+    names = [name for name, one in scaffolds.items() if one.spiking == spiking and one.blueprint.channels > 1]
     subjects: dict[str, Any] = {name: (SpikeSubject if spiking else TraceSubject)(fits[name]) for name in names}
     known: dict[str, Description] = dict(
         sorted(gathered({name: one.description for name, one in subjects.items()}).items())

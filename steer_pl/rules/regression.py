@@ -52,7 +52,7 @@ class System(NamedTuple):
         return System(
             shares @ self.own @ shares.T,
             shares @ self.information,
-            torch.tensordot(shares.to(self.cross), self.cross, 1),
+            torch.tensordot(shares, self.cross, 1),
         )
 
 
@@ -133,7 +133,7 @@ class Regression(ABC):
     def reduced(self, system: System, nuisances: Posterior) -> tuple[np.ndarray, np.ndarray]:
         """The precision and the information that are left for the columns' coefficients."""
         basis, spread = torch.from_numpy(nuisances.basis), torch.from_numpy(nuisances.variances).sqrt()
-        taken = (system.cross @ basis.to(system.cross)).mul_(spread.to(system.cross)).flatten(1).double()
+        taken = (system.cross @ basis).mul_(spread).flatten(1)
         seen = (torch.from_numpy(self.likelihood[1]) @ basis * spread).flatten()
         precision = system.own - taken @ taken.T
         return (precision + precision.T).numpy() / 2, (system.information[:, self.reading] - taken @ seen).numpy()

@@ -42,8 +42,13 @@ class TraceRegression(Regression):
         self.informations = torch.from_numpy(
             np.stack([factor.axes.T @ (one.score + held)[read] for one in readings], 1)
         )
-        # Each reading's log likelihood at weights of zero, up to a constant.
-        self.levels = [-one.loss * read.mean() - np.vdot(one.score[read], weights[read]) for one in readings]
+        # Each reading's log likelihood at weights of zero, up to a constant. The curvature is not exact, and could let
+        # free weights seem to fit another reading better than the first, which has more parameters.
+        scores = np.stack([one.score[read] for one in readings], 1)
+        turned = (factor.axes.T @ scores / np.sqrt(factor.strengths.clip(1e-30))[:, None]).swapaxes(2, 3)
+        free = (turned * np.linalg.solve(grams[read, None], turned)).sum((0, 2, 3)) / 2
+        losses = np.array([one.loss - local.loss for one in readings]) * read.mean()
+        self.levels = -np.maximum(losses, free - free[0]) - np.einsum("krij,kij->r", scores, weights[read])
         self.times = np.hstack(courses)[read] - self.shares @ np.hstack(courses)
         self.patterns, sending = _patterns(factor.gram, len(local.metric), stimuli)
         self.start = factor.posterior.basis  # in which W₀'s prior is white
@@ -62,26 +67,26 @@ class TraceRegression(Regression):
         return (self.dual * self.strengths.sqrt()).T.to(columns) @ columns
 
     def systems(self, sessions: Iterable[Float[Tensor, "sets columns units features"]]) -> list[System]:
-        """The sums are centred afterwards, so that one session at a time is in memory."""
+        """The sums are centred afterwards, so that one session at a time is in memory. Nearly all of them cancels
+        against the nuisances, so single precision would leave curvatures below zero, and evidence without end."""
         patterns, root, sums = torch.from_numpy(self.patterns), self.strengths.sqrt()[:, None], list[Tensor]()
-        scores, alongs = (self.informations / root.clamp(min=1e-30)).flatten(2), list[Tensor]()
-        for columns, gram, score, share in zip(
-            compress(sessions, self.read), self.grams, scores, self.shares[self.read], strict=True
+        scores, times = (self.informations / root.clamp(min=1e-30)).flatten(2), torch.from_numpy(self.times)
+        for given, gram, score, share, time in zip(
+            compress(sessions, self.read), self.grams, scores, self.shares[self.read], times, strict=True
         ):
-            bent, flat = columns @ gram.to(columns), columns.flatten(2)
-            parts = (flat @ bent.flatten(2).mT).double(), flat @ score.T.to(flat), bent, columns
-            sums = sums or [torch.zeros_like(part) for part in parts]
-            for total, part, times in zip(sums, parts, (1, 1, 1, share), strict=True):
-                total.add_(part, alpha=times)
-            alongs.append(bent @ patterns.to(bent))
-        own, information, bent, mean = (part.double() for part in sums)
+            bent, flat = (columns := given.double()) @ gram, columns.flatten(2)
+            parts, along = (flat @ bent.flatten(2).mT, flat @ score.T, bent, columns), (bent @ patterns).flatten()
+            sums = sums or [*map(torch.zeros_like, parts), torch.zeros(len(time), len(along), dtype=torch.float64)]
+            for total, part, weight in zip(sums, parts, (1, 1, 1, share), strict=False):
+                total.add_(part, alpha=weight)
+            sums[-1].addr_(time, along)
+        own, information, bent, mean, other = sums
         twice, bent = mean.flatten(2) @ bent.flatten(2).mT, bent - mean @ self.grams.sum(0)
         own -= twice.mT + mean.flatten(2) @ bent.flatten(2).mT
         information -= mean.flatten(2) @ scores.sum(0).T
-        other = torch.tensordot(torch.from_numpy(self.times.T).to(alongs[0]), torch.stack(alongs), 1)
-        other = other.movedim(0, -2).flatten(-2) - mean @ torch.from_numpy(self._across)
-        cross = torch.cat([bent @ torch.from_numpy(self.start), other], -1).mul_(root)
-        return [*map(System, own, information, cross.to(alongs[0]))]
+        other = other.view(-1, *mean.shape[:-1], patterns.shape[1]).movedim(0, -2).flatten(-2)
+        other = other - mean @ torch.from_numpy(self._across)
+        return [*map(System, own, information, torch.cat([bent @ torch.from_numpy(self.start), other], -1).mul_(root))]
 
     def drawn(self, system: System, nuisances: Posterior) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Given that each column in turn is all that the rule did: a draw of W₀, and of the change that goes with each

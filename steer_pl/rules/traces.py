@@ -13,7 +13,7 @@ from torch import Tensor
 from steer_pl.inference.fit import Fit
 from steer_pl.inference.relevance import Relevances
 from steer_pl.inference.traces.observation import TraceObservation
-from steer_pl.rules.circuit import Circuit, Units
+from steer_pl.rules.circuit import Circuit, Units, cell_scale
 from steer_pl.rules.finding import ACTIVITY_EDGES, Setting
 from steer_pl.rules.pooling import KEPT, Evidence
 from steer_pl.rules.regression import System
@@ -56,14 +56,11 @@ class TraceSubject:
 
     def units(self) -> Units:
         """A run's are the medians of its subjects'. The interval is left to the run."""
-        network, standardiser = self.own.network, self.own.scaffold.standardiser
-        activity = float((self.outputs * standardiser.scale).square().mean().sqrt()) or 1.0
-        resting, active = (
-            network.instrument.link(network.origin + level / standardiser.scale) * standardiser.scale
-            for level in (0, activity)
-        )
-        rest, slope = (resting + standardiser.mean).median(), (active - resting) / activity
-        steepness, tilt = (network.gain * activity / standardiser.scale).median(), network.tilt.median()
+        network, model, scale = self.own.network, self.own.scaffold, cell_scale(self.own.scaffold)
+        activity = float((self.outputs * scale).square().mean().sqrt()) or 1.0
+        resting, active = (network.instrument.link(network.origin + level / scale) * scale for level in (0, activity))
+        rest, slope = (resting + model.state.pooled_mean(model.standardiser.mean)).median(), (active - resting) / activity
+        steepness, tilt = (network.gain * activity / scale).median(), network.tilt.median()
         curve = (1e-2, 0.0) if network.rate_form else (float(steepness), float(tilt))
         stimulus = float(np.sqrt(self.stimuli.power.mean())) if self.stimuli.power.any() else 1.0
         return Units(
@@ -80,7 +77,7 @@ class TraceSubject:
         """`of_run` has the sessions of all subjects that share this one's stimulus channels and protocol features."""
         own, data, count = self.own, self.own.data, len(self.own.baseline)
         self.circuit, self.schedule = (
-            Circuit(own.network, own.scaffold.standardiser, units),
+            Circuit(own.network, own.scaffold, units),
             Schedule(self.description, units.interval),
         )
         features = data.by_session(torch.cat([self.outputs.roll(1, 0), data.inputs], 1))
@@ -156,7 +153,7 @@ class TraceSubject:
         )
         overlap = torch.stack(overlaps).sum(0)
         purged = torch.column_stack([torch.eye(len(overlap) - 1), -overlap[:-1] / overlap[-1].clamp(min=1e-30)])
-        purged = torch.block_diag(purged, torch.eye(len(systems[0].own) - len(overlap)))
+        purged = torch.block_diag(purged, torch.eye(len(systems[0].own) - len(overlap)).double())
         return [one.mixed(purged) for one in systems], np.mean(grams, 0)
 
     def _activities(self) -> Iterator[Activity]:

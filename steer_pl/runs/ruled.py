@@ -28,7 +28,7 @@ class Ruled:
 
     def __init__(self, model: Steer, learner: Learner, description: Description, scales: Scales) -> None:
         self.model, self.learner, self.scales, self.count = model, learner, scales, len(learner.course)
-        self.circuit = Circuit(model.network(), model.standardiser, Units(*learner.units.tolist()))
+        self.circuit = Circuit(model.network(), model, Units(*learner.units.tolist()))
         self.doses, self.step = description.doses(np.arange(len(scales))), self.circuit.network.step[:, None]
         gaps = np.diff(description.times)
         self.typical_interval = float(np.median(gaps)) if len(gaps) else self.circuit.units.interval

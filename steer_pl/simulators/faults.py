@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
+from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
@@ -203,15 +204,30 @@ def coarser(bench: Bench) -> Activity:
     return step * np.round(bench.clean / step)
 
 
+def background_cells(bench: Bench) -> Activity:
+    """Each channel takes in the light of cells out of focus, which answer as the others do, with a share of up to 0.4."""
+    mixing = bench.rng.dirichlet(np.ones(units := bench.signal.shape[-1]), units) * bench.rng.uniform(0.5, 1.5, (units, 1))
+    return bench.clean + 0.4 * bench.wear * (bench.signal @ mixing.T)
+
+
+def slow_clock(bench: Bench) -> Activity:
+    """The camera comes to run up to 3% slower than it says, so its frames fall behind the stimulus in each trial."""
+    times = np.arange(bench.signal.shape[2])
+    taken = (times * (1 + 0.03 * wear) for wear in bench.wear.ravel())
+    parts = zip(bench.signal, taken, strict=True)
+    return np.array([make_interp_spline(times, own, 1, axis=1)(at) for own, at in parts]) + bench.noise
+
+
 Fault = Callable[[Bench], Activity]
 
-# The model was developed without these four, which are reported apart.
-RESERVED_FAULTS: dict[str, Fault] = {one.__name__: one for one in (dead_channels, held_frames, other_filter, coarser)}
+# The model was developed without these five, which are reported apart.
+RESERVED_FAULTS: dict[str, Fault] = {one.__name__: one for one in (dead_channels, held_frames, coarser, background_cells, slow_clock)}
 FAULTS: dict[str, Fault] = {
     one.__name__: one
     for one in (
         *(wandering_gains, fading, amplifier, other_unit, bleaching, trigger_lag, artefact, arousal),
         *(neuropil, hum, clipping, movement, outliers, swapped_cells, noisier, light_leak, crosstalk, reference),
+        other_filter,
     )
 }
 

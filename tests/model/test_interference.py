@@ -77,6 +77,16 @@ def test_a_signal_in_the_later_sessions_is_taken_out_and_named(fit, kind):
     assert found.sizes[4:, KINDS.index(kind)].min() > 0.2 > found.sizes[:4, KINDS.index(kind)].max()
 
 
+def test_a_share_of_the_channels_mean_is_put_back_but_a_common_gain_is_left_to_the_drift(fit):
+    own = fit.estimate.observation
+    data, shares = own.recorded, torch.linspace(-0.3, 0.3, SESSIONS)
+    each = shares[data.session_of_sample, None]
+    mean = (data.activity * own.scaffold.standardiser.scale).mean(1, keepdim=True) / own.scaffold.standardiser.scale
+    found = explained(fit, activity=data.activity + each * mean)
+    torch.testing.assert_close(found.sizes[:, KINDS.index("reference")], shares / (1 + shares), atol=0.12, rtol=0)
+    assert not explained(fit, activity=data.activity * (1 + each)).sizes[:, KINDS.index("reference")].any()
+
+
 def test_each_sessions_lag_is_found(fit):
     data, lags = fit.estimate.observation.recorded, torch.tensor([0, 0, 0, 0, 1, 1, 2, 3.0])
     found = explained(fit, inputs=delayed(data.inputs, data, -lags))

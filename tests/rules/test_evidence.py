@@ -47,6 +47,19 @@ def test_integrating_the_nuisances_out_agrees_with_dense_algebra(seed):
     np.testing.assert_allclose(information, design.T @ left @ given_information, rtol=1e-3, atol=1e-2)
 
 
+def test_eliminating_the_rivals_agrees_with_a_gaussian_integral():
+    rng = np.random.default_rng(0)
+    design, values, theta = rng.standard_normal((12, 5)), rng.standard_normal(12), rng.standard_normal(3)
+    precision, information = design.T @ design, design.T @ values
+    known = SimpleNamespace(null=SimpleNamespace(log_evidence=0.0), reduced=lambda *_: (precision, information))
+    given, system = pooling.Evidence(precision[None], information[None], np.zeros(1)), torch.from_numpy(precision)
+    found = TraceRegression.beyond_rivals(known, given, SimpleNamespace(own=system), 3)
+    rivals = design[:, 3:]
+    noise = stats.multivariate_normal(cov=np.eye(12) + rivals / (1e-4 * precision.diagonal()[3:]) @ rivals.T)
+    gained = found.offset[0] + found.information[0] @ theta - theta @ found.precision[0] @ theta / 2
+    assert gained == pytest.approx(noise.logpdf(values - design[:, :3] @ theta) - noise.logpdf(values))
+
+
 def evidence_for(value, error):
     count = len(pooling.LIFETIMES)
     return pooling.Evidence(np.full((count, 1, 1), error**-2), np.full((count, 1), value / error**2), np.zeros(count))

@@ -10,6 +10,8 @@ from steer_pl.model.pooling import fit_pools
 from steer_pl.model.settings import Blueprint, ModelSettings
 from steer_pl.model.standardise import Standardised
 from steer_pl.model.state import PooledState
+from steer_pl.simulators.experiment import Experiment
+from steer_pl.simulators.instruments import with_noise
 from tests.conftest import QUIET
 from tests.networks import LinearLaw, anti_hebbian, blocks
 
@@ -64,6 +66,26 @@ def test_every_question_to_a_pooled_run_is_answered_over_the_channels(cli):
     np.savez("more.npz", **network.run(blocks(network.rng, 2, 2))[0])
     cli("update", run.path, "--data.path=more.npz", "--run_dir=later")
     assert steer_pl.load("later").connectivity().shape == (42, 60, 60)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning")
+@pytest.mark.parametrize("size", [1, 0])
+def test_pools_show_the_local_rule_of_their_cells_and_none_where_there_is_none(size):
+    experiment = Experiment("voltage", "covariance", 1, units=80, size=size)
+    simulation, weights = experiment.run(experiment.blocks(16))
+    activity = with_noise(simulation.activity, np.random.default_rng(0), 0.25)
+    recordings = steer_pl.Recordings(activity, simulation.stimulus, protocol=simulation.protocol)
+    run = steer_pl.fit(recordings, most_units=14, form="voltage", observation="gaussian", **QUIET)
+    assert run.rule().supported == bool(size)
+    if size:
+        true = (experiment.replayed(protocol := experiment.extremes(10))[-1] - weights[-1])[:, :80]
+        change = run.forecast(protocol).change()
+        assert np.square(change.estimate[-1] - true).sum() < 0.6 * np.square(true).sum()
+        assert ((change.lower[-1] < true) & (true < change.upper[-1])).mean() > 0.7
+        design = run.design(true, 10, min=0.2, max=1.5)
+        assert pearson(experiment.replayed(design.protocol.to_numpy())[-1, :, :80] - weights[-1, :, :80], true) > 0.8
+        assert run.report().is_file()
 
 
 @pytest.mark.slow
