@@ -82,11 +82,12 @@ class ByRule(Outlook):
         self.fitted, self.ruled, self.start_scales = future.fitted, ruled, future.start_scales
         doses, gaps = future.doses(torch.from_numpy(protocol.values), protocol.times)
         path = torch.stack([one.members.changed for one in ruled.run(ruled.present, doses, gaps)], 1)
-        self.changes = ruled.shrunk((path[:, future.pending :] - ruled.present.members.changed[:, None]) / ruled.step)
+        changes = (path[:, future.pending :] - ruled.present.members.changed[:, None]) / ruled.step
+        self.changes = ruled.doubted(changes, elapsed := gaps.cumsum()[future.pending :])
         self.start, seen = future.fitted.states[-1], ruled.seen(self.changes)
         self.states, self.scales = self._states(self.changes.mean(0)), future.start_scales + seen.mean(0)
         self.scales_band = self.scales + ONE_SIDED * spread_of(seen, ()) * torch.tensor([-1, 1])[:, None, None]
-        self.elapsed = torch.from_numpy(gaps.cumsum()[future.pending :])
+        self.elapsed = torch.from_numpy(elapsed)
 
     def half_width(self, sessions: np.ndarray, groups: Members | None = None) -> Float[np.ndarray, "sessions n n"]:
         scale, lifted, halves = self.model.unit_scale(), self.model.state.onto_channels, []

@@ -17,6 +17,7 @@ from steer_pl.rules.terms import Cells, term_pushes
 
 Each = Float[Tensor, "members units features"]  # in the fit's own step weights
 
+RETRACED = 40  # the most sessions on which the closed loop is checked
 _MOST_GROWTH = 1.5  # of a cell's activity as the rule hears it, over that with the fit's last weights
 _QUIET = 0.3  # in spreads of the activity
 
@@ -50,6 +51,7 @@ class Learner(NamedTuple):
     tried: Float[Tensor, "doses protocol_features"]  # the protocols from which the rule was learned
     metric: Float[Tensor, "units units"]  # a usual session's curvature is this ⊗ the next
     gram: Float[Tensor, "features features"]
+    retraced: Float[Tensor, "units features"]  # the change that the closed loop gives over the fit's last sessions
 
     def pushes(self, circuit: Circuit, protocol: Protocol) -> tuple[Each, Each, Cells]:
         """What a dose would add by the rule and beside it, and the cells afterwards."""

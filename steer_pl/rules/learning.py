@@ -7,14 +7,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from steer_pl.rules.learner import Learner, Members
+from steer_pl.rules.learner import RETRACED, Learner, Members
 from steer_pl.rules.pooling import Mixture
 from steer_pl.rules.regression import UPDATES
 from steer_pl.rules.terms import Cells
 from steer_pl.rules.traces import Reading, TraceSubject, as_floats
 
 MEMBERS = 32
-_RETRACED = 40  # the most sessions on which the closed loop is checked
 
 
 def learner_of(
@@ -24,7 +23,7 @@ def learner_of(
     regression, schedule = reading.regression, subject.schedule
     coefficients, kept = rule.members(reading.evidence, MEMBERS)
     last = len(subject.weights) - 1
-    first, cells, by_rule, learned = max(0, last - _RETRACED), list[Cells](), list[Tensor](), dict[int, Tensor]()
+    first, cells, by_rule, learned = max(0, last - RETRACED), list[Cells](), list[Tensor](), dict[int, Tensor]()
 
     def pushed(pushes: Tensor, before: Cells) -> Tensor:
         cells.append(before)
@@ -67,14 +66,16 @@ def learner_of(
             torch.from_numpy(tried),
             as_floats(regression.factor.metric),
             as_floats(regression.factor.gram / len(changes)),
+            0 * start,
         )
 
-    return at(last) if _retraces(subject, at(first), first) else None
+    retraced = _retraced(subject, at(first), first)
+    return None if retraced is None else at(last)._replace(retraced=retraced)
 
 
-def _retraces(subject: TraceSubject, learner: Learner, first: int) -> bool:
-    """Whether the closed loop, from where `learner` stands at that session, follows the fit's own weights better
-    than "no change" does. It cannot if the protocol leaves out what matters in the stimulus."""
+def _retraced(subject: TraceSubject, learner: Learner, first: int) -> Float[Tensor, "units features"] | None:
+    """The closed loop's change from that session, where `learner` stands, to the last. None if "no change" follows the
+    fit's own weights better, as it does if the protocol leaves out what matters in the stimulus."""
     (_, protocols, sessions), generator = subject.schedule.doses, torch.Generator().manual_seed(0)
     start, errors = learner.members.changed.mean(0), torch.zeros(2)
     for dose in range(np.searchsorted(sessions, first), np.searchsorted(sessions, sessions[-1])):
@@ -85,4 +86,4 @@ def _retraces(subject: TraceSubject, learner: Learner, first: int) -> bool:
             happened = learner.course[sessions[dose + 1]] - learner.course[first]
             missed = torch.stack([happened - learner.members.changed.mean(0) + start, happened])
             errors += (learner.metric @ missed @ learner.gram * missed).sum((1, 2))
-    return bool(errors[0] <= errors[1])
+    return learner.members.changed.mean(0) - start if errors[0] <= errors[1] else None

@@ -59,7 +59,10 @@ class TraceSubject:
         network, model, scale = self.own.network, self.own.scaffold, cell_scale(self.own.scaffold)
         activity = float((self.outputs * scale).square().mean().sqrt()) or 1.0
         resting, active = (network.instrument.link(network.origin + level / scale) * scale for level in (0, activity))
-        rest, slope = (resting + model.state.pooled_mean(model.standardiser.mean)).median(), (active - resting) / activity
+        rest, slope = (
+            (resting + model.state.pooled_mean(model.standardiser.mean)).median(),
+            (active - resting) / activity,
+        )
         steepness, tilt = (network.gain * activity / scale).median(), network.tilt.median()
         curve = (1e-2, 0.0) if network.rate_form else (float(steepness), float(tilt))
         stimulus = float(np.sqrt(self.stimuli.power.mean())) if self.stimuli.power.any() else 1.0

@@ -12,7 +12,7 @@ from steer_pl.data.description import Description
 from steer_pl.model.dynamics import Scales
 from steer_pl.model.steer import Steer
 from steer_pl.rules.circuit import Circuit, Units
-from steer_pl.rules.learner import Learner
+from steer_pl.rules.learner import RETRACED, Learner
 
 Changes = Float[Tensor, "*batch units features"]  # of the model's own weights
 Each = Float[Tensor, "members steps units features"]
@@ -30,7 +30,7 @@ class Ruled:
         self.model, self.learner, self.scales, self.count = model, learner, scales, len(learner.course)
         self.circuit = Circuit(model.network(), model, Units(*learner.units.tolist()))
         self.doses, self.step = description.doses(np.arange(len(scales))), self.circuit.network.step[:, None]
-        gaps = np.diff(description.times)
+        self._times, gaps = description.times, np.diff(description.times)
         self.typical_interval = float(np.median(gaps)) if len(gaps) else self.circuit.units.interval
 
     def run(self, learner: Learner, protocols: Float[Tensor, "doses features"], gaps: np.ndarray) -> Iterator[Learner]:
@@ -39,12 +39,24 @@ class Ruled:
         for protocol, gap in zip(protocols, gaps.tolist(), strict=True):
             yield (learner := learner.after(self.circuit, protocol, gap / self.circuit.units.interval, generator))
 
-    def shrunk(self, changes: Each) -> Each:
+    def doubted(self, changes: Each, elapsed: Float[np.ndarray, "steps"]) -> Each:
         """A forecast is drawn towards no change by its own share of doubt. The members keep their spread."""
+        changes = changes + self._strayed(elapsed)
         weights = changes[..., : self.circuit.size]
         size = weights.mean(0).square().sum((1, 2))
         doubt = weights.var(0, correction=0).sum((1, 2)) + _LEAST_DOUBT * size
         return changes - changes.mean(0) * (doubt / (size + doubt + 1e-30))[:, None, None]
+
+    def _strayed(self, elapsed: Float[np.ndarray, "steps"]) -> Each:
+        """The members stray along the motifs, at the pace at which the closed loop missed the recorded sessions."""
+        first, last = max(0, self.count - 1 - RETRACED), self.count - 1
+        missed = (self.scales[last] - self.scales[first] - self.seen(self.learner.retraced / self.step)).square()
+        pairs, generator = len(self.learner.members.kept) // 2, torch.Generator().manual_seed(0)
+        draws = torch.randn(pairs, len(missed), generator=generator)
+        draws = torch.stack([draws, -draws], 1).flatten(0, 1) / draws.square().mean(0).sqrt()
+        strayed = torch.tensordot(draws * ((missed + missed.mean()) / 2).sqrt(), self._patterns, 1)
+        shares = torch.from_numpy(elapsed / ((self._times[last] - self._times[first]) or np.inf)).float()
+        return shares.sqrt()[:, None, None] * strayed[:, None]
 
     @property
     def present(self) -> Learner:
@@ -107,7 +119,7 @@ class Ruled:
             later += [(present.members.changed - self.learner.members.changed)[:, None] / self.step] * int(ends)
         if len(later) == 1:
             return present, later[0][0], self.scales[:0]
-        changes = self.shrunk(torch.cat(later, 1))
+        changes = self.doubted(torch.cat(later, 1), self._times[self.count :] - self._times[self.count - 1])
         return present, changes.mean(0), spread_of(self.seen(changes), ())
 
     @cached_property

@@ -206,7 +206,9 @@ def coarser(bench: Bench) -> Activity:
 
 def background_cells(bench: Bench) -> Activity:
     """Each channel takes in the light of cells out of focus, which answer as the others do, with a share of up to 0.4."""
-    mixing = bench.rng.dirichlet(np.ones(units := bench.signal.shape[-1]), units) * bench.rng.uniform(0.5, 1.5, (units, 1))
+    mixing = bench.rng.dirichlet(np.ones(units := bench.signal.shape[-1]), units) * bench.rng.uniform(
+        0.5, 1.5, (units, 1)
+    )
     return bench.clean + 0.4 * bench.wear * (bench.signal @ mixing.T)
 
 
@@ -221,7 +223,9 @@ def slow_clock(bench: Bench) -> Activity:
 Fault = Callable[[Bench], Activity]
 
 # The model was developed without these five, which are reported apart.
-RESERVED_FAULTS: dict[str, Fault] = {one.__name__: one for one in (dead_channels, held_frames, coarser, background_cells, slow_clock)}
+RESERVED_FAULTS: dict[str, Fault] = {
+    one.__name__: one for one in (dead_channels, held_frames, coarser, background_cells, slow_clock)
+}
 FAULTS: dict[str, Fault] = {
     one.__name__: one
     for one in (
