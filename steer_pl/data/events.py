@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from steer_pl.data.names import folded
+from steer_pl.data.names import as_label
 from steer_pl.errors import SteerError, abridge, naming
 
 COLUMNS = ("time", "site", "duration", "amplitude")
@@ -55,9 +55,9 @@ def flat_events(given: Any, trials: Int[np.ndarray, "trials 3"], rate: float | N
 
 
 def with_one_spelling(events: pd.DataFrame) -> pd.DataFrame:
-    """Sites that differ only in letter case or Unicode form are one, and are spelled as they first were."""
+    """Sites that differ only in letter case, Unicode form or a final full stop are one, and are spelled as they first were."""
     spellings: dict[str, str] = {}
-    first = {site: spellings.setdefault(folded(site), site) for site in events["site"].unique()}
+    first = {site: spellings.setdefault(as_label(site), site) for site in events["site"].unique()}
     return events.assign(site=events["site"].map(first).astype(object))
 
 

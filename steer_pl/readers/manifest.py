@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from steer_pl.data.names import folded
+from steer_pl.data.names import as_label
 from steer_pl.data.stimulations import DAYS, Stimulation
 from steer_pl.errors import SteerError, abridge, suggest
 from steer_pl.readers.clips import natural_key
@@ -81,7 +81,7 @@ def read_manifest(path: Path, reading: Reading) -> Schedule:
         if start[row] >= stop[row]:
             raise SteerError(f"{line} starts at {start[row]:g} and stops at {stop[row]:g}. Give seconds, start first.")
         subject, name, group, condition = (
-            spelling.setdefault(folded(text[k][row]), text[k][row])
+            spelling.setdefault(as_label(text[k][row]), text[k][row])
             for k in ("subject", "session", "group", "condition")
         )
         session = sessions.setdefault((subject, name), Session(name, subject, group, condition=condition))
@@ -108,7 +108,7 @@ def read_manifest(path: Path, reading: Reading) -> Schedule:
     stimulations = []
     for row in (row for row in range(rows) if not text["file"][row]):
         dose = {name: float(values[row]) for name, values in features.items() if not np.isnan(values[row])}
-        subject, line = spelling.get(folded(text["subject"][row]), text["subject"][row]), f"line {table.lines[row]}"
+        subject, line = spelling.get(as_label(text["subject"][row]), text["subject"][row]), f"line {table.lines[row]}"
         if outcomes.iloc[row].notna().any():
             raise SteerError(f"{line} has an outcome but no file. Move it to the row of the nearest recording.")
         if not dose or np.isnan(times[row]):

@@ -83,7 +83,7 @@ def test_sites_and_amplitudes_are_one_across_sessions_however_they_are_spelled()
         LFP.to_csv(f"days/day{day}_lfp.csv", index=False)
         Path(f"days/day{day}_pulses.csv").write_text(f"time,site,amplitude_{unit}\n0.1,{site},{size}\n", "utf-8")
     assert pulses(read("days")) == [("Côté", 100, 0, 50), ("Côté", 1100, 0, 80)]
-    events = [{"time": [0.1], "site": [site]} for site in ("Left", "LEFT")]
+    events = [{"time": [0.1], "site": [site]} for site in ("Left", "LEFT.")]
     assert Recordings([VALUES, VALUES], events=events, sample_rate=1000).stimulus_names == ["Left"]
 
 
