@@ -79,7 +79,7 @@ def _unused(finding: Finding, run: StoredRun) -> list[str]:
     own = [one for one in run.circuits if one.subjects[0] in finding.subjects]
     if not (unused := [one.subjects[0] for one in own if not one.fitted.learner]):
         return []
-    cause = "it is not replayed for spikes" if finding.spiking else "replaying it did not retrace the recorded change"
+    cause = "it is not replayed for spikes" if finding.spiking else "the recorded change could not be replayed with it"
     whose = f" for {abridge(unused, 30)}" * (len(unused) < len(own))
     return [f"Forecasts{whose} come from the motifs' law and not from this rule, since {cause}."]
 

@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from steer_pl.data.description import varied
 from steer_pl.rules.learner import RETRACED, Learner, Members
 from steer_pl.rules.pooling import Mixture
 from steer_pl.rules.regression import UPDATES
@@ -19,7 +20,9 @@ MEMBERS = 32
 def learner_of(
     subject: TraceSubject, rule: Mixture, reading: Reading, tried: Float[np.ndarray, "doses features"]
 ) -> Learner | None:
-    """None if its closed loop does not retrace the last recorded sessions."""
+    """None if its closed loop does not retrace the last recorded sessions, or cannot hear the protocol."""
+    if varied(subject.schedule.doses.protocol).any() and not subject.stimulus.any():
+        return None
     regression, schedule = reading.regression, subject.schedule
     coefficients, kept = rule.members(reading.evidence, MEMBERS)
     last = len(subject.weights) - 1
