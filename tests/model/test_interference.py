@@ -10,7 +10,7 @@ import steer_pl
 from steer_pl.data.windows import WindowSource
 from steer_pl.inference.fit import Fit
 from steer_pl.model.interference import KINDS, Interference
-from steer_pl.model.interference.response import Response
+from steer_pl.model.interference.response import Response, through
 from steer_pl.model.interference.trigger import delayed
 from steer_pl.model.settings import ModelSettings
 from steer_pl.simulators.experiment import Experiment
@@ -85,6 +85,14 @@ def test_a_share_of_the_channels_mean_is_put_back_but_a_common_gain_is_left_to_t
     found = explained(fit, activity=data.activity + each * mean)
     torch.testing.assert_close(found.sizes[:, KINDS.index("reference")], shares / (1 + shares), atol=0.12, rtol=0)
     assert not explained(fit, activity=data.activity * (1 + each)).sizes[:, KINDS.index("reference")].any()
+
+
+def test_a_mean_that_arrives_through_the_cells_own_delay_is_left_to_the_connections(fit):
+    own = fit.estimate.observation
+    data, scale, poles = own.recorded, own.scaffold.standardiser.scale, Response.of(own.network).free
+    mean = through((data.activity * scale).mean(1, keepdim=True) / scale, poles, data) * (1 - sum(poles))
+    added = torch.linspace(-0.3, 0.3, SESSIONS)[data.session_of_sample, None] * mean
+    assert not explained(fit, activity=data.activity + added).sizes[:, KINDS.index("reference")].any()
 
 
 def test_each_sessions_lag_is_found(fit):

@@ -108,9 +108,12 @@ class Interference:
         mean, offsets = mean_in_each(data, ones), self.drift * torch.tensor([[0], [1]])
         model = self.network.filter(self.weights._replace(scales=0 * self.weights.scales), offsets, data)
         errors = model.record(data)[0]
-        slopes = ((errors - model.record(_less(data, NUDGE * one))[0]) / NUDGE for one in (mean, data.activity))
+
+        def effect(signal: Samples) -> Samples:
+            return (errors - model.record(_less(data, NUDGE * signal))[0]) / NUDGE
+
         reference = Reference(data, self.response, self.stimuli, self.usual.whitening)
-        if found := reference.shares(errors, next(slopes), next(slopes), known):
+        if found := reference.shares(errors, effect, mean, known):
             self.usual, self.cost = self.usual._replace(reference=found.variance), self.cost + found.cost
             self._read(_less(data, found.of_sessions[data.session_of_sample, None] * mean))
             self.sizes[:, KINDS.index("reference")] = found.of_sessions

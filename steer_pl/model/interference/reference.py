@@ -4,6 +4,7 @@ It is measured in the part of the errors that follows the stimulus. Other weight
 hardly move every channel at once and by the same amount.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from steer_pl.data.stretches import Stretches
 from steer_pl.kernels.filtering import Samples
-from steer_pl.model.interference.response import STRONG_EVIDENCE, Response, Whitening
+from steer_pl.model.interference.response import STRONG_EVIDENCE, Response, Whitening, through
 from steer_pl.model.observations.rig import PerUnit
 
 Parts = Float[Tensor, "sessions responses units"]
@@ -36,26 +37,41 @@ def mean_in_each(data: Stretches, ones: PerUnit) -> Samples:
 class Reference:
     def __init__(self, data: Stretches, response: Response, stimuli: int, white: Whitening) -> None:
         direct, bias, later = response.evoked(data, stimuli).tensor_split([stimuli, stimuli + 1], 1)
-        self.data, self.white = data, white.double()
+        self.data, self.response, self.white = data, response, white.double()
         self.evoked = data.less_fit(both := torch.cat([direct, later], 1), bias)
         ridge = (1e-3 * data.session_sums(both.square()) + 1e-9).diag_embed()
         self.roots = torch.linalg.cholesky(data.session_moments(self.evoked) + ridge)
 
-    def shares(self, errors: Samples, of_mean: Samples, of_gain: Samples, known: float | None) -> Shares | None:
-        """From the errors, and what a share of 1 and a gain of all channels would add to them. What that gain could
-        explain is left to it. `known` is the prior's variance, for sessions that are read under a finished model."""
-        gain = torch.nn.functional.normalize((gain := self._parts(of_gain)).flatten(1)).view_as(gain)
-        left, pattern = (own - _dot(own, gain)[:, None, None] * gain for own in map(self._parts, (errors, of_mean)))
-        information, precision = _dot(left, pattern), _dot(pattern, pattern) + 1e-12
+    def shares(
+        self, errors: Samples, effect: Callable[[Samples], Samples], mean: Samples, known: float | None
+    ) -> Shares | None:
+        """`effect` gives what a signal adds to the errors. What a gain of all channels could explain is left to that.
+        `known` is the prior's variance, for sessions that are read under a finished model."""
+        gain = self._parts(effect(self.data.activity))
+        gain = torch.nn.functional.normalize(gain.flatten(1)).view_as(gain)
+
+        def beyond_gain(errors: Samples) -> Parts:
+            return (parts := self._parts(errors)) - _dot(parts, gain)[:, None, None] * gain
+
+        def measured(signal: Samples) -> tuple[Tensor, Tensor]:
+            pattern = beyond_gain(effect(signal))
+            information, precision = _dot(left, pattern), _dot(pattern, pattern) + 1e-12
+            return information - (known is None) * precision * information.sum() / precision.sum(), precision
+
+        left = beyond_gain(errors)
+        information, precision = measured(mean)
         if known is not None:
             return Shares((information / (precision + 1 / known)).float(), known, 0.0)
-        information -= precision * information.sum() / precision.sum()
         shares, count = information / precision, len(precision) - 1
         explained = float(shares @ information)
         noise = max(1.0, (float(left.square().sum()) - explained) / left.numel())
         ratio = max(1.0, explained / noise / max(count, 1))
         beyond = self._by_any_weights(left, shares) - explained - noise * left[0].numel()
         if count / 2 * (ratio - 1 - np.log(ratio)) < STRONG_EVIDENCE or explained * (1 - 1 / ratio) < _TWICE * beyond:
+            return None
+        # Learning too may move all cells alike, but that shows only after their own delay.
+        delayed, its_precision = measured(through(mean, self.response.free, self.data) * (1 - sum(self.response.free)))
+        if explained < (delayed.square() / its_precision).sum() + 2 * noise * STRONG_EVIDENCE:
             return None
         variance = (ratio - 1) / float(precision.mean())
         cost = count / 2 * (1 - 1 / ratio + np.log(ratio))
