@@ -55,7 +55,7 @@ def flat_events(given: Any, trials: Int[np.ndarray, "trials 3"], rate: float | N
 
 
 def with_one_spelling(events: pd.DataFrame) -> pd.DataFrame:
-    """Sites that differ only in letter case, Unicode form or a final full stop are one, and are spelled as they first were."""
+    """Sites that differ only in letter case, Unicode form or a final full stop are one, spelled as they first were."""
     spellings: dict[str, str] = {}
     first = {site: spellings.setdefault(as_label(site), site) for site in events["site"].unique()}
     return events.assign(site=events["site"].map(first).astype(object))

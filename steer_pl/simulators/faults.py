@@ -205,10 +205,9 @@ def coarser(bench: Bench) -> Activity:
 
 
 def background_cells(bench: Bench) -> Activity:
-    """Each channel takes in the light of cells out of focus, which answer as the others do, with a share of up to 0.4."""
-    mixing = bench.rng.dirichlet(np.ones(units := bench.signal.shape[-1]), units) * bench.rng.uniform(
-        0.5, 1.5, (units, 1)
-    )
+    """Each channel takes in up to 0.4 of the light of cells out of focus, which answer as the others do."""
+    units = bench.signal.shape[-1]
+    mixing = bench.rng.dirichlet(np.ones(units), units) * bench.rng.uniform(0.5, 1.5, (units, 1))
     return bench.clean + 0.4 * bench.wear * (bench.signal @ mixing.T)
 
 
