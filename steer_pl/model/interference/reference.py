@@ -19,7 +19,7 @@ from steer_pl.model.observations.rig import PerUnit
 
 Parts = Float[Tensor, "sessions responses units"]
 
-_TWICE = 2  # it must explain so many times what any other weights would add
+_TWICE = 2  # it must explain so many times what any other weights would add, and what a gain would
 
 
 class Shares(NamedTuple):
@@ -68,6 +68,9 @@ class Reference:
         ratio = max(1.0, explained / noise / max(count, 1))
         beyond = self._by_any_weights(left, shares) - explained - noise * left[0].numel()
         if count / 2 * (ratio - 1 - np.log(ratio)) < STRONG_EVIDENCE or explained * (1 - 1 / ratio) < _TWICE * beyond:
+            return None
+        # Where the channels all answer alike, a change in that answer is mostly one of size, and the rest says little.
+        if explained < _TWICE * count * _dot(self._parts(errors), gain).var():
             return None
         # Learning too may move all cells alike, but that shows only after their own delay.
         delayed, its_precision = measured(through(mean, self.response.free, self.data) * (1 - sum(self.response.free)))
