@@ -1,6 +1,7 @@
 """What is mended or set aside before any model sees the recordings."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -107,6 +108,19 @@ def test_pulses_that_pass_for_spikes_are_taken_out():
     mended, notes = screened(faulty, np.arange(6))
     added, left = (len(one._spikes.ticks) - len(true._spikes.ticks) for one in (faulty, mended))
     assert abs(left) < 0.1 * added and "same millisecond" in notes[""][0]
+
+
+@pytest.mark.parametrize(("pulses", "paired"), [(2, False), (200, True)])
+def test_an_answer_within_the_pulses_own_millisecond_stays_whatever_the_first_session_was_like(pulses, paired):
+    rng, spikes, events = np.random.default_rng(0), [], []
+    for count, pairs in ((pulses, paired), (200, False), (200, False)):
+        times = 0.1 + 0.25 * np.arange(count)
+        times = np.sort(np.append(times, times[: count * pairs] + 0.025))
+        answers = (times[:, None] + [0.0005, 0.0015, 0.0025, 0.0035] for _ in range(5))
+        spikes.append({unit: own[rng.random(own.shape) < [0.05, 0.6, 0.4, 0.2]] for unit, own in enumerate(answers)})
+        events.append(pd.DataFrame({"time": times, "site": "A"}))
+    recordings = Recordings.from_spikes(spikes, 60, events=events)
+    assert screened(recordings, np.arange(3)) == (recordings, {"": []})
 
 
 def test_an_artefact_in_a_pulses_row_is_not_taken_for_the_response(clean):

@@ -32,19 +32,29 @@ def pulse_lags(recordings: Recordings, sessions: list[Session]) -> Int[np.ndarra
 
 
 def false_spikes(recordings: Recordings, sessions: list[Session]) -> list[Int[np.ndarray, "spikes"]]:
-    """Each session's spikes in a pulse's own tick, if that tick is crowded there but not in an earlier session, and the
-    units answer afterwards as they did."""
+    """Each session's spikes in a pulse's own tick, if that tick is crowded there but was not in earlier sessions, and
+    the units answer afterwards as they did."""
     assert recordings._spikes is not None
-    found, usual, ticks = [], np.inf, recordings._spikes.ticks
+    found, usual, clean, ticks = [], np.inf, np.zeros(2), recordings._spikes.ticks
     for session in sessions:
         counts, pulses = _spikes_around_pulses(recordings, session), _pulse_ticks(recordings, session)
-        own, chance = counts[len(counts) // 2], counts[:_LONGEST].mean() + 1
-        answer = (counts[len(counts) // 2 + 1 :][:_ANSWER] - chance).sum() / max(1, len(pulses))
+        before, (own, *after) = np.split(counts, [len(counts) // 2])
+        chance = np.median(before) + 1  # some of these ticks hold the answer to the first pulse of a pair
+        answer = (after[:_ANSWER] - chance).sum() / max(1, len(pulses))
         crowded = xlogy(own, own / chance) - (own - chance) > _STRONG_EVIDENCE and own > chance
-        usual = usual if crowded or answer <= 0 else answer
-        spans = np.searchsorted(ticks, pulses[:, None] + np.arange(2)) if crowded and answer > usual / 2 else []
+        if not crowded and answer > 0:
+            usual, clean = answer, clean + np.array([own, len(pulses)])
+        is_new = crowded and answer > usual / 2 and _exceeds(np.array([own, len(pulses)]), clean)
+        spans = np.searchsorted(ticks, pulses[:, None] + np.arange(2)) if is_new else []
         found.append(np.array([index for span in spans for index in range(*span)], int))
     return found
+
+
+def _exceeds(own: Float[np.ndarray, "2"], other: Float[np.ndarray, "2"]) -> bool:
+    """Each is a count of spikes and one of pulses. With few pulses, a tick may be as full and not seem crowded."""
+    spikes, pulses = np.column_stack([own, other])
+    expected = spikes.sum() * pulses / pulses.sum()
+    return bool(spikes[0] > expected[0] and xlogy(spikes, spikes / expected).sum() > _STRONG_EVIDENCE)
 
 
 def _pulse_ticks(recordings: Recordings, session: Session) -> Int[np.ndarray, "pulses"]:
