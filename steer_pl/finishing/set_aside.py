@@ -15,7 +15,7 @@ _SENTENCES = {
     "reference": (
         0.02,
         "Every channel took in or lost up to {most:.0%} of the channels' mean in {where}, as when the reference "
-        "changes. That was undone.",
+        "or the light from cells out of focus changes. That was undone.",
     ),
     "shared": (0.05, "A signal that the channels share, such as arousal, hum or movement, was taken out of {where}."),
     "noisy": (1e-9, "Up to {most:.0%} of the channels were twice as noisy as usual in {where}, and count for less."),

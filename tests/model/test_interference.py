@@ -87,6 +87,16 @@ def test_a_share_of_the_channels_mean_is_put_back_but_a_common_gain_is_left_to_t
     assert not explained(fit, activity=data.activity * (1 + each)).sizes[:, KINDS.index("reference")].any()
 
 
+def test_what_each_channel_takes_in_beside_the_mean_is_put_back_too(fit):
+    own, generator = fit.estimate.observation, torch.Generator().manual_seed(0)
+    data, scale = own.recorded, own.scaffold.standardiser.scale
+    each = torch.linspace(-0.2, 0.2, SESSIONS)[data.session_of_sample, None]
+    even = each * (data.activity * scale).mean(1, keepdim=True) / scale
+    uneven = even * (torch.rand(len(scale), generator=generator) * 2 - 1)
+    left = explained(fit, activity=data.activity + even + uneven).data.activity - data.activity
+    assert left.norm() < 0.85 * uneven.norm()
+
+
 def test_a_mean_that_arrives_through_the_cells_own_delay_is_left_to_the_connections(fit):
     own = fit.estimate.observation
     data, scale, poles = own.recorded, own.scaffold.standardiser.scale, Response.of(own.network).free

@@ -2,7 +2,7 @@
 
 trigger.py     the lag between the saved stimulus and the given one
 artefacts.py   signals of known time course and unknown size: the stimulator's, and a trend such as bleaching
-reference.py   the share of the channels' mean that each of them takes in or loses
+reference.py   the share of the other channels that each of them takes in or loses
 shared.py      signals of unknown time course that the channels share: arousal, neuropil, hum and movement
 tails.py       noise that is larger in some channel, or in some sample
 
@@ -20,7 +20,7 @@ from torch.nn.functional import normalize
 from steer_pl.data.stretches import Stretches
 from steer_pl.kernels.filtering import Samples
 from steer_pl.model.interference.artefacts import Artefacts, Found
-from steer_pl.model.interference.reference import Reference, mean_in_each
+from steer_pl.model.interference.reference import Reference, taken_in
 from steer_pl.model.interference.response import Response, whitening
 from steer_pl.model.interference.shared import Directions, SharedSignals
 from steer_pl.model.interference.tails import noisiness, tail_weights
@@ -102,21 +102,30 @@ class Interference:
 
     def _remove_reference(self, ones: PerUnit) -> None:
         """Without the motifs and the channels' gains, which would have taken up a part of it."""
-        data, known = self.data, self.known and self.known.reference
-        if not (self.stimuli and self.usual.loadings.numel()) or known == 0:
+        data, known = self.data, self.known
+        if not (self.stimuli and self.usual.loadings.numel()) or (known and not known.reference):
             return
-        mean, offsets = mean_in_each(data, ones), self.drift * torch.tensor([[0], [1]])
+        offsets = self.drift * torch.tensor([[0], [1]])
         model = self.network.filter(self.weights._replace(scales=0 * self.weights.scales), offsets, data)
-        errors = model.record(data)[0]
+        errors, signal = model.record(data)[0], taken_in(data, ones, self.usual.unevenness)
 
         def effect(signal: Samples) -> Samples:
             return (errors - model.record(_less(data, NUDGE * signal))[0]) / NUDGE
 
-        reference = Reference(data, self.response, self.stimuli, self.usual.whitening)
-        if found := reference.shares(errors, effect, mean, known):
-            self.usual, self.cost = self.usual._replace(reference=found.variance), self.cost + found.cost
-            self._read(_less(data, found.of_sessions[data.session_of_sample, None] * mean))
-            self.sizes[:, KINDS.index("reference")] = found.of_sessions
+        reference = Reference(data, self.response, self.stimuli, self.usual.whitening, effect)
+        if known:
+            shares = reference.known(errors, signal, known.reference)
+        elif found := reference.found(errors, signal):
+            self.usual = self.usual._replace(reference=found.variance, unevenness=found.unevenness)
+            shares, signal, self.cost = (
+                found.of_sessions,
+                taken_in(data, ones, found.unevenness),
+                self.cost + found.cost,
+            )
+        else:
+            return
+        self._read(_less(data, shares[data.session_of_sample, None] * signal))
+        self.sizes[:, KINDS.index("reference")] = shares
 
     def _remove_shared(self) -> Samples:
         data, network = self.data, self.network._replace(feedback=0 * self.network.feedback)

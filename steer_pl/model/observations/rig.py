@@ -47,6 +47,7 @@ class Usual(NamedTuple):
     lag: float
     growth: float  # the share of the variance that goes with the rate of counts, or with a slope
     reference: float  # the variance, over the sessions, of the share of their mean that the channels take in
+    unevenness: Float[Tensor, "units units"]  # [from, to]: what each takes in beside that mean, at a share of 1
     variance: PerUnit
     whitening: Float[Tensor, "units units"]  # zero where the rig's interference is not looked for
     trend: PerUnit  # the direction of one that the sessions share, among the whitened channels
@@ -59,7 +60,7 @@ class Usual(NamedTuple):
     def none(cls, units: int) -> "Usual":
         signals = min(_MOST_SIGNALS, units // _UNITS_PER_SIGNAL)
         shapes = (units, units), (units,), (units, signals), (signals, units), (OCTAVES, signals)
-        return cls(0.0, 0.0, 0.0, torch.ones(units), *map(torch.zeros, shapes), 1.0)  # type: ignore[call-arg,arg-type]
+        return cls(0.0, 0.0, 0.0, torch.zeros(units, units), torch.ones(units), *map(torch.zeros, shapes), 1.0)  # type: ignore[call-arg,arg-type]
 
 
 class Rig(nn.Module):
