@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from steer_pl.inference.objective import Move, Objective
 from steer_pl.inference.problem import Problem
 from steer_pl.inference.start import observation_of, scaffold_for, start
 from steer_pl.inference.timelines import in_order
+from steer_pl.inference.traces.observation import TraceObservation
 from steer_pl.inference.trajectory import Trajectory, TrajectoryPrior
 from steer_pl.model.encoders import Embeddings
 from steer_pl.model.observations.rig import Drift
@@ -73,6 +74,12 @@ class Fit:
             estimate = start(scaffold, source, order, problem, device)
         estimate.put_in_order()
         return cls(estimate, source, order, seed)
+
+    @property
+    def form(self) -> Literal["voltage", "rate"] | None:
+        """That which the start chose for traces."""
+        own = self.estimate.observation
+        return ("rate" if own.layout.rate_form else "voltage") if isinstance(own, TraceObservation) else None
 
     @linear_algebra()
     def begin_round(self) -> Objective | None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -40,20 +41,19 @@ class SteerModule(LightningModule):
         self.objective: Objective | None = None
 
     def setup(self, stage: str) -> None:
-        """Each of this process's subjects gets its closed-form start, unless it has a fit already."""
+        """Each of this process's subjects gets its closed-form start, unless it has a fit already.
+
+        One session hardly tells the forms of the fast model apart, and a forecast by the others' rule depends on it.
+        So such a subject takes their commonest form."""
         if self.fits:
             return
-        trainer, names = self.trainer, self.data.source.description.subject_names
-        own, device = names[trainer.global_rank :: trainer.world_size], trainer.strategy.root_device
-        for name in tqdm(own, "Starting", disable=self.quiet or not trainer.is_global_zero, leave=False):
-            with self.about(name):
-                data = self.subjects[name] = self.data.of_subject(name)
-                if self.stored:
-                    self.fits[name] = Fit.restored(self.stored[name], data.source, device)
-                else:
-                    self.fits[name] = Fit.start(
-                        self._settings_for(data), data.source, data.split.seen, self.seed, device
-                    )
+        names = self.data.source.description.subject_names[self.trainer.global_rank :: self.trainer.world_size]
+        self.subjects = {name: self.data.of_subject(name) for name in names}
+        new = [name for name, data in self.subjects.items() if data.source.recordings.sessions == 1]
+        fits = self._started([name for name in names if name not in new], self.settings)
+        forms = sorted(form for form in self.gathered({name: fit.form for name, fit in fits.items()}).values() if form)
+        fits |= self._started(new, replace(self.settings, form=mode(forms)) if forms else self.settings)
+        self.fits = {name: fits[name] for name in names}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimiser
@@ -121,9 +121,21 @@ class SteerModule(LightningModule):
         with naming(f"Subject {name}") if name else nullcontext():
             yield
 
-    def _settings_for(self, data: SessionData) -> ModelSettings:
-        """A law that no held-out session could test is not fitted, and a single session shows no change."""
-        if data.split.test.size:
-            return self.settings
-        lawless = replace(self.settings, law="none", staged=False)
-        return lawless if data.source.recordings.sessions > 1 else replace(lawless, encoder="none")
+    def _started(self, names: list[str], settings: ModelSettings) -> dict[str, Fit]:
+        fits, device = {}, self.trainer.strategy.root_device
+        for name in tqdm(names, "Starting", disable=self.quiet or not self.trainer.is_global_zero, leave=False):
+            with self.about(name):
+                data = self.subjects[name]
+                if self.stored:
+                    fits[name] = Fit.restored(self.stored[name], data.source, device)
+                else:
+                    fits[name] = Fit.start(_suited(settings, data), data.source, data.split.seen, self.seed, device)
+        return fits
+
+
+def _suited(settings: ModelSettings, data: SessionData) -> ModelSettings:
+    """A law that no held-out session could test is not fitted, and a single session shows no change."""
+    if data.split.test.size:
+        return settings
+    lawless = replace(settings, law="none", staged=False)
+    return lawless if data.source.recordings.sessions > 1 else replace(lawless, encoder="none")

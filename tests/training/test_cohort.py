@@ -14,7 +14,11 @@ import pytest
 import steer_pl
 from steer_pl import Recordings, SteerError
 from steer_pl.analysis.verdicts.claims import Claim, corrected, in_any
+from steer_pl.data.windows import WindowSource
+from steer_pl.inference.fit import Fit
+from steer_pl.model.settings import ModelSettings
 from steer_pl.readers.npz import write_npz
+from steer_pl.simulators.experiment import Experiment
 from tests.conftest import QUIET, SETTLED_FLAGS
 from tests.networks import LinearLaw, blocks
 
@@ -162,3 +166,20 @@ def test_two_processes_share_out_the_subjects_to_the_same_result(cli, monkeypatc
     for name in one.subjects:
         np.testing.assert_array_equal(one.subject(name).change().upper, two.subject(name).change().upper)
     assert one.metrics["test/ev_forecast"] == two.metrics["test/ev_forecast"]
+
+
+def test_an_animal_with_one_session_takes_the_form_that_the_others_showed():
+    arrays = {}
+    for name, form, sessions in (("new", "voltage", 1), ("old", "rate", 3)):
+        experiment = Experiment(form, "oja", 0, size=0, units=8, stimuli=2)
+        arrays[name] = vars(experiment.run(experiment.blocks(sessions))[0])
+    settings = QUIET | {"observation": "gaussian", "max_epochs": 1, "local_rule": False}
+    run = steer_pl.fit(together(arrays), **settings)
+    alone = Fit.start(
+        ModelSettings(observation="gaussian", encoder="none", law="none"),
+        WindowSource(together({"new": arrays["new"]})),
+        np.arange(1),
+        0,
+    )
+    assert alone.form == "voltage"
+    assert [run.subject(name)._fitted.model.settings.form for name in arrays] == ["rate", "rate"]
