@@ -83,16 +83,20 @@ class ByRule(Outlook):
         doses, gaps = future.doses(torch.from_numpy(protocol.values), protocol.times)
         path = torch.stack([one.members.changed for one in ruled.run(ruled.present, doses, gaps)], 1)
         changes = (path[:, future.pending :] - ruled.present.members.changed[:, None]) / ruled.step
-        self.changes = ruled.doubted(changes, elapsed := gaps.cumsum()[future.pending :])
+        elapsed, by_law = gaps.cumsum()[future.pending :], None
+        if self.fitted.has_law:
+            drive = future.drive(torch.from_numpy(protocol.values), protocol.times)
+            by_law = self.fitted.moved_by_law(future.start, drive)[:, future.pending :]
+        self.changes = ruled.forecast(changes, elapsed, by_law)
         self.start, seen = future.fitted.states[-1], ruled.seen(self.changes)
         self.states, self.scales = self._states(self.changes.mean(0)), future.start_scales + seen.mean(0)
         self.scales_band = self.scales + ONE_SIDED * spread_of(seen, ()) * torch.tensor([-1, 1])[:, None, None]
         self.elapsed = torch.from_numpy(elapsed)
 
     def half_width(self, sessions: np.ndarray, groups: Members | None = None) -> Float[np.ndarray, "sessions n n"]:
-        scale, lifted, halves = self.model.unit_scale(), self.model.state.onto_channels, []
-        for changes in self.changes[:, sessions, :, : self.model.state.units].unbind(1):
-            changes, others = lifted(lifted(changes.mT).mT) * (scale[:, None] / scale), 1 - torch.eye(len(scale))
+        scale, state, halves = self.model.unit_scale(), self.model.state, []
+        for changes in self.changes[:, sessions].unbind(1):
+            changes, others = state.between_channels(changes) * (scale[:, None] / scale), 1 - torch.eye(len(scale))
             if groups is not None:
                 changes = groups.T @ (changes * others) @ groups / (groups.T @ others @ groups)
             halves.append(ONE_SIDED * spread_of(changes, (0, 1)))

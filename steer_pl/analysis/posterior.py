@@ -18,7 +18,7 @@ from steer_pl.errors import SteerWarning
 from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.model.point_process import PointProcess
 from steer_pl.runs.fitted import Fitted
-from steer_pl.runs.ruled import FORM_ERROR
+from steer_pl.runs.ruled import SIZE_ERROR
 
 Members = Float[Tensor, "units groups"]  # 1 where a channel is in a group
 
@@ -138,13 +138,13 @@ class Posterior:
             variance += torch.stack([(one if members is None else members.T @ one @ members).flatten() for one in each])
         estimate = moves.mean @ flat
         if moves.corrections is not None and moves.motif_share is not None:
-            count, lifted = self.fitted.model.state.units, self.fitted.model.state.onto_channels
-            added = lifted(lifted(moves.corrections.double().unflatten(1, (count, -1))[..., :count].mT).mT) * weights
+            state = self.fitted.model.state
+            added = state.between_channels(moves.corrections.double().unflatten(1, (state.units, -1))) * weights
             added = (added if members is None else members.T @ added @ members).flatten(1)
-            # How far the rule moves the motifs' estimate shows what it adds to the error, beside its own doubt. Since
-            # one entry says little, half of that is spread evenly.
+            # How far the rule moves the motifs' estimate shows what it adds to the error. Both take the change's size
+            # from one fast model, so that stays in doubt. Since one entry says little, half is spread evenly.
             estimate, share = estimate + added, moves.motif_share[:, None]
-            apart = added.square() + share * (1 - share) * (FORM_ERROR * estimate).square()
+            apart = added.square() + (1 - share) * (SIZE_ERROR * estimate).square()
             variance = variance * share**2 + (apart + apart.nanmean(1, keepdim=True)) / 2
         half = ONE_SIDED * variance.clamp(min=0).sqrt()
         if support := self.fitted.calibration.support:
@@ -201,8 +201,8 @@ class Posterior:
     def _of_factors(self, motif: int, weights: Tensor, members: Members | None) -> Float[Tensor, "n n"]:
         """The variance that the uncertainty about one motif's factors gives, at a scale of 1."""
         assert self.uncertainty is not None
-        (a, b), lifted = (part[motif] for part in self.means), self.fitted.model.state.onto_channels
-        da, db = (lifted(lifted(part[motif].double()).T).T for part in self.uncertainty[:2])
+        a, b = (part[motif] for part in self.means)
+        da, db = (self.fitted.model.state.between_channels(part[motif].double()) for part in self.uncertainty[:2])
         da = da + self._within_pools[motif] * torch.eye(len(da))
         if members is None:
             return (torch.outer(da.diagonal(), b**2 + db.diagonal()) + torch.outer(a**2, db.diagonal())) * weights**2

@@ -32,6 +32,10 @@ class RecordedState(nn.Module):
         """From the state's units to those between which connectivity is shown."""
         return rows
 
+    def between_channels(self, weights: Float[Tensor, "*batch units features"]) -> Float[Tensor, "*batch shown shown"]:
+        """The recurrent weights, which are the first columns."""
+        return self.onto_channels(self.onto_channels(weights[..., : self.units].mT).mT)
+
     def pooled_mean(self, values: Float[Tensor, "*batch channels"]) -> Float[Tensor, "*batch units"]:
         return values
 

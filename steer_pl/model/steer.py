@@ -171,8 +171,8 @@ class Steer(nn.Module):
 
     def connectivity(self, scales: Scales) -> Float[Tensor, "sessions units units"]:
         """[post, pre], in recorded units unless latent."""
-        scale, lifted = self.unit_scale(), self.state.onto_channels
-        return lifted(lifted(self.dynamics.weights(scales)[..., : self.state.units].mT).mT) * (scale[:, None] / scale)
+        scale = self.unit_scale()
+        return self.state.between_channels(self.dynamics.weights(scales)) * (scale[:, None] / scale)
 
     def input_weights(self, scales: Scales) -> Float[Tensor, "sessions units stimuli"]:
         """The response to each stimulus channel, at the mean stimulus."""

@@ -36,6 +36,10 @@ class Evidence(NamedTuple):
     information: Float[np.ndarray, "lifetimes terms"]
     offset: Float[np.ndarray, "lifetimes"]
 
+    def of_first(self, terms: int) -> "Evidence":
+        """With the other coefficients at zero."""
+        return Evidence(self.precision[:, :terms, :terms], self.information[:, :terms], self.offset)
+
     def lasting(self, length: float) -> "Evidence":
         """An experiment of this `length` cannot tell apart the lifetimes that are far longer, so they count as one."""
         longer = _FAR_LONGER * length < LIFETIMES

@@ -22,6 +22,8 @@ from steer_pl.rules.textbook import Prior
 
 _FIRST_WIDTH = 100.0  # the priors start this much wider than the noise, and the evidence takes them down
 _FIRST_UPDATES, UPDATES, _TURNS = 10, 4, 3
+_ROUGHLY = slice(1, 6, 2)  # these lifetimes are enough to set the nuisances' strengths
+_FADED = 1e-4  # the data set less than this share of a nuisance whose prior has faded, and it is left out
 _FLAT = 1e-4  # the precision of a rival's prior, as a share of the likelihood's
 
 
@@ -90,20 +92,19 @@ class Regression(ABC):
     ) -> tuple[Evidence, Relevances]:
         """From the system of each lifetime. The other change is as large as the data call for beside the likeliest
         rule, and its strengths come too. The offset is its log evidence, so it is not yet over no rule."""
-        terms = len(any_rule.root)
+        terms, some = len(any_rule.root), systems[_ROUGHLY]
         nuisances = self.without_rule if relevances is None else self.nuisances(relevances, 0)
-        for turn in range(_TURNS + 1):
-            precision, information = map(np.array, zip(*(self.reduced(one, nuisances) for one in systems), strict=True))
-            offset = np.full(len(systems), nuisances.log_evidence)
-            found = Evidence(precision[:, :terms, :terms], information[:, :terms], offset)
-            if turn < _TURNS:
-                rule = pooled([found], [any_rule])
-                cross = systems[found.paces(rule.mean, rule.moment).probability.argmax()].cross[:terms]
-                relevances = self.nuisances(nuisances.relevances, UPDATES, np.tensordot(rule.mean, cross.numpy(), 1))[
-                    -1
-                ]
-                nuisances = self.nuisances(relevances, 0)
-        return Evidence(precision, information, offset), nuisances.relevances
+        for _ in range(_TURNS):
+            found = self._given(some, nuisances).of_first(terms)
+            rule = pooled([found], [any_rule])
+            cross = some[found.paces(rule.mean, rule.moment).probability.argmax()].cross[:terms]
+            moved = self.nuisances(nuisances.relevances, UPDATES, np.tensordot(rule.mean, cross.numpy(), 1))
+            nuisances = self.nuisances(moved.relevances, 0)
+        return self._given(systems, nuisances), nuisances.relevances
+
+    def _given(self, systems: list[System], nuisances: Posterior) -> Evidence:
+        precision, information = map(np.array, zip(*(self.reduced(one, nuisances) for one in systems), strict=True))
+        return Evidence(precision, information, np.full(len(systems), nuisances.log_evidence))
 
     def beyond_rivals(self, found: Evidence, system: System, terms: int) -> Evidence:
         """Over no rule, which has the rivals too, and the better of the two sets of strengths."""
@@ -132,7 +133,11 @@ class Regression(ABC):
 
     def reduced(self, system: System, nuisances: Posterior) -> tuple[np.ndarray, np.ndarray]:
         """The precision and the information that are left for the columns' coefficients."""
-        basis, spread = torch.from_numpy(nuisances.basis), torch.from_numpy(nuisances.variances).sqrt()
+        used = nuisances.variances.min(0) < 1 - _FADED
+        basis, spread = (
+            torch.from_numpy(nuisances.basis[:, used]),
+            torch.from_numpy(nuisances.variances[:, used] ** 0.5),
+        )
         taken = (system.cross @ basis).mul_(spread).flatten(1)
         seen = (torch.from_numpy(self.likelihood[1]) @ basis * spread).flatten()
         precision = system.own - taken @ taken.T

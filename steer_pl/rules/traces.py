@@ -115,8 +115,9 @@ class TraceSubject:
                 tested = own.beyond_rivals(found, systems[0], len(TERMS))
             offset = found.offset - regression.null.log_evidence + level - regression.levels[0]
             offset += index * self.own.drift_cost * regression.read.mean()
-            found = Evidence(found.precision[:, : len(TERMS), : len(TERMS)], found.information[:, : len(TERMS)], offset)
-            readings.append(Reading(found.lasting(length), own, relevances))
+            readings.append(
+                Reading(found.of_first(len(TERMS))._replace(offset=offset).lasting(length), own, relevances)
+            )
         return tested.lasting(length), readings
 
     def _rivals(self) -> Iterator[Float[Tensor, "rivals units features"]]:

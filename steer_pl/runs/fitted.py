@@ -21,7 +21,7 @@ from steer_pl.model.steer import Prediction, Steer
 from steer_pl.model.trace_reader import window_reader
 from steer_pl.rules.learner import Learner
 from steer_pl.runs.paths import BAND, sample_paths, step_lengths
-from steer_pl.runs.ruled import Ruled
+from steer_pl.runs.ruled import Moved, Ruled
 
 _ENTRIES_PER_CHUNK = 1 << 18
 
@@ -36,7 +36,7 @@ class Fitted:
     calibration: Calibration
     history: History
     refitted_on: int = 0  # the first so many sessions, held-out ones included; 0 for the model that was scored
-    learner: Learner | None = None  # if a local rule was found. It then forecasts in place of the motifs' law
+    learner: Learner | None = None  # if a local rule was found. It then leads the forecasts
 
     @property
     def seen(self) -> Sessions:
@@ -123,7 +123,15 @@ class Fitted:
 
     @cached_property
     def ruled(self) -> Ruled | None:
-        return self.learner and Ruled(self.model, self.learner, self.description, self.scales)
+        return self.learner and Ruled(self.model, self.learner, self.description, self.scales, self._since_rule)
+
+    def _since_rule(self) -> Moved | None:
+        assert self.learner is not None
+        last = len(self.learner.course) - 1
+        return self.moved_by_law(self.history.causal[last], self.drive[last:-1]) if self.has_law else None
+
+    def moved_by_law(self, start: Float[Tensor, "embedding"], drive: Float[Tensor, "steps drive"]) -> Moved:
+        return sample_paths(self.model, self.calibration, start, drive) - self.model.scales(start)
 
     @cached_property
     @torch.no_grad()

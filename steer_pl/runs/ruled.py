@@ -1,11 +1,12 @@
 """A finished model beside its subject's local rule."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 import torch
 from jaxtyping import Float
+from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from steer_pl.data.description import Description
@@ -16,17 +17,27 @@ from steer_pl.rules.learner import RETRACED, Learner
 
 Changes = Float[Tensor, "*batch units features"]  # of the model's own weights
 Each = Float[Tensor, "members steps units features"]
+Moved = Float[Tensor, "draws steps rank"]  # the change of the scales, under the motifs' law
 
 # No circuit follows its rule exactly where the activity cannot show it. It errs by this share of the change.
 FORM_ERROR = 0.45
-_LEAST_DOUBT = 1 / 16  # of a forecast's square: the part of that error which lies in the forecast, and not in the truth
+SIZE_ERROR = FORM_ERROR / 2**0.5  # half of its variance lies in the size of the change
 _FAINT = 0.005  # the spread of the scale of a motif that has all but vanished
 
 
 class Ruled:
-    """Sessions that came after the rule's fit are replayed from their protocols."""
+    """Sessions that came after the rule's fit are replayed from their protocols. `by_law` gives what the motifs' law
+    expects of them."""
 
-    def __init__(self, model: Steer, learner: Learner, description: Description, scales: Scales) -> None:
+    def __init__(
+        self,
+        model: Steer,
+        learner: Learner,
+        description: Description,
+        scales: Scales,
+        by_law: Callable[[], Moved | None],
+    ) -> None:
+        self._by_law = by_law
         self.model, self.learner, self.scales, self.count = model, learner, scales, len(learner.course)
         self.circuit = Circuit(model.network(), model, Units(*learner.units.tolist()))
         self.doses, self.step = description.doses(np.arange(len(scales))), self.circuit.network.step[:, None]
@@ -39,13 +50,35 @@ class Ruled:
         for protocol, gap in zip(protocols, gaps.tolist(), strict=True):
             yield (learner := learner.after(self.circuit, protocol, gap / self.circuit.units.interval, generator))
 
-    def doubted(self, changes: Each, elapsed: Float[np.ndarray, "steps"]) -> Each:
-        """A forecast is drawn towards no change by its own share of doubt. The members keep their spread."""
-        changes = changes + self._strayed(elapsed)
-        weights = changes[..., : self.circuit.size]
-        size = weights.mean(0).square().sum((1, 2))
-        doubt = weights.var(0, correction=0).sum((1, 2)) + _LEAST_DOUBT * size
-        return changes - changes.mean(0) * (doubt / (size + doubt + 1e-30))[:, None, None]
+    def forecast(self, changes: Each, elapsed: Float[np.ndarray, "steps"], by_law: Moved | None) -> Each:
+        """From the closed loop's changes. The motifs' law forecasts their scales too, and each of the two counts by its
+        precision. If they differ by more than their errors, the excess is put down to the law, which has seen less."""
+        changes = self._doubted(changes, elapsed)
+        if by_law is None or not by_law.isfinite().all():
+            return changes
+        by_rule = self.seen(changes)
+        doubts = [(one.var(0) + (SIZE_ERROR * one.mean(0)).square()).sum() for one in (by_rule, by_law)]
+        apart = by_law.mean(0) - by_rule.mean(0)
+        share = doubts[0] / (apart.square().sum().maximum(doubts[0] + doubts[1]) + 1e-30)
+        return changes + share * torch.tensordot(apart, self._patterns, 1)
+
+    def _doubted(self, changes: Each, elapsed: Float[np.ndarray, "steps"]) -> Each:
+        """A forecast is drawn towards no change by the doubt about its size. The members keep their spread."""
+        weights, strayed = changes[..., : self.circuit.size], self._strayed(elapsed)
+        size = (mean := weights.mean(0)).square().sum((1, 2)) + 1e-30
+        doubt = ((weights * mean).sum((2, 3)) / size).var(0, correction=0) + SIZE_ERROR**2
+        doubt += strayed[..., : self.circuit.size].square().mean(0).sum((1, 2)) / size
+        return changes + strayed + self._misjudged(elapsed) - changes.mean(0) / (1 + 1 / doubt)[:, None, None]
+
+    def _misjudged(self, elapsed: Float[np.ndarray, "steps"]) -> Each:
+        """A forecast that is too small would err by too little. So each member also errs by a share of what some
+        stretch of the recorded sessions changed in as long a time."""
+        times, pairs = self._times[: self.count], len(self.learner.members.kept) // 2
+        room = (np.ptp(times) - elapsed).clip(0)
+        starts = times[0] + np.linspace(0, 1, pairs)[:, None] * room
+        course = make_interp_spline(times, self.learner.course / self.step, min(1, self.count - 1))
+        errors = SIZE_ERROR * torch.from_numpy(course((starts + elapsed).clip(max=times[-1])) - course(starts)).float()
+        return torch.stack([errors, -errors], 1).flatten(0, 1)
 
     def _strayed(self, elapsed: Float[np.ndarray, "steps"]) -> Each:
         """The members stray along the motifs, at the pace at which the closed loop missed the recorded sessions."""
@@ -119,7 +152,8 @@ class Ruled:
             later += [(present.members.changed - self.learner.members.changed)[:, None] / self.step] * int(ends)
         if len(later) == 1:
             return present, later[0][0], self.scales[:0]
-        changes = self.doubted(torch.cat(later, 1), self._times[self.count :] - self._times[self.count - 1])
+        elapsed = self._times[self.count :] - self._times[self.count - 1]
+        changes = self.forecast(torch.cat(later, 1), elapsed, self._by_law())
         return present, changes.mean(0), spread_of(self.seen(changes), ())
 
     @cached_property
@@ -148,7 +182,7 @@ def with_form_error(
     mean, generator = members.mean(0, keepdim=True), torch.Generator().manual_seed(0)
     shapes = [[size if axis in (0, *own) else 1 for axis, size in enumerate(members.shape)] for own in ((), across)]
     size, anywhere = (torch.randn(shape, generator=generator) for shape in shapes)
-    return members + FORM_ERROR / 2**0.5 * (size * mean + anywhere * mean.square().mean(across, keepdim=True).sqrt())
+    return members + SIZE_ERROR * (size * mean + anywhere * mean.square().mean(across, keepdim=True).sqrt())
 
 
 def spread_of(members: Float[Tensor, "members *shape"], across: tuple[int, ...]) -> Float[Tensor, "*shape"]:

@@ -70,6 +70,21 @@ def test_an_unseen_protocol_is_forecast_also_from_a_copy(covariance):
     assert (pathways["change_lower"] < pathways["change_upper"]).all()
 
 
+def test_the_motifs_law_counts_in_a_forecast_by_its_precision(covariance):
+    ruled, elapsed = covariance[0]._fitted.ruled, np.ones(1)
+    changes = ruled.present.members.changed[:, None] / ruled.step
+    alone = ruled.seen(ruled.forecast(changes, elapsed, None))
+
+    def share(by_law):
+        moved = ruled.seen(ruled.forecast(changes, elapsed, by_law)).mean(0) - mean
+        return float(moved.norm() / (by_law.mean(0) - mean).norm())
+
+    mean = alone.mean(0)
+    assert share(alone - 0.1 * mean) == pytest.approx(0.5, abs=0.06)
+    assert share(1e2 * (alone - mean)) < 0.01, "a law that is unsure"
+    assert share(alone + 1e2 * mean) < 0.01, "and one that is far from the rule"
+
+
 def test_a_design_reaches_its_target_in_the_true_circuit(covariance):
     run, experiment = covariance
     target = true_future(experiment, np.repeat([[1.4, 0.3], [0.4, 1.2]], 4, 0))[-1]
