@@ -60,8 +60,8 @@ class Reference:
 
     def found(self, errors: Samples, mean: Samples) -> Shares | None:
         """None unless it explains more than chance does, and more than each other way in which all channels move."""
-        parts, pattern = self._parts(errors), self._pattern(mean)
-        shares, precision = _centred(parts, pattern)
+        parts, whole = self._parts(errors), self._parts(self.effect(mean))
+        shares, precision = _centred(parts, pattern := self._beyond_gain(whole))
         explained, count = float(shares**2 @ precision), len(shares) - 1
         left = self._beyond_gain(parts) - shares[:, None, None] * pattern
         noise = max(1.0, float(left.square().mean()))
@@ -70,7 +70,7 @@ class Reference:
             return None
         later, its_precision = _centred(parts, self._pattern(self._delayed(mean)))
         rivals = (
-            count * _dot(parts, self.gain).var(),  # where the channels all answer alike, the rest says little
+            count * (_dot(parts, self.gain) - shares * _dot(whole, self.gain)).var(),  # a gain beside it
             later**2 @ its_precision + 2 * noise * STRONG_EVIDENCE,  # learning shows after the cells' own delay
             2 * self._along(shares, left).square().mean() * STRONG_EVIDENCE,  # any weights give every pattern some
         )
