@@ -48,6 +48,7 @@ bench: install
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/fits.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/daily_loop.py
 
 stress: install
 	$(BIN)/python benchmarks/stress.py --set report --against $(RIVALS) $(if $(filter-out 0,$(QUICK)),--quick)
