@@ -83,7 +83,7 @@ class Rule:
             raise SteerError("This rule was learned from spike times, so it acts on pairs of spikes. Use rule.window.")
         values = _finite(activity, "activity", "(time, channels) or (trials, time, channels)", (2, 3))
         own, count = self._units.activity_of(values.reshape(-1, *values.shape[-2:])), values.shape[-1]
-        cells = self._typical_cells(count)._replace(usual=own.shares @ own.rates, threshold=own.squares)
+        cells = self._typical_cells(count)._replace(usual=own.means, threshold=own.squares)
         if weights is not None:
             given = _finite(weights, "weights", f"({count}, {count})", (2,))
             if given.shape != (count, count):
@@ -132,7 +132,8 @@ class Rule:
 
     def _typical_cells(self, count: int) -> terms.Cells:
         inhibitory, weight, usual, threshold = (torch.full([count], value) for value in self._finding.typical.tolist())
-        return terms.Cells(weight.expand(count, -1), inhibitory, usual, torch.stack([threshold, usual**2]))
+        responses = torch.zeros(terms.STIMULUS_GROUPS, count)
+        return terms.Cells(weight.expand(count, -1), inhibitory, usual, responses, torch.stack([threshold, usual**2]))
 
     def _quantiles(self, draws: np.ndarray) -> Change:
         estimate, (lower, upper) = draws.mean(0), np.quantile(draws, BAND, axis=0)

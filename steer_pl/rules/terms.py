@@ -12,8 +12,15 @@ PerCell = Float[Tensor, "cells"]
 Rates = Float[Tensor, "samples cells"]
 
 THRESHOLD_MEMORY = 4.0  # in typical intervals, of BCM's sliding threshold
+STIMULUS_GROUPS = 3  # further stimuli take turns among them
 _KNOTS, _STEP_WIDTH = torch.tensor([-0.4, 0.3, 0.9, 1.5, 2.2]), 0.2  # in spreads of the activity
 
+# Where a homeostatic rule would hold a cell is not known. It lies near the cell's usual activity, and may differ from
+# that by more or less of its response to each stimulus.
+SET_POINTS = {
+    factor: tuple(f"post's response to stimulus {index + 1} × {factor}" for index in range(STIMULUS_GROUPS))
+    for factor in ("pre", "weight")
+}
 RECURRENT = (
     "constant",
     "post",
@@ -33,6 +40,8 @@ RECURRENT = (
     "usual post × weight",
     "post² × weight",
     "post × pre × |weight|",
+    *SET_POINTS["pre"],
+    *SET_POINTS["weight"],
 )
 INPUT = ("stimulus", "post × stimulus", "post² × stimulus", "mean post × mean stimulus", "post² × input weight")
 _SHAPES = ("1", "r", *(f"step {index + 1}" for index in range(len(_KNOTS))))
@@ -59,9 +68,13 @@ class Activity(NamedTuple):
     shares: Float[Tensor, "samples"]  # with which each sample counts. They sum to 1
 
     @property
+    def means(self) -> PerCell:
+        return self.shares @ self.rates
+
+    @property
     def squares(self) -> Float[Tensor, "2 cells"]:
         """The mean of the square, and the square of the mean."""
-        return torch.stack([self.shares @ self.rates**2, (self.shares @ self.rates) ** 2])
+        return torch.stack([self.shares @ self.rates**2, self.means**2])
 
     def paired(self, post: Float[Tensor, "samples m"], pre: Float[Tensor, "samples n"]) -> Float[Tensor, "m n"]:
         return post.T @ (pre * self.shares[:, None])
@@ -72,7 +85,8 @@ class Cells(NamedTuple):
 
     weights: Float[Tensor, "cells cells+stimuli"]  # as they first were. Later estimates hold the change to be explained
     inhibitory: PerCell  # the probability that a sender is
-    usual: PerCell  # each cell's mean activity over the experiment
+    usual: PerCell  # each cell's mean activity with those weights, under the run's mean protocol
+    responses: Float[Tensor, "groups cells"]  # what each group of stimuli adds to that
     threshold: Float[Tensor, "2 cells"]  # its `Activity.squares`, over the last few sessions
 
     def after(self, activity: Activity) -> "Cells":
@@ -116,6 +130,8 @@ def _named(activity: Activity, cells: Cells) -> tuple[Tensor, Tensor]:
         usual * weights,
         power * weights,
         hebbian * weights.abs(),
+        *cells.responses[..., None] * pre,
+        *cells.responses[..., None] * weights,
     )
     paired = activity.paired(rates, stimulus), activity.paired(rates**2, stimulus)
     driven = given, *paired, post * given, power * cells.weights[:, count:]

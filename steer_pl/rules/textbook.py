@@ -63,13 +63,14 @@ def _inhibitory(own: Sum) -> Sum:
 def _either_sender(*forms: Form) -> Iterator[Form]:
     """At all synapses alike, at the excitatory ones alone, or to another degree at the inhibitory ones."""
     for form in forms:
-        excitatory = form._replace(leading=[*map(_excitatory, form.leading)])
-        yield from (form, excitatory, excitatory._replace(beside=tuple(map(_inhibitory, form.leading))))
+        own = form._replace(leading=[*map(_excitatory, form.leading)], beside=tuple(map(_excitatory, form.beside)))
+        yield from (form, own, own._replace(beside=(*own.beside, *map(_inhibitory, form.leading))))
 
 
 _OFFSETS = ("constant", "post", "pre")  # what a product gains if its cells' activity counts from another level
 _PRODUCTS = ("post × pre", "mean post × mean pre")
 _SHORTFALL = {"usual post × weight": 1.0, "post × weight": -1.0}
+_SET_POINTS = {factor: tuple({name: 1.0} for name in names) for factor, names in terms.SET_POINTS.items()}
 _OF_TRACES = (
     *_either_sender(
         *(
@@ -84,13 +85,17 @@ _OF_TRACES = (
         Form("BCM", [{"post² × pre": 1}, {"post × pre": -1}]),
         Form("BCM", [{"mean post² × mean pre": 1}, {"threshold × mean post × mean pre": -1}]),
         Form("Oja", [{"post × pre": 1}, {"post² × weight": -1}]),
-        Form("synaptic scaling", [_SHORTFALL], ("usual post × weight",)),
+        Form("synaptic scaling", [_SHORTFALL], beside=({"usual post × weight": 1}, *_SET_POINTS["weight"])),
         Form("synaptic scaling", [{"weight": 1}, {"post × weight": -1}]),
         Form("heterosynaptic", [{"post × pre": 1, "post × all senders": -1}]),
         Form("timing", [{"pre before post": 1}], ("post × pre",)),
         Form("soft bounds", [{"post × pre": 1}, {"post × pre × |weight|": -1}]),
     ),
-    Form("homeostatic inhibition", [_inhibitory({"post × pre": -1}), _inhibitory({"usual post × pre": 1})]),
+    Form(
+        "homeostatic inhibition",
+        [_inhibitory({"post × pre": -1, "usual post × pre": 1})],
+        beside=tuple(map(_inhibitory, ({"usual post × pre": 1.0}, *_SET_POINTS["pre"]))),
+    ),
     Form("homeostatic inhibition", [_inhibitory({"post × pre": -1}), _inhibitory({"pre": 1})]),
     Form("Hebbian inputs", [{"post × stimulus": 1}]),
     Form("Hebbian inputs", [{"post × stimulus": 1}], ("stimulus", "mean post × mean stimulus", "post² × input weight")),

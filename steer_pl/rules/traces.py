@@ -17,9 +17,9 @@ from steer_pl.rules.circuit import Circuit, Units, cell_scale
 from steer_pl.rules.finding import ACTIVITY_EDGES, Setting
 from steer_pl.rules.pooling import KEPT, Evidence
 from steer_pl.rules.regression import System
-from steer_pl.rules.replay import Replay, Stimuli
+from steer_pl.rules.replay import Protocol, Replay, Stimuli
 from steer_pl.rules.schedule import Schedule
-from steer_pl.rules.terms import TERMS, Activity, Cells, term_pushes
+from steer_pl.rules.terms import STIMULUS_GROUPS, TERMS, Activity, Cells, term_pushes
 from steer_pl.rules.textbook import Prior, priors
 from steer_pl.rules.trace_regression import TraceRegression
 
@@ -96,7 +96,7 @@ class TraceSubject:
             factor, readings, self.weights.double().numpy(), self.schedule.courses(self.motifs), self.stimulus.shape[1]
         )
         self.activities = list(self._activities())
-        self.cells = self._first_cells()
+        self.cells = self._first_cells(torch.from_numpy(of_run.protocol.mean(0)))
         systems, gram = self._systems(torch.from_numpy(local.score - local.score.mean(0)))
         tested, self.readings = self._evidence(systems, priors(gram, spiking=False)[0])
         excitatory = 1 - self.cells.inhibitory
@@ -173,17 +173,21 @@ class TraceSubject:
             )
             yield self.circuit.activity(*taken, torch.full([len(rows)], 1 / len(rows)))
 
-    def _first_cells(self) -> Cells:
+    def _first_cells(self, protocol: Protocol) -> Cells:
         """A sender inhibits if its mean weight onto the others is below zero."""
         factor, first = self.regression.factor, self.circuit.for_rule(self.weights[0])
         found, count = factor.posterior, len(first)
         variance = np.square(factor.axes.sum(0)) @ found.variances @ np.square(found.basis[:count]).T
         sent = (factor.baseline[:, :count] * (1 - np.eye(count))).sum(0)
-        usual = torch.stack([one.shares @ one.rates for one in self.activities]).mean(0)
-        power = torch.stack([one.squares for one in self.activities]).mean(0)
-        return Cells(
-            first * (1 - torch.eye(*first.shape)), as_floats(ndtr(-sent / np.sqrt(variance + 1e-30))), usual, power
-        )
+        inhibitory, groups = as_floats(ndtr(-sent / np.sqrt(variance + 1e-30))), torch.arange(self.stimulus.shape[1])
+
+        def with_halved(group: int) -> Activity:
+            amplitudes = self.replay.amplitudes / (1 + (groups % STIMULUS_GROUPS == group))
+            return self.circuit.replayed(self.replay._replace(amplitudes=amplitudes), self.weights[0], protocol)
+
+        usual, *weaker = map(with_halved, range(-1, STIMULUS_GROUPS))
+        responses = 2 * (usual.means - torch.stack([one.means for one in weaker]))
+        return Cells(first * (1 - torch.eye(*first.shape)), inhibitory, usual.means, responses, usual.squares)
 
     def pushes(self) -> Iterator[tuple[Float[Tensor, "terms units units+stimuli"], Cells]]:
         """For each dose, with the cells before it. One between recordings is replayed, if its pulses are known."""
