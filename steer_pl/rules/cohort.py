@@ -5,6 +5,7 @@ nor inherits it, however little its recordings show.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from steer_pl.rules.circuit import Units
 from steer_pl.rules.finding import Finding, Setting
 from steer_pl.rules.learner import Learner
 from steer_pl.rules.learning import learner_of
-from steer_pl.rules.pooling import Evidence, Mixture, pooled
+from steer_pl.rules.pooling import Evidence, pooled
 from steer_pl.rules.replay import Stimuli
 from steer_pl.rules.spikes import SpikeSubject
 from steer_pl.rules.textbook import priors
@@ -58,21 +59,19 @@ def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather =
         own = {name: one.evidence(units.interval) for name, one in subjects.items()}
     else:
         own, units = _of_traces(subjects, known, units.interval, gathered)
-    posteriors = _Posteriors(gathered(own), spiking, units)
     group_of = {name: own.group_of(name) for name, own in known.items()}
     groups = {group: tuple(name for name in known if group_of[name] == group) for group in group_of.values()}
-    learners = {}
-    readings = gathered(
-        {} if spiking else {name: [*next(zip(*one.readings, strict=True))] for name, one in subjects.items()}
-    )
-    for members in (own for own in groups.values() if readings and posteriors.shown(own) >= NEEDED):
-        chosen = posteriors.choose({name: readings[name] for name in members})
-        rule, estimates = posteriors.of(members), posteriors.estimates
+    posteriors, learners = _Posteriors(gathered(own), spiking, units), {}
+    estimates, ruled = posteriors.estimates, [own for own in groups.values() if posteriors.shown(own) >= NEEDED]
+    if not spiking:
+        mine = [name for members in ruled for name in members if name in subjects]
+        estimates |= gathered({name: subjects[name].estimate_beside_drift() for name in mine})
+    for members in [] if spiking else ruled:
+        rule = posteriors.of(members)
         for name in (name for name in members if name in subjects):
             tried = [_given(known[other]) for other in _alike(known, name) if other in members]
             evidence = rule.among(estimates[name], [estimates[other] for other in members if other != name])
-            reading = subjects[name].readings[chosen[name]]._replace(evidence=evidence)
-            learners[name] = learner_of(subjects[name], rule, reading, np.vstack([known[name].protocol[:1], *tried]))
+            learners[name] = learner_of(subjects[name], rule, evidence, np.vstack([known[name].protocol[:1], *tried]))
     return Rules(posteriors.findings(groups), learners)
 
 
@@ -96,27 +95,15 @@ def _of_traces(
 
 
 class _Posteriors:
+    """A subject's estimate is its tested evidence, unless another is put in its place before any rule is asked for."""
+
     def __init__(self, subjects: dict[str, tuple[Evidence, Setting]], spiking: bool, units: Units) -> None:
         self.subjects, self.spiking, self.units = subjects, spiking, units
-        self.priors = priors(self._setting(tuple(sorted(subjects))).gram, spiking)
         self.estimates = {name: tested for name, (tested, _) in subjects.items()}
-        self._pooled = dict[tuple[int, ...], tuple[Mixture, list[Evidence]]]()
-
-    def shown(self, names: tuple[str, ...]) -> float:
-        """The log evidence that they have a rule."""
-        return self._rule([self.subjects[name][0] for name in names]).log_evidence
-
-    def of(self, names: tuple[str, ...]) -> Mixture:
-        return self._rule([self.estimates[name] for name in names])
-
-    def choose(self, readings: dict[str, list[Evidence]]) -> dict[str, int]:
-        """Among each subject's readings, for a group that has a rule. Its estimate then rests on those."""
-        bare = self._rule([own[-1] for own in readings.values()])
-        fitting = [int(np.argmax([one.paces(bare.mean, bare.moment)[-1] for one in own])) for own in readings.values()]
-        options = [dict(zip(readings, own, strict=True)) for own in ([0] * len(readings), fitting)]
-        chosen = max(options, key=lambda own: self._rule([readings[name][own[name]] for name in own]).log_evidence)
-        self.estimates |= {name: readings[name][index] for name, index in chosen.items()}
-        return chosen
+        own = priors(self._setting(tuple(sorted(subjects))).gram, spiking)
+        # The log evidence that the named subjects have a rule, and their rule.
+        self.shown = cache(lambda names: pooled([subjects[name][0] for name in names], own).log_evidence)
+        self.of = cache(lambda names: pooled([self.estimates[name] for name in names], own))
 
     def findings(self, groups: dict[str, tuple[str, ...]]) -> list[Finding]:
         """Where groups differ, the whole run's rule is that of the groups which have one."""
@@ -131,12 +118,6 @@ class _Posteriors:
         ruled = tuple(sorted(name for own in groups.values() if self.shown(own) >= NEEDED for name in own))
         whole = self._finding(None, ruled if ruled and between >= NEEDED else everyone, between)
         return [whole, *(self._finding(group, own, differences[group]) for group, own in groups.items())]
-
-    def _rule(self, subjects: list[Evidence]) -> Mixture:
-        """Each set is pooled once."""
-        if (key := tuple(map(id, subjects))) not in self._pooled:
-            self._pooled[key] = pooled(subjects, self.priors), subjects  # kept, so that their ids stay theirs
-        return self._pooled[key][0]
 
     def _either(self, names: tuple[str, ...]) -> float:
         """Their log evidence, if one rule for them all is as likely beforehand as none."""

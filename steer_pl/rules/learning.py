@@ -9,22 +9,22 @@ from torch import Tensor
 
 from steer_pl.data.description import varied
 from steer_pl.rules.learner import RETRACED, Learner, Members
-from steer_pl.rules.pooling import Mixture
+from steer_pl.rules.pooling import Evidence, Mixture
 from steer_pl.rules.regression import UPDATES
 from steer_pl.rules.terms import Cells
-from steer_pl.rules.traces import Reading, TraceSubject, as_floats
+from steer_pl.rules.traces import TraceSubject, as_floats
 
 MEMBERS = 32
 
 
 def learner_of(
-    subject: TraceSubject, rule: Mixture, reading: Reading, tried: Float[np.ndarray, "doses features"]
+    subject: TraceSubject, rule: Mixture, evidence: Evidence, tried: Float[np.ndarray, "doses features"]
 ) -> Learner | None:
     """None if its closed loop does not retrace the last recorded sessions, or cannot hear the protocol."""
     if varied(subject.schedule.doses.protocol).any() and not subject.stimulus.any():
         return None
-    regression, schedule = reading.regression, subject.schedule
-    coefficients, kept = rule.members(reading.evidence, MEMBERS)
+    regression, schedule = subject.regression, subject.schedule
+    coefficients, kept = rule.members(evidence, MEMBERS)
     last = len(subject.weights) - 1
     first, cells, by_rule, learned = max(0, last - RETRACED), list[Cells](), list[Tensor](), dict[int, Tensor]()
 
@@ -39,7 +39,7 @@ def learner_of(
 
     sums = schedule.faded(starmap(pushed, subject.pushes()), kept[:, None, None])
     (system,) = regression.systems(starmap(noted, enumerate(sums)))
-    nuisances = regression.nuisances(reading.relevances, UPDATES, system.cross.mean(0).numpy())
+    nuisances = regression.nuisances(subject.relevances, UPDATES, system.cross.mean(0).numpy())
     means, others = (as_floats(part) for part in zip(*regression.drawn(system, nuisances), strict=True))
     courses = as_floats(np.hstack(regression.courses[:3]))
     others = others[:, : courses.shape[1]]  # the flaws are no part of the weights

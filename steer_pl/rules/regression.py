@@ -47,7 +47,7 @@ class System(NamedTuple):
     """
 
     own: Float[Tensor, "columns columns"]  # Xᵀ H X
-    information: Float[Tensor, "columns readings"]  # Xᵀ b
+    information: Float[Tensor, "columns"]  # Xᵀ b
     cross: Float[Tensor, "columns rows nuisances"]
 
     def mixed(self, shares: Float[Tensor, "others columns"]) -> "System":
@@ -59,15 +59,11 @@ class System(NamedTuple):
 
 
 class Regression(ABC):
-    """The nuisances come in independent rows, which share a prior and, but for a factor, a curvature.
-
-    The recordings may have several readings, which differ only in their information. `reading` is the present one.
-    """
+    """The nuisances come in independent rows, which share a prior and, but for a factor, a curvature."""
 
     rows: Float[np.ndarray, "rows"]  # those factors
     shapes: Float[np.ndarray, "shapes nuisances"]  # variances, each set with a strength that the data give it
     fixed: Float[np.ndarray, "nuisances"]  # variances that are known
-    reading: int = 0
 
     @property
     @abstractmethod
@@ -87,13 +83,11 @@ class Regression(ABC):
         """It gets as many updates as a rule does. Or a rule would gain from those."""
         return self.nuisances(self.without_rule.relevances, _TURNS * UPDATES)
 
-    def evidence(
-        self, systems: list[System], any_rule: Prior, relevances: Relevances | None = None
-    ) -> tuple[Evidence, Relevances]:
+    def evidence(self, systems: list[System], any_rule: Prior) -> tuple[Evidence, Relevances]:
         """From the system of each lifetime. The other change is as large as the data call for beside the likeliest
         rule, and its strengths come too. The offset is its log evidence, so it is not yet over no rule."""
         terms, some = len(any_rule.root), systems[_ROUGHLY]
-        nuisances = self.without_rule if relevances is None else self.nuisances(relevances, 0)
+        nuisances = self.without_rule
         for _ in range(_TURNS):
             found = self._given(some, nuisances).of_first(terms)
             rule = pooled([found], [any_rule])
@@ -141,4 +135,4 @@ class Regression(ABC):
         taken = (system.cross @ basis).mul_(spread).flatten(1)
         seen = (torch.from_numpy(self.likelihood[1]) @ basis * spread).flatten()
         precision = system.own - taken @ taken.T
-        return (precision + precision.T).numpy() / 2, (system.information[:, self.reading] - taken @ seen).numpy()
+        return (precision + precision.T).numpy() / 2, (system.information - taken @ seen).numpy()

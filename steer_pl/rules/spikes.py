@@ -133,7 +133,7 @@ class SpikeRegression(Regression):
             bent = rows @ self.curvature
             own, along = (bent @ rows.mT).sum((0, 1), dtype=torch.float64), (bent @ self.patterns.mT).double()
             cross = torch.einsum("kimp,kit->mtp", along, self.times).reshape(len(own), 1, -1)
-            yield System(own, torch.einsum("kimj,kij->m", rows.double(), score.double())[:, None], cross)
+            yield System(own, torch.einsum("kimj,kij->m", rows.double(), score.double()), cross)
 
 
 def _leading(shapes: Shapes) -> Float[np.ndarray, "patterns units"]:

@@ -4,7 +4,6 @@ Each receiving unit has its own W₀, other change and flaws, whatever its activ
 foretelling which cells change, and not by changing when the protocol does.
 """
 
-import copy
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import compress, product
@@ -29,26 +28,17 @@ class TraceRegression(Regression):
     """Receiving units are turned so that each row is independent."""
 
     def __init__(
-        self, factor: KroneckerFactor, readings: list[Quadratic], weights: np.ndarray, courses: Courses, stimuli: int
+        self, factor: KroneckerFactor, local: Quadratic, weights: np.ndarray, courses: Courses, stimuli: int
     ) -> None:
-        """Each reading is a likelihood around the sessions' `weights`. All take the first one's curvature."""
-        self.factor, self.courses, grams = factor, courses, (local := readings[0]).grams.astype(float)
+        """`local` is the likelihood around the sessions' `weights`."""
+        self.factor, self.courses, grams = factor, courses, local.grams.astype(float)
         # As a motif does, a change answers for what it would do along patterns that the activity hardly takes.
         faint = regulariser_of(local)[..., None] * np.eye(grams.shape[1])
         held, grams = local.metric @ (weights @ grams + weights.mean(0) @ faint), grams + faint
         self.read = read = _read(len(grams))
         self.shares = read * grams[:, -1, -1] / (read @ grams[:, -1, -1])
-        self.dual, self.strengths, self.grams = map(torch.from_numpy, (factor.dual, factor.strengths, grams[read]))
-        self.informations = torch.from_numpy(
-            np.stack([factor.axes.T @ (one.score + held)[read] for one in readings], 1)
-        )
-        # Each reading's log likelihood at weights of zero, up to a constant. The curvature is not exact, and could let
-        # free weights seem to fit another reading better than the first, which has more parameters.
-        scores = np.stack([one.score[read] for one in readings], 1)
-        turned = (factor.axes.T @ scores / np.sqrt(factor.strengths.clip(1e-30))[:, None]).swapaxes(2, 3)
-        free = (turned * np.linalg.solve(grams[read, None], turned)).sum((0, 2, 3)) / 2
-        losses = np.array([one.loss - local.loss for one in readings]) * read.mean()
-        self.levels = -np.maximum(losses, free - free[0]) - np.einsum("krij,kij->r", scores, weights[read])
+        self.dual, self.root = map(torch.from_numpy, (factor.dual, np.sqrt(factor.strengths[:, None])))
+        self.grams, self.informations = map(torch.from_numpy, (grams[read], factor.axes.T @ (local.score + held)[read]))
         self.times = np.hstack(courses)[read] - self.shares @ np.hstack(courses)
         self.patterns, sending = _patterns(factor.gram, len(local.metric), stimuli)
         self.start = factor.posterior.basis  # in which W₀'s prior is white
@@ -56,26 +46,20 @@ class TraceRegression(Regression):
         self.shapes, self.rows = np.array(shapes), factor.strengths
         self.fixed = (np.arange(self.shapes.shape[1]) < len(self.start)).astype(float)
 
-    def of_reading(self, reading: int) -> "TraceRegression":
-        other = copy.copy(self)
-        other.reading = reading
-        vars(other).pop("likelihood", None)
-        return other
-
     def turned(self, columns: Float[Tensor, "*batch units features"]) -> Float[Tensor, "*batch units features"]:
         """As `systems` takes them. The rows' factors are in them."""
-        return (self.dual * self.strengths.sqrt()).T.to(columns) @ columns
+        return (self.dual.T * self.root).to(columns) @ columns
 
     def systems(self, sessions: Iterable[Float[Tensor, "sets columns units features"]]) -> list[System]:
         """The sums are centred afterwards, so that one session at a time is in memory. Nearly all of them cancels
         against the nuisances, so single precision would leave curvatures below zero, and evidence without end."""
-        patterns, root, sums = torch.from_numpy(self.patterns), self.strengths.sqrt()[:, None], list[Tensor]()
-        scores, times = (self.informations / root.clamp(min=1e-30)).flatten(2), torch.from_numpy(self.times)
+        patterns, sums = torch.from_numpy(self.patterns), list[Tensor]()
+        scores, times = (self.informations / self.root.clamp(min=1e-30)).flatten(1), torch.from_numpy(self.times)
         for given, gram, score, share, time in zip(
             compress(sessions, self.read), self.grams, scores, self.shares[self.read], times, strict=True
         ):
             bent, flat = (columns := given.double()) @ gram, columns.flatten(2)
-            parts, along = (flat @ bent.flatten(2).mT, flat @ score.T, bent, columns), (bent @ patterns).flatten()
+            parts, along = (flat @ bent.flatten(2).mT, flat @ score, bent, columns), (bent @ patterns).flatten()
             sums = sums or [*map(torch.zeros_like, parts), torch.zeros(len(time), len(along), dtype=torch.float64)]
             for total, part, weight in zip(sums, parts, (1, 1, 1, share), strict=False):
                 total.add_(part, alpha=weight)
@@ -83,10 +67,14 @@ class TraceRegression(Regression):
         own, information, bent, mean, other = sums
         twice, bent = mean.flatten(2) @ bent.flatten(2).mT, bent - mean @ self.grams.sum(0)
         own -= twice.mT + mean.flatten(2) @ bent.flatten(2).mT
-        information -= mean.flatten(2) @ scores.sum(0).T
+        information -= mean.flatten(2) @ scores.sum(0)
         other = other.view(-1, *mean.shape[:-1], patterns.shape[1]).movedim(0, -2).flatten(-2)
         other = other - mean @ torch.from_numpy(self._across)
-        return [*map(System, own, information, torch.cat([bent @ torch.from_numpy(self.start), other], -1).mul_(root))]
+        return [*map(System, own, information, self._cross(bent, other))]
+
+    def _cross(self, bent: Tensor, other: Tensor) -> Float[Tensor, "*batch rows nuisances"]:
+        """From the curvature with W₀, and with each time course of each pattern."""
+        return torch.cat([bent @ torch.from_numpy(self.start), other], -1).mul_(self.root)
 
     def drawn(self, system: System, nuisances: Posterior) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Given that each column in turn is all that the rule did: a draw of W₀, and of the change that goes with each
@@ -113,7 +101,7 @@ class TraceRegression(Regression):
 
     @cached_property
     def likelihood(self) -> tuple[Float[np.ndarray, "nuisances nuisances"], Float[np.ndarray, "units nuisances"]]:
-        grams, scores, times = self.grams.numpy(), self.informations[:, self.reading].numpy(), self.times
+        grams, scores, times = self.grams.numpy(), self.informations.numpy(), self.times
         bent, cross = grams @ self.patterns, self.start.T @ self._across
         other = np.einsum("kpq,kt,ks->tpsq", self.patterns.T @ bent, times, times, optimize=True)
         precision = np.block(

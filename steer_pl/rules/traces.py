@@ -1,8 +1,6 @@
 """From one subject's fit to traces to its evidence on the rule."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,8 +9,8 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from steer_pl.inference.fit import Fit
-from steer_pl.inference.relevance import Relevances
 from steer_pl.inference.traces.observation import TraceObservation
+from steer_pl.rules.beside_drift import BesideDrift, DriftModes
 from steer_pl.rules.circuit import Circuit, Units, cell_scale
 from steer_pl.rules.finding import ACTIVITY_EDGES, Setting
 from steer_pl.rules.pooling import KEPT, Evidence
@@ -20,20 +18,12 @@ from steer_pl.rules.regression import System
 from steer_pl.rules.replay import Protocol, Replay, Stimuli
 from steer_pl.rules.schedule import Schedule
 from steer_pl.rules.terms import STIMULUS_GROUPS, TERMS, Activity, Cells, term_pushes
-from steer_pl.rules.textbook import Prior, priors
+from steer_pl.rules.textbook import priors
 from steer_pl.rules.trace_regression import TraceRegression
 
 _MEASURED = 64  # the most sessions that give the terms' sizes
 _RIVAL_MODES, _RIVAL_MOTIFS = 4, 2  # the courses that a rival may take
 _SAMPLES, _COUNTED_SAMPLES = 2000, 100  # of a session: for the rule's means, and to show where there were data
-
-
-class Reading(NamedTuple):
-    """Of the recordings with the fit's drift, or without it."""
-
-    evidence: Evidence  # on the rule's coefficients
-    regression: TraceRegression
-    relevances: Relevances  # of the other change
 
 
 class TraceSubject:
@@ -88,37 +78,38 @@ class TraceSubject:
         kicks = self.states - self.circuit.stepped(self.states.roll(1, 0), current)
         self.replay = Replay.of(data, self.states, kicks, self.stimulus, self.stimuli, of_run.amplitude_slopes())
         self.replayable = torch.from_numpy((of_run.protocol != 0).any(0))
-        local = own.quadratic(self.motifs)
+        self.local = local = own.quadratic(self.motifs)
         factor = own.factor(local._replace(score=local.score.copy()), own.problem)
         factor.update_baseline()
-        readings = [local, replace(own, drift=0 * own.drift).quadratic(self.motifs)] if own.drift.any() else [local]
-        self.regression = TraceRegression(
-            factor, readings, self.weights.double().numpy(), self.schedule.courses(self.motifs), self.stimulus.shape[1]
-        )
+        weights, courses = self.weights.double().numpy(), self.schedule.courses(self.motifs)
+        self.regression = TraceRegression(factor, local, weights, courses, self.stimulus.shape[1])
         self.activities = list(self._activities())
         self.cells = self._first_cells(torch.from_numpy(of_run.protocol.mean(0)))
-        systems, gram = self._systems(torch.from_numpy(local.score - local.score.mean(0)))
-        tested, self.readings = self._evidence(systems, priors(gram, spiking=False)[0])
+        system, gram = self._regress()
+        tested = self.regression.beyond_rivals(self.found, system, len(TERMS)).lasting(self.schedule.intervals.sum())
         excitatory = 1 - self.cells.inhibitory
         synapse = self.cells.weights[:, :count].mean(0) @ excitatory / excitatory.sum().clamp(min=1e-6)
         typical = [self.cells.inhibitory.mean(), synapse, self.cells.usual.mean(), self.cells.threshold[0].mean()]
         return tested, Setting(gram, self._pairs_seen(), np.array(typical, float))
 
-    def _evidence(self, systems: list[System], any_rule: Prior) -> tuple[Evidence, list[Reading]]:
-        """Whether there is a rule is judged after the fit's drift has explained what it can. But that drift may have
-        taken up the rule's own work, so the rule's size is also read without it, where it costs no evidence."""
-        regression, length, readings = self.regression, self.schedule.intervals.sum(), list[Reading]()
-        for index, level in enumerate(regression.levels):
-            own = regression.of_reading(index) if index else regression
-            found, relevances = own.evidence(systems, any_rule, readings[0].relevances if index else None)
-            if not index:
-                tested = own.beyond_rivals(found, systems[0], len(TERMS))
-            offset = found.offset - regression.null.log_evidence + level - regression.levels[0]
-            offset += index * self.own.drift_cost * regression.read.mean()
-            readings.append(
-                Reading(found.of_first(len(TERMS))._replace(offset=offset).lasting(length), own, relevances)
+    def estimate_beside_drift(self) -> Evidence:
+        """On a rule that has been shown. It is without the rivals, which would only blur the rule's size."""
+        if self.own.drift.any():
+            factor, courses, drift = (
+                self.regression.factor,
+                self.regression.courses,
+                DriftModes.of(self.own, self.local),
             )
-        return tested.lasting(length), readings
+            weights = self.weights.double().numpy()
+            self.regression = BesideDrift(factor, self.local, weights, courses, self.stimulus.shape[1], drift)
+            self._regress()
+        over_none = self.found._replace(offset=self.found.offset - self.regression.without_rule.log_evidence)
+        return over_none.of_first(len(TERMS)).lasting(self.schedule.intervals.sum())
+
+    def _regress(self) -> tuple[System, Float[np.ndarray, "terms terms"]]:
+        systems, gram = self._systems(torch.from_numpy(self.local.score - self.local.score.mean(0)))
+        self.found, self.relevances = self.regression.evidence(systems, priors(gram, spiking=False)[0])
+        return systems[0], gram
 
     def _rivals(self) -> Iterator[Float[Tensor, "rivals units features"]]:
         """In each session. Another filter or a common gain moves all cells' decay, coupling or inputs together."""

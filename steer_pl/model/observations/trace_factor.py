@@ -21,6 +21,34 @@ _SLOPE_SAMPLES = 4000
 _ROUNDING = 1e-6  # more than single precision can take from a curvature
 
 
+class DriftAsWeights(NamedTuple):
+    """To first order, a channel's gain scales its row of the weights against its column, and its baseline is a bias.
+
+    Each of these three parts has rank one, so the curvature between any two is a product of two inner products.
+    """
+
+    post: Float[Tensor, "units parts"]
+    pre: Float[Tensor, "parts features"]
+    mixing: Float[Tensor, "parts 2*units"]
+
+    @classmethod
+    def of(cls, network: Network, weights: Float[Tensor, "units features"], slopes: "_Slopes") -> "DriftAsWeights":
+        units, size = weights.shape
+        features, own = torch.eye(size).double(), torch.eye(units).double()
+        holding = (torch.diag(network.step) - slopes.recurrent) / slopes.entering.by_unit[:, None] / slopes.link
+        post = torch.cat([own, -weights[:, :units], holding], 1)
+        pre = torch.cat([weights - network.resting[:, None] * features[-1], features[:units], features[[-1] * units]])
+        at_origin = torch.diag(network.instrument.link(network.origin))
+        return cls(post, pre, torch.cat([torch.cat([own, own, at_origin]), torch.cat([0 * own, 0 * own, own])], 1))
+
+    def curvature(self, metric: Tensor, gram: Tensor) -> Float[np.ndarray, "2*units 2*units"]:
+        products = (self.post.T @ metric @ self.post) * (self.pre @ gram @ self.pre.T)
+        return (self.mixing.T @ (products + _INEXACT * products.diag().diag()) @ self.mixing).numpy()
+
+    def changes(self, drifts: Float[Tensor, "drifts 2*units"]) -> Float[Tensor, "drifts units features"]:
+        return (self.post * (drifts @ self.mixing.T)[:, None]) @ self.pre
+
+
 class Quadratic(NamedTuple):
     """The loss near the present weights: Σ_k -⟨score_k, δ_k⟩ + ½ tr(δ_kᵀ metric δ_k grams_k).
 
@@ -34,6 +62,7 @@ class Quadratic(NamedTuple):
     state_variance: float  # the variance of the part of a unit's state that the filter does not know
     drift: Float[np.ndarray, "2*units 2*units"]  # the curvature in an average session's gains and baselines
     drift_score: Drift
+    drift_as_weights: DriftAsWeights
 
     def steeper(self, change: StepWeights, loss: float) -> float:
         """How many times the approximation's curvature a `change` met, if it led to this `loss`."""
@@ -146,10 +175,13 @@ def quadratic(network: Network, weights: StepWeights, drift: Drift, data: Stretc
     state_variance = max(taken, _LEAST_SHARE) * (1 - taken) * error_variance
     # A filter that lets a slow offset through to its errors meets the drift directly, and not as a change of weights.
     direct = passed * (1 - left) / (1 - open_share * left)
-    in_drift = (1 - direct) * _drift_as_weights(network, mean.double(), slopes, metric, grams.mean(0).double())
+    as_weights = DriftAsWeights.of(network, mean.double(), slopes)
+    in_drift = (1 - direct) * as_weights.curvature(metric, grams.mean(0).double())
     in_drift += direct**3 * _drift_unfiltered(errors, data, noise)
     score = gradient.neg_().contiguous().numpy()
-    return Quadratic(loss.item(), score, metric.numpy(), grams.numpy(), state_variance, in_drift, of_drift.neg_())
+    return Quadratic(
+        loss.item(), score, metric.numpy(), grams.numpy(), state_variance, in_drift, of_drift.neg_(), as_weights
+    )
 
 
 def _gram(features: Float[Tensor, "samples features"]) -> Float[Tensor, "features features"]:
@@ -158,28 +190,6 @@ def _gram(features: Float[Tensor, "samples features"]) -> Float[Tensor, "feature
     gram = (exact := features.double()).T @ exact
     gram.diagonal().mul_(1 + _ROUNDING)
     return gram.float()
-
-
-def _drift_as_weights(
-    network: Network,
-    weights: Float[Tensor, "units features"],
-    slopes: _Slopes,
-    metric: Float[Tensor, "units units"],
-    gram: Float[Tensor, "features features"],
-) -> Float[np.ndarray, "2*units 2*units"]:
-    """To first order, a channel's gain scales its row of the weights against its column, and its baseline is a bias.
-
-    Each of these three changes has rank one, so the curvature between any two is a product of two inner products.
-    """
-    units, size = weights.shape
-    features, own = torch.eye(size).double(), torch.eye(units).double()
-    holding = (torch.diag(network.step) - slopes.recurrent) / slopes.entering.by_unit[:, None] / slopes.link
-    post = torch.cat([own, -weights[:, :units], holding], 1)
-    pre = torch.cat([weights - network.resting[:, None] * features[-1], features[:units], features[[-1] * units]])
-    at_origin = torch.diag(network.instrument.link(network.origin))
-    mixing = torch.cat([torch.cat([own, own, at_origin]), torch.cat([0 * own, 0 * own, own])], 1)
-    products = (post.T @ metric @ post) * (pre @ gram @ pre.T)
-    return (mixing.T @ (products + _INEXACT * products.diag().diag()) @ mixing).numpy()
 
 
 def _drift_unfiltered(errors: Samples, data: Stretches, noise: Noise) -> Float[np.ndarray, "2*units 2*units"]:
