@@ -109,11 +109,13 @@ class Ruled:
     @cached_property
     def share(self) -> float:
         """The motifs and the rule each give an estimate of the recorded change, and each counts by its precision. The
-        motifs miss what the activity cannot show, and the rule errs as its members differ."""
+        motifs miss what the activity cannot show, and the rule errs as its members differ. If the two lie further
+        apart than that, the excess is put down to the motifs."""
         members = (self.learner.members.changed / self.step)[..., : self.circuit.size]
         first, last = self.model.dynamics.weights(self.scales[[0, self.count - 1]])[..., : self.circuit.size]
-        missed = FORM_ERROR**2 * ((last - first).square() + members.mean(0).square()).sum() / 2
-        return float(missed / (missed + members.var(0, correction=0).sum() + 1e-30))
+        by_motifs, by_rule, doubt = last - first, members.mean(0), members.var(0, correction=0).sum()
+        missed = FORM_ERROR**2 * (by_motifs.square() + by_rule.square()).sum() / 2
+        return 1 - float(doubt / ((by_rule - by_motifs).square().sum().maximum(missed + doubt) + 1e-30))
 
     @cached_property
     def corrections(self) -> Float[Tensor, "sessions units*features"]:
