@@ -12,8 +12,9 @@ from steer_pl.analysis.posterior import Members, Moves, Posterior
 from steer_pl.data.protocols import Protocol
 from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.model.laws import jacobian
+from steer_pl.runs.blend import FORM_ERROR
 from steer_pl.runs.paths import BAND, sample_paths, step_lengths
-from steer_pl.runs.ruled import FORM_ERROR, spread_of, with_form_error
+from steer_pl.runs.ruled import spread_of, with_form_error
 
 Read = Callable[[Float[Tensor, "members state"]], Float[Tensor, "members *shape"]]
 
@@ -44,7 +45,7 @@ class Outlook:
         raise NotImplementedError
 
     def drawn_scales(self, sessions: np.ndarray) -> Float[Tensor, "members sessions rank"]:
-        return self.drawn_states(sessions)
+        raise NotImplementedError
 
 
 def outlook(future: Future, protocol: Protocol) -> Outlook:
@@ -55,11 +56,11 @@ class ByMotifs(Outlook):
     def __init__(self, future: Future, protocol: Protocol) -> None:
         self.fitted, model = future.fitted, future.fitted.model
         drive = future.drive(torch.from_numpy(protocol.values), protocol.times)
-        self.start, self.scales = future.start_scales, future.scales(drive)
-        self.states, self.cautions = self.scales, _instability(future, drive)
+        self.scales, self.cautions = future.scales(drive), _instability(future, drive)
+        self.start, self.states = self._states(future.start_scales), self._states(self.scales)
         self.paths = sample_paths(model, self.fitted.calibration, future.start, drive)[:, future.pending :]
         intervals = step_lengths(model, drive).cumsum(0)[future.pending :]
-        self.moves = Moves.of_paths(self.scales - self.start, self.paths, intervals)
+        self.moves = Moves.of_paths(self.scales - future.start_scales, self.paths, intervals)
         self.scales_band, self.elapsed = _quantiles(self.paths), intervals * model.law.typical_interval
 
     def half_width(self, sessions: np.ndarray, groups: Members | None = None) -> Float[np.ndarray, "sessions n n"]:
@@ -69,10 +70,18 @@ class ByMotifs(Outlook):
         self, read: Read, sessions: np.ndarray, members: int = _READ_MEMBERS
     ) -> Float[Tensor, "2 sessions *shape"]:
         draws = self.paths[:: len(self.paths) // members, sessions].unbind(1)
-        return torch.stack([_quantiles(read(scales)) for scales in draws], 1)
+        return torch.stack([_quantiles(read(self._states(scales))) for scales in draws], 1)
 
     def drawn_states(self, sessions: np.ndarray) -> Float[Tensor, "members sessions state"]:
+        return self._states(self.drawn_scales(sessions))
+
+    def drawn_scales(self, sessions: np.ndarray) -> Float[Tensor, "members sessions rank"]:
         return self.paths[:: len(self.paths) // _READ_MEMBERS, sessions]
+
+    def _states(self, scales: Float[Tensor, "*batch rank"]) -> Float[Tensor, "*batch state"]:
+        """What a rule of spikes adds to the last recorded weights stays."""
+        added = self.fitted.states[-1, scales.shape[-1] :]
+        return torch.cat([scales, added.expand(*scales.shape[:-1], -1)], -1)
 
 
 class ByRule(Outlook):

@@ -17,8 +17,8 @@ from torch import Tensor
 from steer_pl.errors import SteerWarning
 from steer_pl.finishing.uncertainty import ONE_SIDED
 from steer_pl.model.point_process import PointProcess
+from steer_pl.runs.blend import SIZE_ERROR
 from steer_pl.runs.fitted import Fitted
-from steer_pl.runs.ruled import SIZE_ERROR
 
 Members = Float[Tensor, "units groups"]  # 1 where a channel is in a group
 
@@ -71,10 +71,10 @@ class Moves:
             turned, variance = readout @ axes[sessions], steps[sessions]
             return (turned * (variance * -torch.expm1(-apart[:, None] / variance / 2))[:, None]) @ turned.mT
 
-        ruled = fitted.ruled
+        blend = fitted.blend
         beside = (
-            (ruled.corrections[end] - ruled.corrections[start], ruled.motif_share(np.maximum(start, end)))
-            if ruled
+            (blend.corrections[end] - blend.corrections[start], blend.motif_share(np.maximum(start, end)))
+            if blend
             else ()
         )
         return cls(scales[end] - scales[start], covariance(start) + covariance(end), apart, *beside)
@@ -132,20 +132,24 @@ class Posterior:
             variance += squares @ torch.stack(
                 [self._of_factors(motif, weights, members) for motif in range(len(flat) + 1)]
             ).flatten(1)
-        if self.uncertainty is not None and self.uncertainty.pairs is not None:
-            unsure = self.uncertainty.pairs * (weights / self.weights.clamp(min=1e-30)) ** 2
-            each = (torch.tensordot(move, self.patterns, 1).square() * unsure for move in moves.mean)
-            variance += torch.stack([(one if members is None else members.T @ one @ members).flatten() for one in each])
         estimate = moves.mean @ flat
+        whole: Iterator[Tensor] = (torch.tensordot(move, self.patterns, 1) for move in moves.mean)
         if moves.corrections is not None and moves.motif_share is not None:
             state = self.fitted.model.state
-            added = state.between_channels(moves.corrections.double().unflatten(1, (state.units, -1))) * weights
-            added = (added if members is None else members.T @ added @ members).flatten(1)
+            added = state.between_channels(moves.corrections.double().unflatten(1, (state.units, -1)))
+            whole = map(torch.add, whole, added * self.weights)
+            added = (added * weights if members is None else members.T @ (added * weights) @ members).flatten(1)
             # How far the rule moves the motifs' estimate shows what it adds to the error. Both take the change's size
-            # from one fast model, so that stays in doubt. Since one entry says little, half is spread evenly.
+            # from one fast model, so that stays in doubt. Since one entry says little, half is spread over those that
+            # can change.
             estimate, share = estimate + added, moves.motif_share[:, None]
             apart = added.square() + (1 - share) * (SIZE_ERROR * estimate).square()
-            variance = variance * share**2 + (apart + apart.nanmean(1, keepdim=True)) / 2
+            room = weights.flatten().square() if self.fitted.model.spiking and members is None else torch.ones(1)
+            variance = variance * share**2 + (apart + apart.nanmean(1, keepdim=True) * room / room.mean()) / 2
+        if self.uncertainty is not None and self.uncertainty.pairs is not None:
+            unsure = self.uncertainty.pairs * (weights / self.weights.clamp(min=1e-30)) ** 2
+            each = (one.square() * unsure for one in whole)
+            variance += torch.stack([(one if members is None else members.T @ one @ members).flatten() for one in each])
         half = ONE_SIDED * variance.clamp(min=0).sqrt()
         if support := self.fitted.calibration.support:
             # Where "no change" keeps over 5% of the posterior, it lies in the band. So it always does for a unit's

@@ -98,10 +98,11 @@ class PointProcess(LowRankDynamics):
         self.register_buffer("sources", torch.ones(sources, 4))
 
     def weights(self, scales: Scales) -> Weights:
-        post, pre = self.motifs.factors()
-        return self.shared() + torch.nn.functional.pad(self.gate, (0, self.sites + 1)) * (
-            (post * scales[:, None]) @ pre.T
-        )
+        """The scales may be followed by a correction of every coupling, which a local rule gives."""
+        (post, pre), corrections = self.motifs.factors(), scales[:, self.rank :]
+        changes = (post * scales[:, None, : self.rank]) @ pre[: self.units].T
+        changes = changes + corrections.view_as(changes) if corrections.numel() else changes
+        return self.shared() + torch.nn.functional.pad(self.gate * changes, (0, self.sites + 1))
 
     @torch.no_grad()
     def summarise_inputs(self) -> None:

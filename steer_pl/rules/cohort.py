@@ -15,6 +15,7 @@ from steer_pl.data.description import Description
 from steer_pl.finishing.support import ALPHA
 from steer_pl.inference.fit import Fit, linear_algebra
 from steer_pl.model.settings import ModelSettings
+from steer_pl.rules.account import Account, account_of
 from steer_pl.rules.circuit import Units
 from steer_pl.rules.finding import Finding, Setting
 from steer_pl.rules.learner import Learner
@@ -35,6 +36,11 @@ _DRAWS = 200
 class Rules(NamedTuple):
     findings: list[Finding]  # of the whole run, and then of each group if there are several
     learners: dict[str, Learner | None]  # of this process's subjects whose group's rule is supported
+    accounts: dict[str, Account] = {}  # the same for spikes, whose rule is not replayed
+
+    def of(self, subject: str) -> dict[str, Any]:
+        """As its `Fitted` takes them."""
+        return {"learner": self.learners.get(subject), "account": self.accounts.get(subject)}
 
 
 @torch.no_grad()
@@ -61,18 +67,24 @@ def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather =
         own, units = _of_traces(subjects, known, units.interval, gathered)
     group_of = {name: own.group_of(name) for name, own in known.items()}
     groups = {group: tuple(name for name in known if group_of[name] == group) for group in group_of.values()}
-    posteriors, learners = _Posteriors(gathered(own), spiking, units), {}
+    posteriors, learners, accounts = _Posteriors(gathered(own), spiking, units), {}, {}
     estimates, ruled = posteriors.estimates, [own for own in groups.values() if posteriors.shown(own) >= NEEDED]
     if not spiking:
         mine = [name for members in ruled for name in members if name in subjects]
         estimates |= gathered({name: subjects[name].estimate_beside_drift() for name in mine})
-    for members in [] if spiking else ruled:
+    for members in ruled:
         rule = posteriors.of(members)
         for name in (name for name in members if name in subjects):
-            tried = [_given(known[other]) for other in _alike(known, name) if other in members]
             evidence = rule.among(estimates[name], [estimates[other] for other in members if other != name])
-            learners[name] = learner_of(subjects[name], rule, evidence, np.vstack([known[name].protocol[:1], *tried]))
-    return Rules(posteriors.findings(groups), learners)
+            if spiking:
+                accounts[name] = account_of(subjects[name], rule, evidence)
+            else:
+                tried = [
+                    known[name].protocol[:1],
+                    *(_given(known[one]) for one in _alike(known, name) if one in members),
+                ]
+                learners[name] = learner_of(subjects[name], rule, evidence, np.vstack(tried))
+    return Rules(posteriors.findings(groups), learners, accounts)
 
 
 def _of_traces(

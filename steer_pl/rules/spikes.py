@@ -43,21 +43,18 @@ class SpikeSubject:
         self.description = fit.source.description.of_sessions(fit.order)
 
     def evidence(self, typical_interval: float) -> tuple[Evidence, Setting]:
-        own, schedule = self.own, Schedule(self.description, typical_interval)
+        own = self.own
+        self.schedule = schedule = Schedule(self.description, typical_interval)
         factor, count = own.step(self.motifs, None)[0], len(own.gate)
         noise = factor.score / (own.gate + 1e-30)
         for motif in self.motifs:
             factor.add(motif, -1)
         inhibitory = own.theta[:, :count].sum(0) < 0
-        pushes = self._pushes(noise, inhibitory)
+        self._of_sessions = pushes = self._session_pushes(noise, inhibitory)
         flat = (pushes * own.gate).swapaxes(0, 1).reshape(len(pairs.TERMS), -1)
         gram = flat @ flat.T / len(pushes)
-        doses = (
-            torch.from_numpy(pushes[k]) * bool(seen)
-            for k, seen in zip(schedule.doses.after, schedule.recorded, strict=True)
-        )
         regression = SpikeRegression(factor, schedule.courses([]), [])
-        sessions = zip(schedule.faded(doses, KEPT[:, None, None, None]), self._rivals(), strict=True)
+        sessions = zip(schedule.faded(self.pushes(), KEPT[:, None, None, None]), self._rivals(), strict=True)
         systems = regression.systems(torch.cat([sums, rig.expand(len(sums), -1, -1, -1)], 1) for sums, rig in sessions)
         gates = own.gate[:, ~inhibitory]
         synapse = np.square(gates).sum() / (gates.sum() + 1e-30) * own.profile[:LAGS].max()
@@ -67,8 +64,14 @@ class SpikeSubject:
         motifs = [one for one in self.motifs[:_MOTIFS] if one.gain > 0]
         rival = SpikeRegression(factor, schedule.courses([]), motifs)
         beyond = rival.without_rule.log_evidence - COST_OF_A_MOTIF * len(motifs) - regression.without_rule.log_evidence
+        self.regression = rival if beyond > 0 else regression  # which holds all the change that was found
         dispersion = 1 + max(beyond, 0) / count
         return Evidence._make(part / dispersion for part in found).lasting(schedule.intervals.sum()), setting
+
+    def pushes(self) -> Iterator[Float[Tensor, "terms units units"]]:
+        """For each dose. One between recordings has no spikes."""
+        for session, recorded in zip(self.schedule.doses.after, self.schedule.recorded, strict=True):
+            yield torch.from_numpy(self._of_sessions[session]) * bool(recorded)
 
     def _rivals(self) -> Iterator[Float[Tensor, "rivals units units"]]:
         """In each session. Spikes that are false or missed move a synapse's seeming size with the present rates."""
@@ -77,7 +80,9 @@ class SpikeSubject:
         for rates in map(own.reader.log_rate, own.trains):
             yield torch.from_numpy(np.stack([relative * one for one in (rates, rates[:, None], rates.mean())])).float()
 
-    def _pushes(self, noise: np.ndarray, inhibitory: np.ndarray) -> Float[np.ndarray, "sessions terms units units"]:
+    def _session_pushes(
+        self, noise: np.ndarray, inhibitory: np.ndarray
+    ) -> Float[np.ndarray, "sessions terms units units"]:
         """Chance pairs just after a spike also pass for coupling in their own session, as its `noise`. They must not
         foretell other sessions, so that is regressed out."""
         given = (
@@ -124,6 +129,10 @@ class SpikeRegression(Regression):
 
     def systems(self, sessions: Iterable[Float[Tensor, "sets columns units units"]]) -> list[System]:
         return list(self._systems(torch.stack(list(sessions))))
+
+    def change(self, nuisances: Float[np.ndarray, "nuisances"]) -> Float[Tensor, "sessions units units"]:
+        sizes = self.times @ torch.from_numpy(nuisances).view(self.times.shape[2], -1)
+        return torch.einsum("kip,ipj->kij", sizes.float(), self.patterns)
 
     def _systems(self, sets: Float[Tensor, "sessions sets columns units units"]) -> Iterator[System]:
         shares, score = torch.from_numpy(self.factor.shares).float(), torch.from_numpy(self.factor.score)

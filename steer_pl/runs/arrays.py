@@ -16,6 +16,7 @@ from steer_pl.finishing.uncertainty import Uncertainty
 from steer_pl.model.encoders import Evidence
 from steer_pl.model.settings import Blueprint
 from steer_pl.model.steer import Steer
+from steer_pl.rules.account import Account
 from steer_pl.rules.finding import Finding
 from steer_pl.rules.learner import Learner, Members
 from steer_pl.rules.replay import Replay
@@ -103,6 +104,7 @@ def _arrays_of(fitted: Fitted) -> Arrays:
         "errors": variances | {name: getattr(own, name) for name in ("forecast_error", "wander", "fluctuation")},
         "uncertainty": own.uncertainty and own.uncertainty._asdict(),
         "support": own.support and own.support._asdict(),
+        "account": fitted.account and fitted.account._asdict(),
     }
     if fitted.learner:
         groups["learner"] = fitted.learner._asdict()
@@ -125,6 +127,7 @@ def _fitted_from(header: dict[str, Any], arrays: Arrays) -> Fitted:
         History(**under("scales", arrays), evidence=group(Evidence, "likelihood"), drift=group(Drifts, "drift")),
         int(header["refitted_on"]),
         group(partial(Learner, **{name: group(kind, name) for name, kind in _LEARNER_PARTS.items()}), "learner"),
+        group(Account, "account"),
     )
     described = len(known.times), len(known.channel_names), len(known.stimulus_names), len(known.protocol_names)
     if described != (len(fitted.history.pooled), blueprint.channels, blueprint.stimuli, blueprint.protocol_features):

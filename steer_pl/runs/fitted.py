@@ -19,7 +19,9 @@ from steer_pl.model.observations.rig import Drift
 from steer_pl.model.standardise import Standardised
 from steer_pl.model.steer import Prediction, Steer
 from steer_pl.model.trace_reader import window_reader
+from steer_pl.rules.account import Account
 from steer_pl.rules.learner import Learner
+from steer_pl.runs.blend import Blend
 from steer_pl.runs.paths import BAND, sample_paths, step_lengths
 from steer_pl.runs.ruled import Moved, Ruled
 
@@ -37,6 +39,7 @@ class Fitted:
     history: History
     refitted_on: int = 0  # the first so many sessions, held-out ones included; 0 for the model that was scored
     learner: Learner | None = None  # if a local rule was found. It then leads the forecasts
+    account: Account | None = None  # if one was found in spikes
 
     @property
     def seen(self) -> Sessions:
@@ -135,9 +138,15 @@ class Fitted:
 
     @cached_property
     @torch.no_grad()
+    def blend(self) -> Blend | None:
+        if self.account:
+            return Blend.of_spikes(self.model, self.account, self.scales)
+        return self.ruled.blend if self.ruled else None
+
+    @cached_property
     def states(self) -> Float[Tensor, "sessions state"]:
         """What gives each session's weights: its scales, and then any correction by the local rule."""
-        return torch.cat([self.scales, self.ruled.corrections], 1) if self.ruled else self.scales
+        return torch.cat([self.scales, self.blend.corrections], 1) if self.blend else self.scales
 
     @property
     def has_law(self) -> bool:

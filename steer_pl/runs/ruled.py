@@ -14,14 +14,12 @@ from steer_pl.model.dynamics import Scales
 from steer_pl.model.steer import Steer
 from steer_pl.rules.circuit import Circuit, Units
 from steer_pl.rules.learner import RETRACED, Learner
+from steer_pl.runs.blend import FORM_ERROR, SIZE_ERROR, Blend, rule_share
 
 Changes = Float[Tensor, "*batch units features"]  # of the model's own weights
 Each = Float[Tensor, "members steps units features"]
 Moved = Float[Tensor, "draws steps rank"]  # the change of the scales, under the motifs' law
 
-# No circuit follows its rule exactly where the activity cannot show it. It errs by this share of the change.
-FORM_ERROR = 0.45
-SIZE_ERROR = FORM_ERROR / 2**0.5  # half of its variance lies in the size of the change
 _FAINT = 0.005  # the spread of the scale of a motif that has all but vanished
 
 
@@ -106,28 +104,19 @@ class Ruled:
         """That of the scales."""
         return self._since[2]
 
-    @cached_property
-    def share(self) -> float:
-        """The motifs and the rule each give an estimate of the recorded change, and each counts by its precision. The
-        motifs miss what the activity cannot show, and the rule errs as its members differ. If the two lie further
-        apart than that, the excess is put down to the motifs."""
-        members = (self.learner.members.changed / self.step)[..., : self.circuit.size]
-        first, last = self.model.dynamics.weights(self.scales[[0, self.count - 1]])[..., : self.circuit.size]
-        by_motifs, by_rule, doubt = last - first, members.mean(0), members.var(0, correction=0).sum()
-        missed = FORM_ERROR**2 * (by_motifs.square() + by_rule.square()).sum() / 2
-        return 1 - float(doubt / ((by_rule - by_motifs).square().sum().maximum(missed + doubt) + 1e-30))
-
-    @cached_property
-    def corrections(self) -> Float[Tensor, "sessions units*features"]:
-        """What each session's weights have beside the motifs. After the fit, the rule adds only what those miss."""
-        course = self.learner.course.clone()
+    @property
+    def blend(self) -> Blend:
+        """After the fit, the rule adds only what the motifs miss."""
+        size, course = self.circuit.size, self.learner.course.clone()
+        members = (self.learner.members.changed / self.step)[..., :size]
+        by_motifs = self.model.dynamics.weights(self.scales[: self.count])
+        share = rule_share(
+            (by_motifs[-1] - by_motifs[0])[:, :size], members.mean(0), members.var(0, correction=0).sum()
+        )
         course[..., -1] += self.circuit.network.resting
-        fitted = self.share * (course / self.step - self.model.dynamics.weights(self.scales[: self.count]))
+        fitted = course / self.step - by_motifs
         unseen = self.later - torch.tensordot(self.seen(self.later), self._patterns, 1)
-        return torch.cat([fitted, fitted[-1] + self.share * unseen]).flatten(1)
-
-    def motif_share(self, sessions: np.ndarray) -> Float[Tensor, "sessions"]:
-        return 1 - self.share * torch.from_numpy(sessions % len(self.scales) < self.count)
+        return Blend(share * torch.cat([fitted, fitted[-1] + unseen]).flatten(1), share, self.count)
 
     @cached_property
     def foretold(self) -> Float[Tensor, "sessions rank"]:

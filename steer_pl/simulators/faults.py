@@ -221,14 +221,14 @@ def slow_clock(bench: Bench) -> Activity:
 
 Fault = Callable[[Bench], Activity]
 
-# The model was developed without these four, which are reported apart.
-RESERVED_FAULTS: dict[str, Fault] = {one.__name__: one for one in (dead_channels, held_frames, coarser, slow_clock)}
+# The model was developed without these three, which are reported apart.
+RESERVED_FAULTS: dict[str, Fault] = {one.__name__: one for one in (held_frames, coarser, slow_clock)}
 FAULTS: dict[str, Fault] = {
     one.__name__: one
     for one in (
         *(wandering_gains, fading, amplifier, other_unit, bleaching, trigger_lag, artefact, arousal),
         *(neuropil, hum, clipping, movement, outliers, swapped_cells, noisier, light_leak, crosstalk, reference),
-        *(other_filter, background_cells),
+        *(other_filter, background_cells, dead_channels),
     )
 }
 

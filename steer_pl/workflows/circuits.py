@@ -98,7 +98,7 @@ def fit_subjects(job: Job) -> Outcome:
     for name, fit in module.fits.items():
         with module.about(name):
             data = module.subjects[name]
-            scored = replace(finished(fit, data.split), learner=rules.learners.get(name))
+            scored = replace(finished(fit, data.split), **rules.of(name))
             circuits[name] = job.scored(scored, data, folders[name])
             if data.split.test.size and not job.scores_only:
                 refit.fits[name] = fit.on(_everything(data), *scored.history.guess)
@@ -111,7 +111,7 @@ def fit_subjects(job: Job) -> Outcome:
         with module.about(name):
             if name in refit.fits:
                 circuit.fitted = finished(fits[name], circuit.fitted.split)
-            circuit.fitted = replace(circuit.fitted, learner=rules.learners.get(name))
+            circuit.fitted = replace(circuit.fitted, **rules.of(name))
             circuit.set_aside = taken_for_the_rigs(fits[name])
             job.draw_final(circuit.fitted, folders[name])
     states = {} if job.scores_only else {name: fit.state() for name, fit in fits.items()}

@@ -110,8 +110,8 @@ def update_run(run: StoredRun, path: Path, run_dir: Path, flags: list[str], note
         for circuit in circuits:  # the rule is everyone's, so new sessions of one subject bear on all
             if (name := circuit.subjects[0]) not in fits:
                 fits[name] = Fit.restored(states[name], circuit.data(config.datamodule).source)
-        findings, learners = find_rules(config.model.settings, fits)
-        circuits = [replace(one, fitted=replace(one.fitted, learner=learners.get(one.subjects[0]))) for one in circuits]
+        rules = find_rules(config.model.settings, fits)
+        circuits = [replace(one, fitted=replace(one.fitted, **rules.of(one.subjects[0]))) for one in circuits]
         metrics = run.metrics | cohort_metrics([one.metrics for one in circuits])
         metrics["fit/seconds"] = time.perf_counter() - began
         whole: dict[str, Any] = {"description": recordings._description, "fingerprint": recordings._fingerprint}
@@ -119,7 +119,7 @@ def update_run(run: StoredRun, path: Path, run_dir: Path, flags: list[str], note
             list(dict.fromkeys(run.reading_warnings + said)),
             completed(circuits, config.datamodule),
         )
-        updated = replace(run, path=run_dir, circuits=circuits, metrics=metrics, findings=findings, **whole)
+        updated = replace(run, path=run_dir, circuits=circuits, metrics=metrics, findings=rules.findings, **whole)
         directory.save_run(with_links(updated), states)
     return record
 

@@ -2,6 +2,7 @@
 
 units.py    sessions that were saved in another unit
 values.py   wild and clipped values
+lost.py     channels that have lost their cell
 swaps.py    two cells that have each other's names
 pulses.py   pulses whose saved times lag, or that pass for spikes
 
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steer_pl.data.recordings import Recordings
+from steer_pl.data.screening.lost import lost_channels
 from steer_pl.data.screening.pulses import false_spikes, pulse_lags
 from steer_pl.data.screening.sessions import Session, are_events
 from steer_pl.data.screening.swaps import Identities
@@ -99,9 +101,11 @@ class _Findings:
                     some = "" if np.ptp(powers) == 0 else f" in {abridge(self.channels[powers == power])}"
                     self.units.setdefault(f"about {10.0**power:g} times the usual size{some}", []).append(session.name)
         limits = Limits.of(usual, events)
-        for session in sessions:
+        lost = np.zeros((len(sessions), len(self.channels)), bool) if events else lost_channels(sessions, usual)
+        for session, own in zip(sessions, lost, strict=True):
             values = session.values()
             masks = {"wild": limits.wild(session, values), "clipped": clipped(values) & (not events)}
+            masks["lost"] = own & ~np.isnan(values)
             for kind, mask in masks.items():
                 values[mask], self.set_aside[kind][session.index] = np.nan, mask.sum(0)
             pairs = [] if events else identities.restore(values, session.stimulus)
@@ -128,4 +132,4 @@ class _Findings:
         return found
 
 
-_SET_ASIDE = {"wild": "far from all others", "clipped": "clipped"}
+_SET_ASIDE = {"wild": "far from all others", "clipped": "clipped", "lost": "noise alone, as when a cell is lost"}
