@@ -71,7 +71,7 @@ def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather =
     estimates, ruled = posteriors.estimates, [own for own in groups.values() if posteriors.shown(own) >= NEEDED]
     if not spiking:
         mine = [name for members in ruled for name in members if name in subjects]
-        estimates |= gathered({name: subjects[name].estimate_beside_drift() for name in mine})
+        estimates |= gathered({name: subjects[name].estimate for name in mine})
     for members in ruled:
         rule = posteriors.of(members)
         for name in (name for name in members if name in subjects):

@@ -22,7 +22,7 @@ from steer_pl.rules.textbook import Prior
 
 _FIRST_WIDTH = 100.0  # the priors start this much wider than the noise, and the evidence takes them down
 _FIRST_UPDATES, UPDATES, _TURNS = 10, 4, 3
-_ROUGHLY = slice(1, 6, 2)  # these lifetimes are enough to set the nuisances' strengths
+ROUGHLY = slice(1, 6, 2)  # these lifetimes are enough to set the nuisances' strengths
 _FADED = 1e-4  # the data set less than this share of a nuisance whose prior has faded, and it is left out
 _FLAT = 1e-4  # the precision of a rival's prior, as a share of the likelihood's
 
@@ -49,12 +49,14 @@ class System(NamedTuple):
     own: Float[Tensor, "columns columns"]  # Xᵀ H X
     information: Float[Tensor, "columns"]  # Xᵀ b
     cross: Float[Tensor, "columns rows nuisances"]
+    rig: Float[Tensor, "columns n"] = torch.zeros(0, 0)  # the curvature with the rig's state, where that is to be freed
 
     def mixed(self, shares: Float[Tensor, "others columns"]) -> "System":
         return System(
             shares @ self.own @ shares.T,
             shares @ self.information,
             torch.tensordot(shares, self.cross, 1),
+            shares @ self.rig,
         )
 
 
@@ -86,7 +88,7 @@ class Regression(ABC):
     def evidence(self, systems: list[System], any_rule: Prior) -> tuple[Evidence, Relevances]:
         """From the system of each lifetime. The other change is as large as the data call for beside the likeliest
         rule, and its strengths come too. The offset is its log evidence, so it is not yet over no rule."""
-        terms, some = len(any_rule.root), systems[_ROUGHLY]
+        terms, some = len(any_rule.root), systems[ROUGHLY]
         nuisances = self.without_rule
         for _ in range(_TURNS):
             found = self._given(some, nuisances).of_first(terms)

@@ -10,16 +10,16 @@ from torch import Tensor
 
 from steer_pl.inference.fit import Fit
 from steer_pl.inference.traces.observation import TraceObservation
-from steer_pl.rules.beside_drift import BesideDrift, DriftModes
+from steer_pl.rules.beside_rig import BesideRig
 from steer_pl.rules.circuit import Circuit, Units, cell_scale
 from steer_pl.rules.finding import ACTIVITY_EDGES, Setting
 from steer_pl.rules.pooling import KEPT, Evidence
 from steer_pl.rules.regression import System
 from steer_pl.rules.replay import Protocol, Replay, Stimuli
+from steer_pl.rules.rig_ways import rig_parts
 from steer_pl.rules.schedule import Schedule
 from steer_pl.rules.terms import STIMULUS_GROUPS, TERMS, Activity, Cells, term_pushes
-from steer_pl.rules.textbook import priors
-from steer_pl.rules.trace_regression import TraceRegression
+from steer_pl.rules.textbook import Prior, priors
 
 _MEASURED = 64  # the most sessions that give the terms' sizes
 _RIVAL_MODES, _RIVAL_MOTIFS = 4, 2  # the courses that a rival may take
@@ -78,38 +78,31 @@ class TraceSubject:
         kicks = self.states - self.circuit.stepped(self.states.roll(1, 0), current)
         self.replay = Replay.of(data, self.states, kicks, self.stimulus, self.stimuli, of_run.amplitude_slopes())
         self.replayable = torch.from_numpy((of_run.protocol != 0).any(0))
-        self.local = local = own.quadratic(self.motifs)
+        local = own.quadratic(self.motifs)
         factor = own.factor(local._replace(score=local.score.copy()), own.problem)
         factor.update_baseline()
         weights, courses = self.weights.double().numpy(), self.schedule.courses(self.motifs)
-        self.regression = TraceRegression(factor, local, weights, courses, self.stimulus.shape[1])
+        self.regression = BesideRig(factor, local, weights, courses, self.stimulus.shape[1], *rig_parts(own, local))
         self.activities = list(self._activities())
         self.cells = self._first_cells(torch.from_numpy(of_run.protocol.mean(0)))
-        system, gram = self._regress()
-        tested = self.regression.beyond_rivals(self.found, system, len(TERMS)).lasting(self.schedule.intervals.sum())
+        systems, gram = self._systems(torch.from_numpy(local.score - local.score.mean(0)))
+        tested = self._evidence(systems, priors(gram, spiking=False)[0])
         excitatory = 1 - self.cells.inhibitory
         synapse = self.cells.weights[:, :count].mean(0) @ excitatory / excitatory.sum().clamp(min=1e-6)
         typical = [self.cells.inhibitory.mean(), synapse, self.cells.usual.mean(), self.cells.threshold[0].mean()]
         return tested, Setting(gram, self._pairs_seen(), np.array(typical, float))
 
-    def estimate_beside_drift(self) -> Evidence:
-        """On a rule that has been shown. It is without the rivals, which would only blur the rule's size."""
-        if self.own.drift.any():
-            factor, courses, drift = (
-                self.regression.factor,
-                self.regression.courses,
-                DriftModes.of(self.own, self.local),
-            )
-            weights = self.weights.double().numpy()
-            self.regression = BesideDrift(factor, self.local, weights, courses, self.stimulus.shape[1], drift)
-            self._regress()
-        over_none = self.found._replace(offset=self.found.offset - self.regression.without_rule.log_evidence)
-        return over_none.of_first(len(TERMS)).lasting(self.schedule.intervals.sum())
-
-    def _regress(self) -> tuple[System, Float[np.ndarray, "terms terms"]]:
-        systems, gram = self._systems(torch.from_numpy(self.local.score - self.local.score.mean(0)))
-        self.found, self.relevances = self.regression.evidence(systems, priors(gram, spiking=False)[0])
-        return systems[0], gram
+    def _evidence(self, systems: list[System], any_rule: Prior) -> Evidence:
+        """A rule is tested beyond the rivals. They would only blur its size, so its `estimate` is made without them."""
+        length = self.schedule.intervals.sum()
+        found, self.relevances = self.regression.evidence(systems, any_rule)
+        tested = self.regression.beyond_rivals(found, systems[0], len(TERMS))
+        if freed := self.regression.freed(systems, any_rule):
+            self.regression, systems = freed
+            found, self.relevances = self.regression.evidence(systems, any_rule)
+        found = found._replace(offset=found.offset - self.regression.without_rule.log_evidence)
+        self.estimate = found.of_first(len(TERMS)).lasting(length)
+        return tested.lasting(length)
 
     def _rivals(self) -> Iterator[Float[Tensor, "rivals units features"]]:
         """In each session. Another filter or a common gain moves all cells' decay, coupling or inputs together."""

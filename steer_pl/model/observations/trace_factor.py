@@ -30,6 +30,8 @@ class DriftAsWeights(NamedTuple):
     post: Float[Tensor, "units parts"]
     pre: Float[Tensor, "parts features"]
     mixing: Float[Tensor, "parts 2*units"]
+    entering: Float[Tensor, "units 1"]  # the slope of a unit's state in its input
+    step: Float[Tensor, "units features"]  # what each feature adds to the state, with the unit's own decay
 
     @classmethod
     def of(cls, network: Network, weights: Float[Tensor, "units features"], slopes: "_Slopes") -> "DriftAsWeights":
@@ -39,7 +41,9 @@ class DriftAsWeights(NamedTuple):
         post = torch.cat([own, -weights[:, :units], holding], 1)
         pre = torch.cat([weights - network.resting[:, None] * features[-1], features[:units], features[[-1] * units]])
         at_origin = torch.diag(network.instrument.link(network.origin))
-        return cls(post, pre, torch.cat([torch.cat([own, own, at_origin]), torch.cat([0 * own, 0 * own, own])], 1))
+        mixing = torch.cat([torch.cat([own, own, at_origin]), torch.cat([0 * own, 0 * own, own])], 1)
+        entering = slopes.entering.by_unit[:, None].double()
+        return cls(post, pre, mixing, entering, entering * pre[:units] - network.step[:, None] * features[:units])
 
     def curvature(self, metric: Tensor, gram: Tensor) -> Float[np.ndarray, "2*units 2*units"]:
         products = (self.post.T @ metric @ self.post) * (self.pre @ gram @ self.pre.T)
@@ -47,6 +51,11 @@ class DriftAsWeights(NamedTuple):
 
     def changes(self, drifts: Float[Tensor, "drifts 2*units"]) -> Float[Tensor, "drifts units features"]:
         return (self.post * (drifts @ self.mixing.T)[:, None]) @ self.pre
+
+    def taken_in(self, shares: Float[Tensor, "*batch units units"]) -> Float[Tensor, "*batch units features"]:
+        """If each channel also showed these shares of the others, [to, from]."""
+        sent = self.step[:, : len(self.step)] @ shares @ torch.eye(*self.step.shape).double()
+        return (shares @ self.step - sent) / self.entering
 
 
 class Quadratic(NamedTuple):

@@ -1,0 +1,167 @@
+"""The regression for traces, with the slow parts of the rig's state estimated anew beside each rule.
+
+The fit's drift may have taken up some of a rule's work, and a changing reference may have passed for some. Once they
+are `freed`, they explain what they can of the recordings, and of each column.
+
+They make no such room for the other change, which would flatter a rule in a test. So a rule is tested before, and this
+only gives its size and its shape.
+"""
+
+import copy
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from steer_pl.inference.relevance import posterior, wide
+from steer_pl.inference.traces.factor import KroneckerFactor
+from steer_pl.model.interference.response import STRONG_EVIDENCE
+from steer_pl.model.observations.trace_factor import Quadratic
+from steer_pl.rules.regression import ROUGHLY, UPDATES, Courses, System
+from steer_pl.rules.rig_ways import Part
+from steer_pl.rules.textbook import Prior
+from steer_pl.rules.trace_regression import TraceRegression
+
+Coefficients = Float[Tensor, "*batch modes*ways"]
+
+_WIDTHS = (0.0, 0.1, 0.3, 1.0)  # that a part's prior may have, as shares of its widest
+
+
+class _Rig(NamedTuple):
+    """The coefficients' posterior covariance is spreads (root rootᵀ)⁻¹ spreads, among those that are `used`."""
+
+    used: Int[Tensor, "used"]
+    spreads: Float[Tensor, "used"]
+    root: Float[Tensor, "used used"]
+
+    @classmethod
+    def of(cls, precision: Float[Tensor, "n n"], spreads: Coefficients) -> "_Rig":
+        own = spreads[used := spreads.nonzero()[:, 0]]
+        return cls(
+            used, own, torch.linalg.cholesky(precision[used][:, used] * own * own[:, None] + torch.eye(len(own)))
+        )
+
+    def white(self, overlaps: Float[Tensor, "columns n"]) -> Float[Tensor, "used columns"]:
+        return torch.linalg.solve_triangular(self.root, (overlaps[:, self.used] * self.spreads).T, upper=False)
+
+    def imitating(self, overlaps: Float[Tensor, "columns n"]) -> Float[Tensor, "columns n"]:
+        solved = torch.linalg.solve_triangular(self.root.T, self.white(overlaps), upper=True).T * self.spreads
+        return torch.zeros_like(overlaps).index_copy_(1, self.used, solved)
+
+
+class BesideRig(TraceRegression):
+    _rig: _Rig | None = None
+
+    def __init__(
+        self,
+        factor: KroneckerFactor,
+        local: Quadratic,
+        weights: np.ndarray,
+        courses: Courses,
+        stimuli: int,
+        modes: Float[Tensor, "sessions modes"],
+        parts: list[Part],
+    ) -> None:
+        super().__init__(factor, local, weights, courses, stimuli)
+        read, self._shares, self._parts = self.read, torch.from_numpy(self.shares[self.read]), parts
+        self._modes = modes[read] - self._shares @ modes[read]
+        self._ways = self.turned(torch.cat([one.ways for one in parts]))
+        self._fitted = torch.cat([one.fitted for one in parts], 1).flatten()
+        self._grams = torch.from_numpy(local.grams[read]).double()  # a rig does not answer for faint patterns
+        each = torch.stack([self._bent(session) @ self._ways.flatten(1).T for session in range(len(self._grams))])
+        precision = torch.einsum("kmn,kuv->munv", self._modes[..., None] * self._modes[:, None], each)
+        self._precision = precision.flatten(2).flatten(0, 1)
+
+        turned = self.turned(torch.from_numpy(weights[read]))
+        self._mean = mean = torch.tensordot(self._shares, turned, 1)
+        scores = torch.from_numpy(factor.axes.T @ local.score[read]) / self.root.clamp(min=1e-30)
+        self._of_mean, given = (
+            (self._modes.T @ part.flatten(1) @ self._ways.flatten(1).T).flatten()
+            for part in (mean @ self._grams, (turned - mean) @ self._grams + scores)
+        )
+        self._information = given + self._precision @ self._fitted  # if nothing else changed
+
+    def systems(self, sessions: Iterable[Float[Tensor, "sets columns units features"]]) -> list[System]:
+        overlaps = mean = torch.zeros(())
+
+        def passed() -> Iterator[Tensor]:
+            nonlocal overlaps, mean
+            for columns, session, read in zip(sessions, self.read.cumsum() - 1, self.read, strict=True):
+                if read:
+                    overlaps = overlaps + self._overlap(session, given := columns.double())
+                    mean = mean + self._shares[session] * given
+                yield columns
+
+        plain = super().systems(passed())
+        overlaps = overlaps - sum(self._overlap(session, mean) for session in range(len(self._grams)))
+        return [self._less_imitation(one._replace(rig=own)) for one, own in zip(plain, overlaps, strict=True)]
+
+    def freed(self, systems: list[System], any_rule: Prior) -> tuple["BesideRig", list[System]] | None:
+        """Each part in turn gets the width that the evidence prefers. None if none is called for."""
+        first = [float(one.fitted.any()) for one in self._parts]
+        widths, best = first, self._log_evidence(first, systems[ROUGHLY], any_rule)
+        for index, start in enumerate(first):
+            for width in (one for one in _WIDTHS if one != start):
+                tried = [*widths[:index], width, *widths[index + 1 :]]
+                if (found := self._log_evidence(tried, systems[ROUGHLY], any_rule)) > best:
+                    widths, best = tried, found
+        if not any(first + widths):
+            return None
+        other = copy.copy(self)
+        for name in ("likelihood", "without_rule", "null"):
+            vars(other).pop(name, None)
+        other._rig = rig = self._at(widths)
+        moved = rig.imitating(self._information[None])[0] - self._fitted
+        other.informations = self.informations - self.root * torch.stack([*self._explained(moved)])
+        return other, [other._less_imitation(one, one.rig[:, :-1] @ moved) for one in systems]
+
+    def _less_imitation(self, system: System, explained: Tensor | float = 0.0) -> System:
+        if self._rig is None:
+            return system
+        overlaps = system.rig[:, :-1]
+        imitation, bent, along = self._rig.imitating(overlaps), torch.zeros(()), []
+        for part in self._explained(imitation):
+            bent = bent + part
+            along.append(part @ torch.from_numpy(self.patterns))
+        other = torch.einsum("kt,kcup->cutp", torch.from_numpy(self.times), torch.stack(along))
+        return System(
+            system.own - imitation @ overlaps.T,
+            system.information - imitation @ self._of_mean - explained,
+            system.cross - self._cross(bent, other.flatten(2)),
+        )
+
+    def _log_evidence(self, widths: list[float], systems: list[System], any_rule: Prior) -> float:
+        """Of the rig and a rule alone, with W₀ at the sessions' mean. A new part needs strong evidence."""
+        rig, terms, shapes = self._at(widths), len(any_rule.root), (any_rule.root @ any_rule.root.T)[None]
+        seen, rules = rig.white(self._information[None])[:, 0], []
+        for system in systems:
+            overlaps, with_mean = system.rig[:terms, :-1], system.rig[:terms, -1]
+            taken = rig.white(overlaps)
+            precision = (system.own[:terms, :terms] - taken.T @ taken).numpy()
+            information = system.information[:terms] - with_mean + overlaps @ self._fitted - taken.T @ seen
+            rules.append(posterior(shapes, wide(shapes, precision, 100), precision, information[None].numpy(), UPDATES))
+        added = sum(width > 0 and not one.fitted.any() for width, one in zip(widths, self._parts, strict=True))
+        alone = float(seen @ seen / 2 - rig.root.diagonal().log().sum())
+        return alone + max(one.log_evidence for one in rules) - STRONG_EVIDENCE * added
+
+    def _at(self, widths: list[float]) -> _Rig:
+        spreads = [width * one.spreads for width, one in zip(widths, self._parts, strict=True)]
+        return _Rig.of(self._precision, torch.cat(spreads, 1).flatten())
+
+    def _bent(self, session: int) -> Float[Tensor, "ways units*features"]:
+        return (self._ways @ self._grams[session]).flatten(1)
+
+    def _overlap(self, session: int, columns: Float[Tensor, "*batch units features"]) -> Float[Tensor, "*batch n+1"]:
+        """The curvature with each coefficient, and last with the mean weights."""
+        flat = columns.flatten(-2)
+        with_rig = (self._modes[session, :, None] * (flat @ self._bent(session).T)[..., None, :]).flatten(-2)
+        return torch.cat([with_rig, flat @ (self._mean @ self.grams[session]).view(-1, 1)], -1)
+
+    def _explained(self, coefficients: Coefficients) -> Iterator[Float[Tensor, "*batch units features"]]:
+        """Of each session's information."""
+        for session, modes in enumerate(self._modes):
+            sizes = modes @ coefficients.unflatten(-1, (len(modes), -1))
+            yield (sizes @ self._bent(session)).unflatten(-1, self._ways.shape[1:])
