@@ -100,15 +100,8 @@ class BesideRig(TraceRegression):
         return [self._less_imitation(one._replace(rig=own)) for one, own in zip(plain, overlaps, strict=True)]
 
     def freed(self, systems: list[System], any_rule: Prior) -> tuple["BesideRig", list[System]] | None:
-        """Each part in turn gets the width that the evidence prefers. None if none is called for."""
-        first = [float(one.fitted.any()) for one in self._parts]
-        widths, best = first, self._log_evidence(first, systems[ROUGHLY], any_rule)
-        for index, start in enumerate(first):
-            for width in (one for one in _WIDTHS if one != start):
-                tried = [*widths[:index], width, *widths[index + 1 :]]
-                if (found := self._log_evidence(tried, systems[ROUGHLY], any_rule)) > best:
-                    widths, best = tried, found
-        if not any(first + widths):
+        """With the systems as they then are. None if no part of the rig's state is called for."""
+        if not any(widths := self._widths(systems[ROUGHLY], any_rule)) and not self._fitted.any():
             return None
         other = copy.copy(self)
         for name in ("likelihood", "without_rule", "null"):
@@ -133,8 +126,23 @@ class BesideRig(TraceRegression):
             system.cross - self._cross(bent, other.flatten(2)),
         )
 
+    def _widths(self, systems: list[System], any_rule: Prior) -> list[float]:
+        """A part that the fit has narrows while the evidence rises. Any other widens, and needs strong evidence."""
+        widths = [float(one.fitted.any()) for one in self._parts]
+        best = self._log_evidence(widths, systems, any_rule)
+        for index, fitted in enumerate(widths.copy()):
+            moved, reached = widths, best
+            for width in _WIDTHS[-2::-1] if fitted else _WIDTHS[1:]:
+                tried = [*widths[:index], width, *widths[index + 1 :]]
+                if (found := self._log_evidence(tried, systems, any_rule)) < reached:
+                    break
+                moved, reached = tried, found
+            if fitted or reached > best + STRONG_EVIDENCE:
+                widths, best = moved, reached
+        return widths
+
     def _log_evidence(self, widths: list[float], systems: list[System], any_rule: Prior) -> float:
-        """Of the rig and a rule alone, with W₀ at the sessions' mean. A new part needs strong evidence."""
+        """Of the rig and a rule alone, with W₀ at the sessions' mean."""
         rig, terms, shapes = self._at(widths), len(any_rule.root), (any_rule.root @ any_rule.root.T)[None]
         seen, rules = rig.white(self._information[None])[:, 0], []
         for system in systems:
@@ -143,9 +151,8 @@ class BesideRig(TraceRegression):
             precision = (system.own[:terms, :terms] - taken.T @ taken).numpy()
             information = system.information[:terms] - with_mean + overlaps @ self._fitted - taken.T @ seen
             rules.append(posterior(shapes, wide(shapes, precision, 100), precision, information[None].numpy(), UPDATES))
-        added = sum(width > 0 and not one.fitted.any() for width, one in zip(widths, self._parts, strict=True))
         alone = float(seen @ seen / 2 - rig.root.diagonal().log().sum())
-        return alone + max(one.log_evidence for one in rules) - STRONG_EVIDENCE * added
+        return alone + max(one.log_evidence for one in rules)
 
     def _at(self, widths: list[float]) -> _Rig:
         spreads = [width * one.spreads for width, one in zip(widths, self._parts, strict=True)]
