@@ -83,7 +83,7 @@ class Rule:
             raise SteerError("This rule was learned from spike times, so it acts on pairs of spikes. Use rule.window.")
         values = _finite(activity, "activity", "(time, channels) or (trials, time, channels)", (2, 3))
         own, count = self._units.activity_of(values.reshape(-1, *values.shape[-2:])), values.shape[-1]
-        cells = self._typical_cells(count)._replace(usual=own.means, threshold=own.squares)
+        cells = self._typical_cells(own.means)._replace(threshold=own.squares)
         if weights is not None:
             given = _finite(weights, "weights", f"({count}, {count})", (2,))
             if given.shape != (count, count):
@@ -119,7 +119,8 @@ class Rule:
         """The change in a session, if its moments had these levels of activity while its means stayed typical. The last
         column is that of an input weight."""
         count, rates = len(levels), torch.from_numpy(levels).float()
-        cells = self._typical_cells(count)._replace(inhibitory=torch.full([count], float(inhibitory)))
+        cells = self._typical_cells(torch.full([count], self._finding.typical[2].item()))
+        cells = cells._replace(inhibitory=torch.full([count], float(inhibitory)))
         cells = cells._replace(weights=torch.nn.functional.pad(cells.weights * (1 - 2 * inhibitory), (0, 1)))
         both = torch.stack([cells.usual, rates])
         usual, moved = (
@@ -130,10 +131,12 @@ class Rule:
         )
         return torch.tensordot(self._draws.mean(0), usual + (moved - usual) / _MOMENT, 1).numpy()
 
-    def _typical_cells(self, count: int) -> terms.Cells:
-        inhibitory, weight, usual, threshold = (torch.full([count], value) for value in self._finding.typical.tolist())
-        responses = torch.zeros(terms.STIMULUS_GROUPS, count)
-        return terms.Cells(weight.expand(count, -1), inhibitory, usual, responses, torch.stack([threshold, usual**2]))
+    def _typical_cells(self, usual: terms.PerCell) -> terms.Cells:
+        inhibitory, weight, _, threshold, *shares = (
+            torch.full_like(usual, one) for one in self._finding.typical.tolist()
+        )
+        weights, responses = weight.expand(len(usual), -1), torch.stack(shares) * usual
+        return terms.Cells(weights, inhibitory, usual, responses, torch.stack([threshold, usual**2]))
 
     def _quantiles(self, draws: np.ndarray) -> Change:
         estimate, (lower, upper) = draws.mean(0), np.quantile(draws, BAND, axis=0)

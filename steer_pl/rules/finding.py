@@ -15,7 +15,8 @@ class Setting(NamedTuple):
     gram: Float[np.ndarray, "terms terms"]  # the mean inner products of the terms' pushes
     seen: Float[np.ndarray, "..."]  # the share of the pairs in each bin of (post, pre), or of the lag
     # The share of senders that inhibit, an excitatory synapse's weight, and a cell's mean and mean squared activity.
-    typical: Float[np.ndarray, "4"]
+    # Then the share of that mean which each group of stimuli gives.
+    typical: Float[np.ndarray, "7"]
 
 
 class Finding(NamedTuple):
@@ -30,4 +31,4 @@ class Finding(NamedTuple):
     lifetimes: Float[np.ndarray, "lifetimes"]  # their probabilities, for a typical subject
     units: Float[np.ndarray, "8"]
     seen: Float[np.ndarray, "..."]
-    typical: Float[np.ndarray, "4"]
+    typical: Float[np.ndarray, "7"]

@@ -58,7 +58,7 @@ class SpikeSubject:
         systems = regression.systems(torch.cat([sums, rig.expand(len(sums), -1, -1, -1)], 1) for sums, rig in sessions)
         gates = own.gate[:, ~inhibitory]
         synapse = np.square(gates).sum() / (gates.sum() + 1e-30) * own.profile[:LAGS].max()
-        setting = Setting(gram, self._lags_seen(), np.array([inhibitory.mean(), synapse, 0, 0]))
+        setting = Setting(gram, self._lags_seen(), np.pad([inhibitory.mean(), synapse], (0, 5)))
         found = regression.evidence(systems, priors(gram, spiking=True)[0])[0]
         found = regression.beyond_rivals(found, systems[0], len(pairs.TERMS))
         motifs = [one for one in self.motifs[:_MOTIFS] if one.gain > 0]

@@ -90,7 +90,8 @@ class TraceSubject:
         excitatory = 1 - self.cells.inhibitory
         synapse = self.cells.weights[:, :count].mean(0) @ excitatory / excitatory.sum().clamp(min=1e-6)
         typical = [self.cells.inhibitory.mean(), synapse, self.cells.usual.mean(), self.cells.threshold[0].mean()]
-        return tested, Setting(gram, self._pairs_seen(), np.array(typical, float))
+        shares = self.cells.responses @ self.cells.usual / self.cells.usual.square().sum().clamp(min=1e-12)
+        return tested, Setting(gram, self._pairs_seen(), np.array([*typical, *shares], float))
 
     def _evidence(self, systems: list[System], any_rule: Prior) -> Evidence:
         """A rule is tested beyond the rivals. They would only blur its size, so its `estimate` is made without them."""

@@ -43,6 +43,25 @@ def test_one_wild_value_is_set_aside_wherever_it_is(clean, place, power, negativ
     assert f"1 value (session {place[0] + 1}; channel_{place[3] + 1})" in notes
 
 
+@pytest.mark.parametrize("sessions", [slice(7, None), slice(2, None), slice(3), slice(4, 6)])
+@pytest.mark.parametrize("noise", [0.0, 0.08])
+def test_a_channel_without_its_cell_is_set_aside(clean, sessions, noise):
+    activity, cell = clean[0].copy(), clean[0].std((0, 1, 2)).argmax()
+    activity[sessions, ..., cell] = 0.3 + noise * np.random.default_rng(0).standard_normal(activity[sessions].shape[:3])
+    (result, notes), expected = mended(activity, clean[1]), activity.copy()
+    expected[sessions, ..., cell] = np.nan
+    np.testing.assert_array_equal(result, expected)
+    assert "a cell is lost" in notes and f"channel_{cell + 1})" in notes
+
+
+def test_a_cell_that_stops_answering_or_a_circuit_that_falls_silent_is_kept(clean):
+    activity, noise = clean[0].copy(), 0.08 * np.random.default_rng(0).standard_normal(clean[0][7:].shape)
+    activity[7:, ..., 0] = noise[..., 0].cumsum(2) / 5
+    assert not mended(activity, clean[1])[1]
+    activity[7:] = noise
+    assert not mended(activity, clean[1])[1]
+
+
 def test_a_run_of_wild_values_is_set_aside_and_the_users_array_is_left_alone(clean):
     activity = clean[0].copy()
     activity[4, 2, 10:30, 5] = 32767

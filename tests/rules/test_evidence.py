@@ -10,41 +10,92 @@ from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 from steer_pl.inference.traces.factor import regulariser_of
+from steer_pl.model.observations.trace_factor import DriftAsWeights
 from steer_pl.rules import pooling
+from steer_pl.rules.beside_rig import BesideRig
 from steer_pl.rules.regression import Courses
+from steer_pl.rules.rig_ways import Part
 from steer_pl.rules.textbook import NONE_OF_THESE, Prior
 from steer_pl.rules.trace_regression import TraceRegression
 
 SESSIONS, UNITS, FEATURES = 5, 3, 5
 
 
-@settings(max_examples=10)
-@given(st.integers(0, 1000))
-def test_integrating_the_nuisances_out_agrees_with_dense_algebra(seed):
-    rng = np.random.default_rng(seed)
+def problem(rng):
     metric, grams = stats.wishart(9, np.eye(UNITS)).rvs(1, rng), stats.wishart(9, np.eye(FEATURES)).rvs(SESSIONS, rng)
     score, weights = rng.standard_normal((2, SESSIONS, UNITS, FEATURES))
     strengths, axes = np.linalg.eigh(metric)
     start = SimpleNamespace(basis=rng.standard_normal((FEATURES, FEATURES)))
     factor = SimpleNamespace(axes=axes, dual=axes, strengths=strengths, gram=grams.sum(0), posterior=start)
     local = SimpleNamespace(grams=grams, metric=metric, score=score, state_variance=0.1)
-    courses = Courses(*(rng.standard_normal((SESSIONS, count)) for count in (2, 1, 1, 1)))
-    regression = TraceRegression(factor, local, weights, courses, 1)
+    return factor, local, weights, Courses(*(rng.standard_normal((SESSIONS, count)) for count in (2, 1, 1, 1))), 1
+
+
+def dense(regression, local, weights, columns, relevances):
+    """The curvature and the information over all sessions' weights, the centred columns, and the nuisances' root."""
+    faint = regulariser_of(local)[..., None] * np.eye(FEATURES)
+    curvature = linalg.block_diag(*(np.kron(local.metric, one) for one in local.grams + faint))
+    information = (local.score + local.metric @ (weights @ local.grams + weights.mean(0) @ faint)).ravel()
+    design = (columns[:, 0] - np.tensordot(regression.shares, columns[:, 0], 1)).swapaxes(0, 1).reshape(2, -1).T
+    of_a_row = [np.hstack([regression.start, np.kron(time, regression.patterns)]) for time in regression.times]
+    spreads = np.sqrt(relevances @ regression.shapes + regression.fixed)
+    return curvature, information, design, np.vstack([np.kron(np.eye(UNITS), one * spreads) for one in of_a_row])
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000))
+def test_integrating_the_nuisances_out_agrees_with_dense_algebra(seed):
+    regression = TraceRegression(*(given := problem(rng := np.random.default_rng(seed))))
     columns = rng.standard_normal((SESSIONS, 1, 2, UNITS, FEATURES))
     relevances = rng.uniform(0.1, 1, len(regression.shapes))
     (system,) = regression.systems(regression.turned(torch.tensor(columns)))
     precision, information = regression.reduced(system, regression.nuisances(relevances, 0))
 
-    faint = regulariser_of(local)[..., None] * np.eye(FEATURES)
-    curvature = linalg.block_diag(*(np.kron(metric, one) for one in grams + faint))
-    given_information = (score + metric @ (weights @ grams + weights.mean(0) @ faint)).ravel()
-    design = (columns[:, 0] - np.tensordot(regression.shares, columns[:, 0], 1)).swapaxes(0, 1).reshape(2, -1).T
-    of_a_row = [np.hstack([start.basis, np.kron(time, regression.patterns)]) for time in regression.times]
-    spreads = np.sqrt(relevances @ regression.shapes + regression.fixed)
-    nuisances = np.vstack([np.kron(np.eye(UNITS), one * spreads) for one in of_a_row])
+    curvature, given_information, design, nuisances = dense(regression, *given[1:3], columns, relevances)
     left = np.linalg.inv(np.eye(len(curvature)) + curvature @ nuisances @ nuisances.T)
     np.testing.assert_allclose(precision, design.T @ left @ curvature @ design, rtol=1e-3, atol=1e-2)
     np.testing.assert_allclose(information, design.T @ left @ given_information, rtol=1e-3, atol=1e-2)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000))
+def test_freeing_the_rig_agrees_with_dense_algebra(seed):
+    """The rig's coefficients are those that best explain the recordings, less the rule's change."""
+    _, local, weights, *_ = given = problem(rng := np.random.default_rng(seed))
+    shapes = (SESSIONS, 2), (3, UNITS, FEATURES), (2, 3), (SESSIONS, 1, 2, UNITS, FEATURES)
+    (modes, ways, fitted, columns), spreads = map(rng.standard_normal, shapes), rng.uniform(0.1, 1, (2, 3))
+    plain = BesideRig(*given, torch.tensor(modes), [Part(*map(torch.tensor, (ways, spreads, fitted)))])
+    plain._widths, turned = lambda *_: [1.0], plain.turned(torch.tensor(columns))
+    regression, (system,) = plain.freed(plain.systems(turned), None)
+    relevances = rng.uniform(0.1, 1, len(regression.shapes))
+
+    curvature, information, design, nuisances = dense(regression, local, weights, columns, relevances)
+    rig = np.einsum("km,wij->kijmw", modes - plain.shares @ modes, ways).reshape(len(curvature), -1)
+    cross = linalg.block_diag(*(np.kron(local.metric, one) for one in local.grams)) @ rig
+    own = rig.T @ cross + np.diag(spreads.ravel() ** -2)
+    of_rig = rig.T @ local.score.ravel() + cross.T @ (weights.ravel() + rig @ fitted.ravel())
+    mean = np.tile(np.tensordot(plain.shares, weights, 1).ravel(), SESSIONS)
+    joint = np.block([[curvature, cross], [cross.T, own]])
+    start = np.append(0 * mean, np.linalg.solve(own, of_rig - cross.T @ mean))
+    both = np.block([[design, nuisances], [-np.linalg.solve(own, cross.T @ design), 0 * cross.T @ nuisances]])
+    whole = both.T @ joint @ both + np.diag(np.arange(both.shape[1]) >= 2)
+    covariance = np.linalg.inv(whole)
+    means = covariance @ both.T @ (np.append(information + cross @ fitted.ravel(), of_rig) - joint @ start)
+    for one in (system, *regression.systems(turned)):
+        precision, found = regression.reduced(one, regression.nuisances(relevances, 0))
+        np.testing.assert_allclose(np.linalg.inv(precision), covariance[:2, :2], rtol=1e-3, atol=1e-6)
+        np.testing.assert_allclose(np.linalg.solve(precision, found), means[:2], atol=1e-3)
+
+
+def test_channels_that_take_in_each_other_act_as_a_change_of_basis():
+    rng, network = np.random.default_rng(0), SimpleNamespace(step=torch.tensor([0.1, 0.2, 0.3]), resting=torch.zeros(3))
+    weights, shares = (torch.tensor(rng.standard_normal((UNITS, size))) for size in (FEATURES, UNITS))
+    network.origin, network.instrument = torch.zeros(3), SimpleNamespace(link=lambda state: state)
+    slopes = SimpleNamespace(recurrent=weights[:, :UNITS], entering=SimpleNamespace(by_unit=torch.ones(3)), link=1)
+    basis, decay = np.eye(UNITS) + 1e-6 * shares.numpy(), np.eye(UNITS, FEATURES) * network.step.numpy()[:, None]
+    moved = basis @ (weights.numpy() - decay) @ linalg.block_diag(np.linalg.inv(basis), np.eye(2)) + decay
+    found = DriftAsWeights.of(network, weights, slopes).taken_in(shares)
+    np.testing.assert_allclose(found, (moved - weights.numpy()) * 1e6, atol=1e-4)
 
 
 def test_eliminating_the_rivals_agrees_with_a_gaussian_integral():

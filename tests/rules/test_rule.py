@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import steer_pl
+from steer_pl.simulators import instruments
 from steer_pl.simulators.experiment import Experiment
 from steer_pl.simulators.spiking import simulate_spiking
 from tests.conftest import QUIET, ROOT
@@ -124,6 +125,16 @@ def test_weights_that_follow_the_protocol_and_not_the_cells_have_no_rule():
     assert (run.change().lower > 0).any(), "the change itself is shown"
 
 
+@pytest.mark.slow
+def test_inhibition_with_an_unknown_set_point_is_forecast_through_drifting_gains():
+    experiment = Experiment("rate", "inhibitory", 7, units=16, stimuli=2)
+    simulation, protocol = experiment.run(experiment.blocks(16))[0], copy.deepcopy(experiment).extremes(12)
+    drifting = instruments.with_drift(simulation.activity, np.random.default_rng(0))
+    run = steer_pl.fit(steer_pl.Recordings(**arrays_of(simulation) | {"activity": drifting}), **QUIET)
+    assert run.rule().candidates["rule"].iloc[0] == "homeostatic inhibition"
+    assert skill(run.forecast(protocol).change().estimate, true_future(experiment, protocol)) > 0.6
+
+
 def test_a_run_without_one_says_why():
     with pytest.raises(steer_pl.SteerError, match="No local rule was looked for"):
         steer_pl.load(ROOT / "tests/stored/format_2").rule()
@@ -183,9 +194,20 @@ def test_stimulations_between_recordings_are_replayed_from_their_amplitudes():
 
 
 @pytest.mark.slow
-def test_the_window_of_spikes_has_the_sign_of_stdp_on_both_sides():
-    rule = steer_pl.fit(simulate_spiking(20, 30, 24, 1)[0], **QUIET).rule()
-    window = rule.window([-0.01, 0.01])
+def test_the_window_of_spikes_has_the_sign_of_stdp_and_sharpens_the_recorded_change():
+    recordings, truth = simulate_spiking(20, 30, 24, 1)
+    run = steer_pl.load(steer_pl.fit(recordings, **QUIET).path)
+    window = (rule := run.rule()).window([-0.01, 0.01])
     assert rule.supported and window.upper[0] < 0 < window.lower[1]
+    courses = (
+        truth.connectivity,
+        run.connectivity(),
+        run._fitted.model.connectivity(run._fitted.scales).detach().numpy(),
+    )
+    by_both, by_motifs = np.corrcoef([(one - one.mean(0)).ravel() for one in courses])[0, 1:]
+    assert by_both > by_motifs + 0.03
+    forecast = run.forecast(recordings.protocol[:3])
+    np.testing.assert_allclose(forecast.connectivity() - courses[1][-1], forecast.change().estimate, atol=1e-5)
+    assert np.isfinite(forecast.activity_band(recordings.stimulus[0][:20])).all()
     with pytest.raises(steer_pl.SteerError, match="pairs of spikes"):
         rule.change(np.ones((5, 3)))
