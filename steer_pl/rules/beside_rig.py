@@ -64,7 +64,9 @@ class BesideRig(TraceRegression):
         stimuli: int,
         modes: Float[Tensor, "sessions modes"],
         parts: list[Part],
+        undrifted: Quadratic,
     ) -> None:
+        """`undrifted` is the likelihood around the same weights without the fit's drift, which is the last part."""
         super().__init__(factor, local, weights, courses, stimuli)
         read, self._shares, self._parts = self.read, torch.from_numpy(self.shares[self.read]), parts
         self._modes = modes[read] - self._shares @ modes[read]
@@ -83,6 +85,10 @@ class BesideRig(TraceRegression):
             for part in (mean @ self._grams, (turned - mean) @ self._grams + scores)
         )
         self._information = given + self._precision @ self._fitted  # if nothing else changed
+        self._local, self._undrifted, self._weights = local, undrifted, weights
+        self._added = torch.from_numpy(factor.axes.T @ (undrifted.score - local.score)[read]) / self.root.clamp(
+            min=1e-30
+        )
 
     def systems(self, sessions: Iterable[Float[Tensor, "sets columns units features"]]) -> list[System]:
         overlaps = mean = torch.zeros(())
@@ -99,22 +105,42 @@ class BesideRig(TraceRegression):
         overlaps = overlaps - sum(self._overlap(session, mean) for session in range(len(self._grams)))
         return [self._less_imitation(one._replace(rig=own)) for one, own in zip(plain, overlaps, strict=True)]
 
+    def without_drift(self, systems: list[System]) -> tuple["BesideRig", list[System], float]:
+        """With the systems as they then are, and what is added to the log likelihood at weights of zero."""
+        other, drift, read = self._copy(), self._parts[-1], self.read
+        other._parts = [*self._parts[:-1], Part(drift.ways, 0 * drift.spreads, 0 * drift.fitted)]
+        other._fitted = torch.cat([one.fitted for one in other._parts], 1).flatten()
+        other.informations = self.informations + self.root * self._added
+        added = (self._modes.T @ self._added.flatten(1) @ self._ways.flatten(1).T).flatten()
+        other._information = self._information + added + self._precision @ (other._fitted - self._fitted)
+        # The curvature is not exact, and could let free weights seem to fit better without the drift than with it.
+        scores = np.stack([one.score[read] for one in (self._local, self._undrifted)])
+        turned = (torch.from_numpy(self.factor.axes.T @ scores) / self.root.clamp(min=1e-30)).mT
+        free = (turned * torch.linalg.solve(self.grams, turned)).sum((1, 2, 3)) / 2
+        lost = max((self._undrifted.loss - self._local.loss) * read.mean(), float(free[1] - free[0]))
+        level = -lost - np.vdot(scores[1] - scores[0], self._weights[read])
+        return other, [one._replace(information=one.information + one.rig[:, -2]) for one in systems], level
+
+    def _copy(self) -> "BesideRig":
+        other = copy.copy(self)
+        for name in ("likelihood", "without_rule", "null"):
+            vars(other).pop(name, None)
+        return other
+
     def freed(self, systems: list[System], any_rule: Prior) -> tuple["BesideRig", list[System]] | None:
         """With the systems as they then are. None if no part of the rig's state is called for."""
         if not any(widths := self._widths(systems[ROUGHLY], any_rule)) and not self._fitted.any():
             return None
-        other = copy.copy(self)
-        for name in ("likelihood", "without_rule", "null"):
-            vars(other).pop(name, None)
+        other = self._copy()
         other._rig = rig = self._at(widths)
         moved = rig.imitating(self._information[None])[0] - self._fitted
         other.informations = self.informations - self.root * torch.stack([*self._explained(moved)])
-        return other, [other._less_imitation(one, one.rig[:, :-1] @ moved) for one in systems]
+        return other, [other._less_imitation(one, one.rig[:, :-2] @ moved) for one in systems]
 
     def _less_imitation(self, system: System, explained: Tensor | float = 0.0) -> System:
         if self._rig is None:
             return system
-        overlaps = system.rig[:, :-1]
+        overlaps = system.rig[:, :-2]
         imitation, bent, along = self._rig.imitating(overlaps), torch.zeros(()), []
         for part in self._explained(imitation):
             bent = bent + part
@@ -146,7 +172,7 @@ class BesideRig(TraceRegression):
         rig, terms, shapes = self._at(widths), len(any_rule.root), (any_rule.root @ any_rule.root.T)[None]
         seen, rules = rig.white(self._information[None])[:, 0], []
         for system in systems:
-            overlaps, with_mean = system.rig[:terms, :-1], system.rig[:terms, -1]
+            overlaps, with_mean = system.rig[:terms, :-2], system.rig[:terms, -1]
             taken = rig.white(overlaps)
             precision = (system.own[:terms, :terms] - taken.T @ taken).numpy()
             information = system.information[:terms] - with_mean + overlaps @ self._fitted - taken.T @ seen
@@ -161,11 +187,12 @@ class BesideRig(TraceRegression):
     def _bent(self, session: int) -> Float[Tensor, "ways units*features"]:
         return (self._ways @ self._grams[session]).flatten(1)
 
-    def _overlap(self, session: int, columns: Float[Tensor, "*batch units features"]) -> Float[Tensor, "*batch n+1"]:
-        """The curvature with each coefficient, and last with the mean weights."""
+    def _overlap(self, session: int, columns: Float[Tensor, "*batch units features"]) -> Float[Tensor, "*batch n+2"]:
+        """The curvature with each coefficient, the information that the drift took, and the curvature with W₀."""
         flat = columns.flatten(-2)
         with_rig = (self._modes[session, :, None] * (flat @ self._bent(session).T)[..., None, :]).flatten(-2)
-        return torch.cat([with_rig, flat @ (self._mean @ self.grams[session]).view(-1, 1)], -1)
+        others = torch.stack([self._added[session], self._mean @ self.grams[session]], -1)
+        return torch.cat([with_rig, flat @ others.flatten(0, 1)], -1)
 
     def _explained(self, coefficients: Coefficients) -> Iterator[Float[Tensor, "*batch units features"]]:
         """Of each session's information."""

@@ -1,6 +1,7 @@
 """From one subject's fit to traces to its evidence on the rule."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,10 +11,11 @@ from torch import Tensor
 
 from steer_pl.inference.fit import Fit
 from steer_pl.inference.traces.observation import TraceObservation
+from steer_pl.model.interference.response import STRONG_EVIDENCE
 from steer_pl.rules.beside_rig import BesideRig
 from steer_pl.rules.circuit import Circuit, Units, cell_scale
 from steer_pl.rules.finding import ACTIVITY_EDGES, Setting
-from steer_pl.rules.pooling import KEPT, Evidence
+from steer_pl.rules.pooling import KEPT, Evidence, pooled
 from steer_pl.rules.regression import System
 from steer_pl.rules.replay import Protocol, Replay, Stimuli
 from steer_pl.rules.rig_ways import rig_parts
@@ -82,7 +84,10 @@ class TraceSubject:
         factor = own.factor(local._replace(score=local.score.copy()), own.problem)
         factor.update_baseline()
         weights, courses = self.weights.double().numpy(), self.schedule.courses(self.motifs)
-        self.regression = BesideRig(factor, local, weights, courses, self.stimulus.shape[1], *rig_parts(own, local))
+        undrifted = replace(own, drift=0 * own.drift).quadratic(self.motifs) if own.drift.any() else local
+        self.regression = BesideRig(
+            factor, local, weights, courses, self.stimulus.shape[1], *rig_parts(own, local), undrifted
+        )
         self.activities = list(self._activities())
         self.cells = self._first_cells(torch.from_numpy(of_run.protocol.mean(0)))
         systems, gram = self._systems(torch.from_numpy(local.score - local.score.mean(0)))
@@ -98,6 +103,12 @@ class TraceSubject:
         length = self.schedule.intervals.sum()
         found, self.relevances = self.regression.evidence(systems, any_rule)
         tested = self.regression.beyond_rivals(found, systems[0], len(TERMS))
+        if self.own.drift.any():  # it may be all the rule's work, so it needs strong evidence beside that too
+            bare, own, level = self.regression.without_drift(systems)
+            other, relevances = bare.evidence(own, any_rule)
+            drifting, still = (pooled([one.of_first(len(TERMS))], [any_rule]).log_evidence for one in (found, other))
+            if drifting - self.own.drift_cost * bare.read.mean() < still + level + STRONG_EVIDENCE:
+                self.regression, systems, found, self.relevances = bare, own, other, relevances
         if freed := self.regression.freed(systems, any_rule):
             self.regression, systems = freed
             found, self.relevances = self.regression.evidence(systems, any_rule)

@@ -64,7 +64,7 @@ def test_freeing_the_rig_agrees_with_dense_algebra(seed):
     _, local, weights, *_ = given = problem(rng := np.random.default_rng(seed))
     shapes = (SESSIONS, 2), (3, UNITS, FEATURES), (2, 3), (SESSIONS, 1, 2, UNITS, FEATURES)
     (modes, ways, fitted, columns), spreads = map(rng.standard_normal, shapes), rng.uniform(0.1, 1, (2, 3))
-    plain = BesideRig(*given, torch.tensor(modes), [Part(*map(torch.tensor, (ways, spreads, fitted)))])
+    plain = BesideRig(*given, torch.tensor(modes), [Part(*map(torch.tensor, (ways, spreads, fitted)))], local)
     plain._widths, turned = lambda *_: [1.0], plain.turned(torch.tensor(columns))
     regression, (system,) = plain.freed(plain.systems(turned), None)
     relevances = rng.uniform(0.1, 1, len(regression.shapes))
