@@ -21,8 +21,7 @@ class Account(NamedTuple):
 
 
 def account_of(subject: SpikeSubject, rule: Mixture, evidence: Evidence) -> Account:
-    """Whatever else changed counts as the rule's error. It is left to the motifs,
-    since false spikes pass for it too."""
+    """Whatever else changed counts as the rule's error. It is left to the motifs, as false spikes pass for it too."""
     own, regression, (coefficients, kept) = subject.own, subject.regression, rule.members(evidence, _MEMBERS)
     pushes = (torch.tensordot(coefficients, one, 1) for one in subject.pushes())
     learned = torch.stack(list(subject.schedule.faded(pushes, kept[:, None, None])))

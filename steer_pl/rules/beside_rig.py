@@ -9,11 +9,10 @@ only gives its size and its shape.
 
 import copy
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.inference.relevance import posterior, wide
@@ -21,39 +20,18 @@ from steer_pl.inference.traces.factor import KroneckerFactor
 from steer_pl.model.interference.response import STRONG_EVIDENCE
 from steer_pl.model.observations.trace_factor import Quadratic
 from steer_pl.rules.regression import ROUGHLY, UPDATES, Courses, System
-from steer_pl.rules.rig_ways import Part
+from steer_pl.rules.rig_ways import Coefficients, Part, RigPosterior, Ways
 from steer_pl.rules.textbook import Prior
 from steer_pl.rules.trace_regression import TraceRegression
-
-Coefficients = Float[Tensor, "*batch modes*ways"]
 
 _WIDTHS = (0.0, 0.1, 0.3, 1.0)  # that a part's prior may have, as shares of its widest
 
 
-class _Rig(NamedTuple):
-    """The coefficients' posterior covariance is spreads (root rootᵀ)⁻¹ spreads, among those that are `used`."""
-
-    used: Int[Tensor, "used"]
-    spreads: Float[Tensor, "used"]
-    root: Float[Tensor, "used used"]
-
-    @classmethod
-    def of(cls, precision: Float[Tensor, "n n"], spreads: Coefficients) -> "_Rig":
-        own = spreads[used := spreads.nonzero()[:, 0]]
-        return cls(
-            used, own, torch.linalg.cholesky(precision[used][:, used] * own * own[:, None] + torch.eye(len(own)))
-        )
-
-    def white(self, overlaps: Float[Tensor, "columns n"]) -> Float[Tensor, "used columns"]:
-        return torch.linalg.solve_triangular(self.root, (overlaps[:, self.used] * self.spreads).T, upper=False)
-
-    def imitating(self, overlaps: Float[Tensor, "columns n"]) -> Float[Tensor, "columns n"]:
-        solved = torch.linalg.solve_triangular(self.root.T, self.white(overlaps), upper=True).T * self.spreads
-        return torch.zeros_like(overlaps).index_copy_(1, self.used, solved)
-
-
 class BesideRig(TraceRegression):
-    _rig: _Rig | None = None
+    """A system's `rig` has each column's curvature with the coefficients, then its information in what the fit's drift
+    took out, and last its curvature with the sessions' mean weights."""
+
+    _posterior: RigPosterior | None = None  # once the rig is freed
 
     def __init__(
         self,
@@ -69,26 +47,16 @@ class BesideRig(TraceRegression):
         """`undrifted` is the likelihood around the same weights without the fit's drift, which is the last part."""
         super().__init__(factor, local, weights, courses, stimuli)
         read, self._shares, self._parts = self.read, torch.from_numpy(self.shares[self.read]), parts
-        self._modes = modes[read] - self._shares @ modes[read]
-        self._ways = self.turned(torch.cat([one.ways for one in parts]))
-        self._fitted = torch.cat([one.fitted for one in parts], 1).flatten()
-        self._grams = torch.from_numpy(local.grams[read]).double()  # a rig does not answer for faint patterns
-        each = torch.stack([self._bent(session) @ self._ways.flatten(1).T for session in range(len(self._grams))])
-        precision = torch.einsum("kmn,kuv->munv", self._modes[..., None] * self._modes[:, None], each)
-        self._precision = precision.flatten(2).flatten(0, 1)
-
-        turned = self.turned(torch.from_numpy(weights[read]))
-        self._mean = mean = torch.tensordot(self._shares, turned, 1)
-        scores = torch.from_numpy(factor.axes.T @ local.score[read]) / self.root.clamp(min=1e-30)
-        self._of_mean, given = (
-            (self._modes.T @ part.flatten(1) @ self._ways.flatten(1).T).flatten()
-            for part in (mean @ self._grams, (turned - mean) @ self._grams + scores)
+        grams = torch.from_numpy(local.grams[read]).double()  # a rig does not answer for faint patterns
+        centred = modes[read] - self._shares @ modes[read]
+        self._ways = Ways(centred, self.turned(torch.cat([one.ways for one in parts])), grams)
+        self._weights = self.turned(torch.from_numpy(weights[read]))
+        self._mean = torch.tensordot(self._shares, self._weights, 1)
+        self._score, self._taken = (
+            torch.from_numpy(factor.axes.T @ score[read]) / self.root.clamp(min=1e-30)
+            for score in (local.score, undrifted.score - local.score)
         )
-        self._information = given + self._precision @ self._fitted  # if nothing else changed
-        self._local, self._undrifted, self._weights = local, undrifted, weights
-        self._added = torch.from_numpy(factor.axes.T @ (undrifted.score - local.score)[read]) / self.root.clamp(
-            min=1e-30
-        )
+        self._loss_without_drift = (undrifted.loss - local.loss) * read.mean()
 
     def systems(self, sessions: Iterable[Float[Tensor, "sets columns units features"]]) -> list[System]:
         overlaps = mean = torch.zeros(())
@@ -102,53 +70,60 @@ class BesideRig(TraceRegression):
                 yield columns
 
         plain = super().systems(passed())
-        overlaps = overlaps - sum(self._overlap(session, mean) for session in range(len(self._grams)))
+        overlaps = overlaps - sum(self._overlap(session, mean) for session in range(len(self._shares)))
         return [self._less_imitation(one._replace(rig=own)) for one, own in zip(plain, overlaps, strict=True)]
 
     def without_drift(self, systems: list[System]) -> tuple["BesideRig", list[System], float]:
         """With the systems as they then are, and what is added to the log likelihood at weights of zero."""
-        other, drift, read = self._copy(), self._parts[-1], self.read
+        other, drift = self._with_score(self._taken), self._parts[-1]
         other._parts = [*self._parts[:-1], Part(drift.ways, 0 * drift.spreads, 0 * drift.fitted)]
-        other._fitted = torch.cat([one.fitted for one in other._parts], 1).flatten()
-        other.informations = self.informations + self.root * self._added
-        added = (self._modes.T @ self._added.flatten(1) @ self._ways.flatten(1).T).flatten()
-        other._information = self._information + added + self._precision @ (other._fitted - self._fitted)
         # The curvature is not exact, and could let free weights seem to fit better without the drift than with it.
-        scores = np.stack([one.score[read] for one in (self._local, self._undrifted)])
-        turned = (torch.from_numpy(self.factor.axes.T @ scores) / self.root.clamp(min=1e-30)).mT
-        free = (turned * torch.linalg.solve(self.grams, turned)).sum((1, 2, 3)) / 2
-        lost = max((self._undrifted.loss - self._local.loss) * read.mean(), float(free[1] - free[0]))
-        level = -lost - np.vdot(scores[1] - scores[0], self._weights[read])
+        free = [(one._score.mT * torch.linalg.solve(self.grams, one._score.mT)).sum() / 2 for one in (self, other)]
+        level = -max(self._loss_without_drift, float(free[1] - free[0])) - float((self._taken * self._weights).sum())
         return other, [one._replace(information=one.information + one.rig[:, -2]) for one in systems], level
-
-    def _copy(self) -> "BesideRig":
-        other = copy.copy(self)
-        for name in ("likelihood", "without_rule", "null"):
-            vars(other).pop(name, None)
-        return other
 
     def freed(self, systems: list[System], any_rule: Prior) -> tuple["BesideRig", list[System]] | None:
         """With the systems as they then are. None if no part of the rig's state is called for."""
         if not any(widths := self._widths(systems[ROUGHLY], any_rule)) and not self._fitted.any():
             return None
-        other = self._copy()
-        other._rig = rig = self._at(widths)
-        moved = rig.imitating(self._information[None])[0] - self._fitted
-        other.informations = self.informations - self.root * torch.stack([*self._explained(moved)])
+        rig = RigPosterior.of(self._ways, self._parts, widths)
+        moved = rig.mean(self._rig_information[None])[0] - self._fitted
+        other = self._with_score(-torch.stack([*self._ways.explained(moved)]))
+        other._posterior = rig
         return other, [other._less_imitation(one, one.rig[:, :-2] @ moved) for one in systems]
 
+    @property
+    def _fitted(self) -> Coefficients:
+        return torch.cat([one.fitted for one in self._parts], 1).flatten()
+
+    @property
+    def _rig_information(self) -> Coefficients:
+        """If nothing else changed."""
+        scores = self._score + (self._weights - self._mean) @ self._ways.grams
+        return self._ways.information(scores) + self._ways.precision @ self._fitted
+
+    def _with_score(self, added: Float[Tensor, "sessions units features"]) -> "BesideRig":
+        other = copy.copy(self)
+        other._score, other.informations = self._score + added, self.informations + self.root * added
+        for name in ("likelihood", "without_rule", "null"):
+            vars(other).pop(name, None)
+        return other
+
+    def _overlap(self, session: int, columns: Float[Tensor, "*batch units features"]) -> Float[Tensor, "*batch n+2"]:
+        others = torch.stack([self._taken[session], self._mean @ self.grams[session]], -1)
+        return torch.cat([self._ways.overlap(session, columns), columns.flatten(-2) @ others.flatten(0, 1)], -1)
+
     def _less_imitation(self, system: System, explained: Tensor | float = 0.0) -> System:
-        if self._rig is None:
+        if self._posterior is None:
             return system
-        overlaps = system.rig[:, :-2]
-        imitation, bent, along = self._rig.imitating(overlaps), torch.zeros(()), []
-        for part in self._explained(imitation):
+        imitation, bent, along = self._posterior.mean(overlaps := system.rig[:, :-2]), torch.zeros(()), []
+        for part in self._ways.explained(imitation):
             bent = bent + part
             along.append(part @ torch.from_numpy(self.patterns))
         other = torch.einsum("kt,kcup->cutp", torch.from_numpy(self.times), torch.stack(along))
         return System(
             system.own - imitation @ overlaps.T,
-            system.information - imitation @ self._of_mean - explained,
+            system.information - imitation @ self._ways.information(self._mean @ self._ways.grams) - explained,
             system.cross - self._cross(bent, other.flatten(2)),
         )
 
@@ -160,7 +135,7 @@ class BesideRig(TraceRegression):
             moved, reached = widths, best
             for width in _WIDTHS[-2::-1] if fitted else _WIDTHS[1:]:
                 tried = [*widths[:index], width, *widths[index + 1 :]]
-                if (found := self._log_evidence(tried, systems, any_rule)) < reached:
+                if (found := self._log_evidence(tried, systems, any_rule)) <= reached:
                     break
                 moved, reached = tried, found
             if fitted or reached > best + STRONG_EVIDENCE:
@@ -169,33 +144,12 @@ class BesideRig(TraceRegression):
 
     def _log_evidence(self, widths: list[float], systems: list[System], any_rule: Prior) -> float:
         """Of the rig and a rule alone, with W₀ at the sessions' mean."""
-        rig, terms, shapes = self._at(widths), len(any_rule.root), (any_rule.root @ any_rule.root.T)[None]
-        seen, rules = rig.white(self._information[None])[:, 0], []
+        rig, terms = RigPosterior.of(self._ways, self._parts, widths), len(any_rule.root)
+        seen, shapes, rules = rig.white(self._rig_information[None])[:, 0], (any_rule.root @ any_rule.root.T)[None], []
         for system in systems:
             overlaps, with_mean = system.rig[:terms, :-2], system.rig[:terms, -1]
             taken = rig.white(overlaps)
             precision = (system.own[:terms, :terms] - taken.T @ taken).numpy()
             information = system.information[:terms] - with_mean + overlaps @ self._fitted - taken.T @ seen
             rules.append(posterior(shapes, wide(shapes, precision, 100), precision, information[None].numpy(), UPDATES))
-        alone = float(seen @ seen / 2 - rig.root.diagonal().log().sum())
-        return alone + max(one.log_evidence for one in rules)
-
-    def _at(self, widths: list[float]) -> _Rig:
-        spreads = [width * one.spreads for width, one in zip(widths, self._parts, strict=True)]
-        return _Rig.of(self._precision, torch.cat(spreads, 1).flatten())
-
-    def _bent(self, session: int) -> Float[Tensor, "ways units*features"]:
-        return (self._ways @ self._grams[session]).flatten(1)
-
-    def _overlap(self, session: int, columns: Float[Tensor, "*batch units features"]) -> Float[Tensor, "*batch n+2"]:
-        """The curvature with each coefficient, the information that the drift took, and the curvature with W₀."""
-        flat = columns.flatten(-2)
-        with_rig = (self._modes[session, :, None] * (flat @ self._bent(session).T)[..., None, :]).flatten(-2)
-        others = torch.stack([self._added[session], self._mean @ self.grams[session]], -1)
-        return torch.cat([with_rig, flat @ others.flatten(0, 1)], -1)
-
-    def _explained(self, coefficients: Coefficients) -> Iterator[Float[Tensor, "*batch units features"]]:
-        """Of each session's information."""
-        for session, modes in enumerate(self._modes):
-            sizes = modes @ coefficients.unflatten(-1, (len(modes), -1))
-            yield (sizes @ self._bent(session)).unflatten(-1, self._ways.shape[1:])
+        return float(seen @ seen / 2 - rig.root.diagonal().log().sum()) + max(one.log_evidence for one in rules)

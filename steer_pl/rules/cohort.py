@@ -79,11 +79,7 @@ def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather =
             if spiking:
                 accounts[name] = account_of(subjects[name], rule, evidence)
             else:
-                tried = [
-                    known[name].protocol[:1],
-                    *(_given(known[one]) for one in _alike(known, name) if one in members),
-                ]
-                learners[name] = learner_of(subjects[name], rule, evidence, np.vstack(tried))
+                learners[name] = learner_of(subjects[name], rule, evidence, _tried(known, name, members))
     return Rules(posteriors.findings(groups), learners, accounts)
 
 
@@ -160,7 +156,7 @@ def _alike(known: dict[str, Description], name: str) -> list[str]:
     return [other for other in known if columns[other] == columns[name]]
 
 
-def _given(subject: Description) -> np.ndarray:
-    """The protocols whose effect a later session shows."""
-    _, protocol, after = subject.doses(np.arange(len(subject.times)))
-    return protocol[after < after[-1]]
+def _tried(known: dict[str, Description], name: str, group: tuple[str, ...]) -> np.ndarray:
+    """Its first protocol, and those whose effect a later session shows in a like subject of its group."""
+    doses = (known[one].doses(np.arange(len(known[one].times))) for one in _alike(known, name) if one in group)
+    return np.vstack([known[name].protocol[:1], *(one.protocol[one.after < one.after[-1]] for one in doses)])

@@ -27,7 +27,7 @@ def problem(rng):
     strengths, axes = np.linalg.eigh(metric)
     start = SimpleNamespace(basis=rng.standard_normal((FEATURES, FEATURES)))
     factor = SimpleNamespace(axes=axes, dual=axes, strengths=strengths, gram=grams.sum(0), posterior=start)
-    local = SimpleNamespace(grams=grams, metric=metric, score=score, state_variance=0.1)
+    local = SimpleNamespace(grams=grams, metric=metric, score=score, state_variance=0.1, loss=0.0)
     return factor, local, weights, Courses(*(rng.standard_normal((SESSIONS, count)) for count in (2, 1, 1, 1))), 1
 
 
