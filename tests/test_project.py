@@ -64,9 +64,9 @@ def supported(run):
 @pytest.mark.slow
 def test_the_tutorial_of_the_loop_runs_and_its_report_opens_in_a_browser(cli, rendering):
     follow("tutorial.md", cli)
-    assert {"change", "stimulus_driven"} <= supported("day40") and steer_pl.load("checkpoints/day40").metrics[
-        "simulated"
-    ]
+    run = steer_pl.load("checkpoints/day40")
+    assert {"change", "predictable"} <= supported("day40") and run.metrics["simulated"]
+    assert run.rule().supported and run.rule().candidates["rule"].iloc[0] == "covariance"
     assert Path("ramp/forecast.png").exists() and Path("plan.png").exists()
     if not (browser := shutil.which("chromium")):
         pytest.skip("Chromium is not installed")
