@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from steer_pl.rules import terms
-from steer_pl.rules.pooling import KEPT
+from steer_pl.rules.paces import KEPT
 from steer_pl.simulators.experiment import PULSE_SAMPLES, TRIAL_SAMPLES, TRIALS
 
 _REST, _STEPS, _RATE = 0.25, 400, 0.01

@@ -8,7 +8,7 @@ from steer_pl.errors import abridge
 from steer_pl.rules.circuit import Units
 from steer_pl.rules.cohort import NEEDED
 from steer_pl.rules.finding import Finding
-from steer_pl.rules.pooling import LIFETIMES
+from steer_pl.rules.paces import LIFETIMES
 from steer_pl.rules.textbook import MEANINGS, NONE_OF_THESE
 from steer_pl.runs.paths import BAND
 from steer_pl.runs.stored import StoredRun

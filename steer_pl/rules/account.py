@@ -7,7 +7,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.kernels.spike_scan import LAGS
-from steer_pl.rules.pooling import Evidence, Mixture
+from steer_pl.rules.paces import Evidence
+from steer_pl.rules.pooling import Mixture
 from steer_pl.rules.spikes import SpikeSubject
 
 _MEMBERS, _UPDATES = 8, 20
@@ -20,9 +21,9 @@ class Account(NamedTuple):
     doubt: Float[Tensor, ""]  # its expected squared error, summed over all of those
 
 
-def account_of(subject: SpikeSubject, rule: Mixture, evidence: Evidence) -> Account:
+def account_of(subject: SpikeSubject, rule: Mixture, evidence: Evidence, others: list[Evidence]) -> Account:
     """Whatever else changed counts as the rule's error. It is left to the motifs, as false spikes pass for it too."""
-    own, regression, (coefficients, kept) = subject.own, subject.regression, rule.members(evidence, _MEMBERS)
+    own, regression, (coefficients, kept) = subject.own, subject.regression, rule.members(evidence, others, _MEMBERS)
     pushes = (torch.tensordot(coefficients, one, 1) for one in subject.pushes())
     learned = torch.stack(list(subject.schedule.faded(pushes, kept[:, None, None])))
     explained = regression.systems(learned.mean(1)[:, None, None])[0].cross[0].numpy()

@@ -20,7 +20,8 @@ from steer_pl.rules.circuit import Units
 from steer_pl.rules.finding import Finding, Setting
 from steer_pl.rules.learner import Learner
 from steer_pl.rules.learning import learner_of
-from steer_pl.rules.pooling import Evidence, pooled
+from steer_pl.rules.paces import Evidence
+from steer_pl.rules.pooling import log_bayes_factor, pooled
 from steer_pl.rules.replay import Stimuli
 from steer_pl.rules.spikes import SpikeSubject
 from steer_pl.rules.textbook import priors
@@ -75,11 +76,11 @@ def find_rules(settings: ModelSettings, fits: dict[str, Fit], gathered: Gather =
     for members in ruled:
         rule = posteriors.of(members)
         for name in (name for name in members if name in subjects):
-            evidence = rule.among(estimates[name], [estimates[other] for other in members if other != name])
+            evidence = estimates[name], [estimates[other] for other in members if other != name]
             if spiking:
-                accounts[name] = account_of(subjects[name], rule, evidence)
+                accounts[name] = account_of(subjects[name], rule, *evidence)
             else:
-                learners[name] = learner_of(subjects[name], rule, evidence, _tried(known, name, members))
+                learners[name] = learner_of(subjects[name], rule, *evidence, _tried(known, name, members))
     return Rules(posteriors.findings(groups), learners, accounts)
 
 
@@ -110,7 +111,7 @@ class _Posteriors:
         self.estimates = {name: tested for name, (tested, _) in subjects.items()}
         own = priors(self._setting(tuple(sorted(subjects))).gram, spiking)
         # The log evidence that the named subjects have a rule, and their rule.
-        self.shown = cache(lambda names: pooled([subjects[name][0] for name in names], own).log_evidence)
+        self.shown = cache(lambda names: log_bayes_factor([subjects[name][0] for name in names], own))
         self.of = cache(lambda names: pooled([self.estimates[name] for name in names], own))
 
     def findings(self, groups: dict[str, tuple[str, ...]]) -> list[Finding]:
@@ -136,7 +137,7 @@ class _Posteriors:
 
     def _finding(self, group: str | None, names: tuple[str, ...], difference: float | None) -> Finding:
         rule, setting = self.of(names), self._setting(names)
-        lifetimes = np.mean([self.estimates[name].paces(rule.mean, rule.moment).probability for name in names], 0)
+        lifetimes = np.mean([self.estimates[name].paces(rule.mean, rule.moment).probability().sum(1) for name in names], 0)
         posterior = rule.probabilities(), rule.draws(_DRAWS // 2), rule.inclusion(), lifetimes
         return Finding(
             group,

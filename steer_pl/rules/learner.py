@@ -19,6 +19,7 @@ Each = Float[Tensor, "members units features"]  # in the fit's own step weights
 
 RETRACED = 40  # the most sessions on which the closed loop is checked
 _MOST_GROWTH = 1.5  # of a cell's activity as the rule hears it, over that with the fit's last weights
+_FURTHEST_DOSE = 2.0  # in spreads of the recorded protocols. Beyond, only the rule says what a protocol adds
 _QUIET = 0.3  # in spreads of the activity
 
 
@@ -56,7 +57,7 @@ class Learner(NamedTuple):
     def pushes(self, circuit: Circuit, protocol: Protocol) -> tuple[Each, Each, Cells]:
         """What a dose would add by the rule and beside it, and the cells afterwards."""
         members, cells = self.members, self.cells
-        doses = self.components[0] + protocol.float() @ self.components[1:]
+        doses = (self.components[0] + protocol.float() @ self.components[1:]).clamp(-_FURTHEST_DOSE, _FURTHEST_DOSE)
         beside = torch.tensordot(members.driven[:, 1:], doses, ([1], [0]))
         if protocol[~self.replayable].any() and not protocol[self.replayable].any():
             return 0 * beside, beside, cells

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from steer_pl.data.description import varied
 from steer_pl.rules.learner import RETRACED, Learner, Members
-from steer_pl.rules.pooling import Evidence, Mixture
+from steer_pl.rules.paces import Evidence
+from steer_pl.rules.pooling import Mixture
 from steer_pl.rules.regression import UPDATES
 from steer_pl.rules.terms import Cells
 from steer_pl.rules.traces import TraceSubject, as_floats
@@ -18,13 +19,13 @@ MEMBERS = 32
 
 
 def learner_of(
-    subject: TraceSubject, rule: Mixture, evidence: Evidence, tried: Float[np.ndarray, "doses features"]
+    subject: TraceSubject, rule: Mixture, evidence: Evidence, others: list[Evidence], tried: Float[np.ndarray, "doses features"]
 ) -> Learner | None:
     """None if its closed loop does not retrace the last recorded sessions, or cannot hear the protocol."""
     if varied(subject.schedule.doses.protocol).any() and not subject.stimulus.any():
         return None
     regression, schedule = subject.regression, subject.schedule
-    coefficients, kept = rule.members(evidence, MEMBERS)
+    coefficients, kept = rule.members(evidence, others, MEMBERS)
     last = len(subject.weights) - 1
     first, cells, by_rule, learned = max(0, last - RETRACED), list[Cells](), list[Tensor](), dict[int, Tensor]()
 

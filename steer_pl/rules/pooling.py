@@ -14,55 +14,13 @@ from jaxtyping import Float
 from scipy.special import log_ndtr, logsumexp, softmax
 from torch import Tensor
 
+from steer_pl.rules.paces import KEPT, LIFETIMES, Coefficients, Evidence, Table, expected_among
 from steer_pl.rules.textbook import NONE_OF_THESE, Prior
 
-Coefficients = Float[np.ndarray, "*batch terms"]
-
-# The time constants with which a change may fade, in typical intervals.
-LIFETIMES = np.array([1.5, 3.5, 7.0, 12.0, 22.0, 50.0, 200.0, 1e4])
-KEPT = torch.from_numpy(np.exp(-1 / LIFETIMES)).float()
 _SIZES = np.geomspace(1e-4, 10, 16)  # the norm of one session's push, all equally likely beforehand
-_SPEED_SPREAD = 0.4  # between subjects
 _UNNAMED = 0.25  # the prior probability that a rule is none of the textbook's
-_FAR_LONGER = 3
-_ROUNDS = 3
+_ROUNDS = 4
 _NEGLIGIBLE = 1e-4
-
-
-class Evidence(NamedTuple):
-    """One subject's log Bayes factor over no rule, at each lifetime: offset + informationᵀ θ - ½ θᵀ precision θ."""
-
-    precision: Float[np.ndarray, "lifetimes terms terms"]
-    information: Float[np.ndarray, "lifetimes terms"]
-    offset: Float[np.ndarray, "lifetimes"]
-
-    def of_first(self, terms: int) -> "Evidence":
-        """With the other coefficients at zero."""
-        return Evidence(self.precision[:, :terms, :terms], self.information[:, :terms], self.offset)
-
-    def lasting(self, length: float) -> "Evidence":
-        """An experiment of this `length` cannot tell apart the lifetimes that are far longer, so they count as one."""
-        longer = _FAR_LONGER * length < LIFETIMES
-        return self.expecting(np.where(longer, 1 / max(longer.sum(), 1), 1))
-
-    def expecting(self, odds: Float[np.ndarray, "lifetimes"]) -> "Evidence":
-        return self._replace(offset=self.offset + np.log(odds / odds.mean()))
-
-    def paces(self, mean: Coefficients, moment: Float[np.ndarray, "terms terms"]) -> "Paces":
-        slope, bend = self.information @ mean, (self.precision * moment).sum((1, 2)).clip(0)
-        variance = 1 / (bend + _SPEED_SPREAD**-2)
-        speed = variance * (slope + _SPEED_SPREAD**-2)
-        fit = (speed**2 / variance - _SPEED_SPREAD**-2 + np.log(variance / _SPEED_SPREAD**2)) / 2
-        return Paces(softmax(fit + self.offset), speed, variance, logsumexp(fit + self.offset))
-
-
-class Paces(NamedTuple):
-    """A subject's posterior: each lifetime's probability, and the speed that goes with it."""
-
-    probability: Float[np.ndarray, "lifetimes"]
-    speed: Float[np.ndarray, "lifetimes"]
-    variance: Float[np.ndarray, "lifetimes"]
-    log_evidence: float  # up to a constant
 
 
 class Component(NamedTuple):
@@ -109,65 +67,82 @@ class Mixture:
         errors = [(one.mean, one.root @ rng.standard_normal(one.root.shape[1])) for one in chosen]
         return np.array([mean + sign * error for mean, error in errors for sign in (1, -1)])
 
-    def among(self, own: Evidence, others: list[Evidence]) -> Evidence:
-        """A subject's lifetime is expected to lie near the others'. Half a subject stands for any lifetime at all."""
-        found = sum((one.paces(self.mean, self.moment).probability for one in others), np.zeros(len(LIFETIMES)))
-        return own.expecting(np.convolve(found, [0.25, 0.5, 0.25], "same") + 0.5 / len(LIFETIMES))
+    def expected_among(self, others: list[Evidence]) -> Table:
+        """The log prior of a subject's lifetime and speed."""
+        return expected_among([one.paces(self.mean, self.moment).likelihood for one in others])
 
-    def members(self, own: Evidence, count: int) -> tuple[Float[Tensor, "count terms"], Float[Tensor, "count"]]:
+    def members(
+        self, own: Evidence, others: list[Evidence], count: int
+    ) -> tuple[Float[Tensor, "count terms"], Float[Tensor, "count"]]:
         """Draws of one subject's coefficients, with its speed in them, and of the share that it keeps."""
         rng, draws, lifetimes = np.random.default_rng(1), self.draws(count // 2), []
-        errors = np.outer(rng.standard_normal(count // 2), [1, -1]).ravel()
+        errors, prior = np.outer(rng.standard_normal(count // 2), [1, -1]).ravel(), self.expected_among(others)
         for draw, place, error in zip(draws, (rng.permutation(count) + 0.5) / count, errors, strict=True):
             paces = own.paces(draw, np.outer(draw, draw))
-            lifetimes.append(chosen := np.searchsorted(paces.probability.cumsum()[:-1], place))
+            chosen = np.unravel_index(np.searchsorted(paces.probability(prior).cumsum()[:-1], place), prior.shape)
             draw *= paces.speed[chosen] + error * np.sqrt(paces.variance[chosen])
+            lifetimes.append(chosen[0])
         return torch.from_numpy(draws).float(), KEPT[np.array(lifetimes)]
 
 
 def pooled(subjects: list[Evidence], priors: list[Prior]) -> Mixture:
-    """The subjects begin at one speed, and at the one lifetime that suits the broadest prior best."""
+    return _posteriors(subjects, priors)[-1]
+
+
+def log_bayes_factor(subjects: list[Evidence], priors: list[Prior]) -> float:
+    """Over no rule. It is as likely beforehand that the subjects keep one pace as that each has its own."""
+    evidences = [one.log_evidence for one in _posteriors(subjects, priors)]
+    return float(logsumexp(evidences) - np.log(len(evidences)))
+
+
+def _posteriors(subjects: list[Evidence], priors: list[Prior]) -> list[Mixture]:
+    """With one speed and the one lifetime that suits the broadest prior best, and then with each subject's own."""
     together = Evidence(*(np.sum(part, 0) for part in zip(*subjects, strict=True)))
-    by_lifetime = [_mixture(*own, priors[:1]) for own in zip(*together, strict=True)]
-    evidences = np.array([one.log_evidence for one in by_lifetime])
+    evidences = np.array([_under(priors[0], 1, *own).log_evidence for own in zip(*together, strict=True)])
     best = int(evidences.argmax())
     precision, information, offset = (part[best] for part in together)
-    unsure = logsumexp(evidences) - evidences[best] - np.log(len(LIFETIMES))
-    found = _mixture(precision, information, offset + unsure, priors)
-    for _ in range(_ROUNDS * (len(subjects) > 1)):
-        mean, moment = found.mean, found.moment
-        parts = [_expected(one, one.paces(mean, moment)) for one in subjects]
-        other = _mixture(*(np.sum(part, 0) for part in zip(*parts, strict=True)), priors)  # type: ignore[call-arg]
-        found = max(found, other, key=lambda one: one.log_evidence)
+    offset += logsumexp(evidences) - evidences[best] - np.log(len(LIFETIMES))
+    odds = _odds([prior.rule for prior in priors])
+    stages = [[_under(*one, precision, information, offset) for one in zip(priors, odds, strict=True)]]
+    if len(subjects) > 1:
+        stages.append(_at_own_paces(subjects, stages[0], odds))
+    return [Mixture([one for each in stage for one in each.components]) for stage in stages]
+
+
+def _at_own_paces(subjects: list[Evidence], starts: list[Mixture], odds: list[float]) -> list[Mixture]:
+    """Paces that were fitted under one prior would favour it, so each gets its own. They and the coefficients are
+    updated in turn, for as long as a prior would come near the best if it kept gaining as it last did."""
+
+    def updated(found: Mixture, odds: float) -> Mixture:
+        parts = (one.expected(one.paces(found.mean, found.moment)) for one in subjects)
+        return _under(found.components[0].prior, odds, *map(sum, zip(*parts, strict=True)))  # type: ignore[call-arg]
+
+    before, found = starts, [*map(updated, starts, odds)]
+    for left in range(_ROUNDS, 0, -1):
+        now, earlier = (np.array([one.log_evidence for one in stage]) for stage in (found, before))
+        hopeful = now + left * np.abs(now - earlier) > now.max() + np.log(_NEGLIGIBLE)
+        before = found
+        found = [updated(one, own) if go else one for one, own, go in zip(found, odds, hopeful, strict=True)]
     return found
 
 
-def _expected(own: Evidence, paces: Paces) -> tuple[np.ndarray, np.ndarray, float]:
-    """Over its speed and lifetime, less how far their posterior is from their prior."""
-    share, speed, variance, _ = paces
-    relative = variance / _SPEED_SPREAD**2
-    divergence = (relative + ((speed - 1) / _SPEED_SPREAD) ** 2 - 1 - np.log(relative)) / 2
-    divergence += np.log(share.clip(1e-300) * len(share))
-    precision = np.tensordot(share * (speed**2 + variance), own.precision, 1)
-    return precision, (share * speed) @ own.information, share @ (own.offset - divergence)
+def _odds(rules: list[str]) -> list[float]:
+    """The prior probability of each form of a rule."""
+    named = len(set(rules) - {NONE_OF_THESE})
+    unnamed = _UNNAMED if named else 1
+    return [(unnamed if rule == NONE_OF_THESE else (1 - unnamed) / named) / rules.count(rule) for rule in rules]
 
 
-def _mixture(precision: np.ndarray, information: np.ndarray, offset: float, priors: list[Prior]) -> Mixture:
-    rules = [prior.rule for prior in priors]
-    named, components = len(set(rules) - {NONE_OF_THESE}), []
-    for prior in priors:
-        odds = (_UNNAMED if named else 1) if prior.rule == NONE_OF_THESE else (1 - _UNNAMED) / named
-        strengths, axes = np.linalg.eigh(prior.root.T @ precision @ prior.root)
-        basis = prior.root @ axes
-        variances, projected = 1 / (_SIZES[:, None] ** -2 + strengths.clip(0)), information @ basis
-        evidences = (projected**2 * variances + np.log(variances / _SIZES[:, None] ** 2)).sum(1) / 2
-        # A part that must be positive has twice the prior density there, and the posterior's share on that side.
-        leading = axes[: prior.signed]
-        evidences += (
-            log_ndtr((variances * projected) @ leading.T / np.sqrt(variances @ leading.T**2)) + np.log(2)
-        ).sum(1)
-        evidences += offset + np.log(odds / rules.count(prior.rule) / len(_SIZES))
-        for own, evidence in zip(variances, evidences, strict=True):
-            if evidence > evidences.max() + np.log(_NEGLIGIBLE):
-                components.append(Component(prior, evidence, basis @ (own * projected), basis * np.sqrt(own)))
-    return Mixture(components)
+def _under(prior: Prior, odds: float, precision: np.ndarray, information: np.ndarray, offset: float) -> Mixture:
+    """A component for each size that is not negligible."""
+    strengths, axes = np.linalg.eigh(prior.root.T @ precision @ prior.root)
+    basis = prior.root @ axes
+    variances, projected = 1 / (_SIZES[:, None] ** -2 + strengths.clip(0)), information @ basis
+    evidences = (projected**2 * variances + np.log(variances / _SIZES[:, None] ** 2)).sum(1) / 2
+    # A part that must be positive has twice the prior density there, and the posterior's share on that side.
+    leading = axes[: prior.signed]
+    positive = log_ndtr((variances * projected) @ leading.T / np.sqrt(variances @ leading.T**2))
+    evidences += (positive + np.log(2)).sum(1) + offset + np.log(odds / len(_SIZES))
+    likely = evidences > evidences.max() + np.log(_NEGLIGIBLE)
+    pairs = zip(variances[likely], evidences[likely], strict=True)
+    return Mixture([Component(prior, one, basis @ (own * projected), basis * np.sqrt(own)) for own, one in pairs])

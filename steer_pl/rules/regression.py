@@ -17,7 +17,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from steer_pl.inference.relevance import Posterior, Relevances, posterior, wide
-from steer_pl.rules.pooling import Evidence, pooled
+from steer_pl.rules.paces import Evidence
+from steer_pl.rules.pooling import pooled
 from steer_pl.rules.textbook import Prior
 
 _FIRST_WIDTH = 100.0  # the priors start this much wider than the noise, and the evidence takes them down
@@ -93,7 +94,7 @@ class Regression(ABC):
         for _ in range(_TURNS):
             found = self._given(some, nuisances).of_first(terms)
             rule = pooled([found], [any_rule])
-            cross = some[found.paces(rule.mean, rule.moment).probability.argmax()].cross[:terms]
+            cross = some[found.paces(rule.mean, rule.moment).likelihood.max(1).argmax()].cross[:terms]
             moved = self.nuisances(nuisances.relevances, UPDATES, np.tensordot(rule.mean, cross.numpy(), 1))
             nuisances = self.nuisances(moved.relevances, 0)
         return self._given(systems, nuisances), nuisances.relevances

@@ -26,7 +26,7 @@ from steer_pl.inference.spikes.observation import SpikeObservation
 from steer_pl.kernels.spike_scan import LAGS
 from steer_pl.rules import pairs
 from steer_pl.rules.finding import LAG_EDGES, Setting
-from steer_pl.rules.pooling import KEPT, Evidence
+from steer_pl.rules.paces import KEPT, Evidence
 from steer_pl.rules.regression import Courses, Regression, System
 from steer_pl.rules.schedule import Schedule
 from steer_pl.rules.textbook import priors

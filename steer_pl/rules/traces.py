@@ -15,7 +15,8 @@ from steer_pl.model.interference.response import STRONG_EVIDENCE
 from steer_pl.rules.beside_rig import BesideRig
 from steer_pl.rules.circuit import Circuit, Units, cell_scale
 from steer_pl.rules.finding import ACTIVITY_EDGES, Setting
-from steer_pl.rules.pooling import KEPT, Evidence, pooled
+from steer_pl.rules.paces import KEPT, Evidence
+from steer_pl.rules.pooling import pooled
 from steer_pl.rules.regression import System
 from steer_pl.rules.replay import Protocol, Replay, Stimuli
 from steer_pl.rules.rig_ways import rig_parts
