@@ -105,7 +105,9 @@ def start_traces(
                 static[index] = tried(partial(_continued, estimate), candidates[index])
     best, final = min(one.cost for one in static), dict[int, Trial]()
     for index in np.argsort([one.cost for one in static]).tolist():
-        if static[index].cost < best + margin / 2 or not any(one.estimate for one in final.values()):
+        # What a change explains was misfit so far, and the wrong form may have imitated more of it.
+        explained = max((best - one.cost for one in final.values() if one.estimate), default=np.inf)
+        if static[index].cost <= best + max(margin / 2, explained):
             final[index] = tried(_plastic_trial, candidates[index]) if static[index].estimate else static[index]
     if (estimate := min(final.values(), key=lambda one: one.cost).estimate) is None:
         raise np.linalg.LinAlgError("no trial fit took a step")
