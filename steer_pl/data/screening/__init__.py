@@ -4,19 +4,20 @@ units.py    sessions that were saved in another unit
 values.py   wild and clipped values
 lost.py     channels that have lost their cell
 swaps.py    two cells that have each other's names
-pulses.py   pulses whose saved times lag, or that pass for spikes
+pulses.py   pulses whose saved times lag, that pass for spikes, or that blind the amplifier
 
 What is usual comes from the sessions that a fit may see, or from earlier ones. `model.interference` does the rest.
 """
 
 import copy
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from steer_pl.data.recordings import Recordings
 from steer_pl.data.screening.lost import lost_channels
-from steer_pl.data.screening.pulses import false_spikes, pulse_lags
+from steer_pl.data.screening.pulses import blinded, false_spikes, pulse_lags
 from steer_pl.data.screening.sessions import Session, are_events
 from steer_pl.data.screening.swaps import Identities
 from steer_pl.data.screening.units import powers_of_ten
@@ -36,12 +37,13 @@ def screened(recordings: Recordings, seen: Sessions) -> Screened:
     known, result, notes = recordings._description, copy.copy(recordings), {}
     for subject, series in zip(known.subject_names, known.series, strict=True):
         sessions = [Session(recordings, int(index)) for index in series]
+        usual = [one for one in sessions if one.index in seen] or sessions
         if recordings._spikes is not None:
-            steps = (_with_pulses_moved, _without_false_spikes) if recordings._events is not None else ()
-            notes[subject] = [note for step in steps for note in step(result, sessions)]
+            steps = (partial(_with_blind_pulses, usual), _with_pulses_moved, _without_false_spikes)
+            notes[subject] = [note for step in steps * (recordings._events is not None) for note in step(result, sessions)]
             continue
         found = _Findings(recordings)
-        for session, values in found.mended(sessions, [one for one in sessions if one.index in seen] or sessions):
+        for session, values in found.mended(sessions, usual):
             if result._samples is recordings._samples:
                 result._samples = np.array(recordings._samples, np.float32)
             result._samples[session.rows] = values
@@ -51,6 +53,18 @@ def screened(recordings: Recordings, seen: Sessions) -> Screened:
 
 def some_sessions(names: list[str]) -> str:
     return f"session{'s' * (len(names) > 1)} {abridge(names)}"
+
+
+def _with_blind_pulses(usual: list[Session], recordings: Recordings, sessions: list[Session]) -> list[str]:
+    """The spikes that were missed still acted on other units, so all of the answer to those pulses is left out."""
+    events = recordings._events
+    assert events is not None
+    found = [one for one, own in zip(sessions, blinded(recordings, sessions, usual), strict=True) if own]
+    for session in found:
+        own = events["time"].between(session.rows.start, session.rows.stop, "left")
+        recordings._events = events = events.assign(blinding=own | events.get("blinding", False))
+    where = some_sessions([one.name for one in found])
+    return [f"No unit fires just after a pulse in {where}, as if the amplifier were blind. Their pulses' answers were left out."] * bool(found)
 
 
 def _with_pulses_moved(recordings: Recordings, sessions: list[Session]) -> list[str]:

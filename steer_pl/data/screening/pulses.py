@@ -1,7 +1,8 @@
-"""What the spikes around the pulses show of the stimulator: saved times that lag, and pulses that pass for spikes."""
+"""What the spikes around the pulses show of the stimulator: saved times that lag, pulses that pass for spikes, and an
+amplifier that is blind after them."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import xlogy
 
 from steer_pl.data.events import ROUNDING
@@ -47,6 +48,24 @@ def false_spikes(recordings: Recordings, sessions: list[Session]) -> list[Int[np
         is_new = crowded and answer > usual / 2 and _exceeds(np.array([own, len(pulses)]), clean)
         spans = np.searchsorted(ticks, pulses[:, None] + np.arange(2)) if is_new else []
         found.append(np.array([index for span in spans for index in range(*span)], int))
+    return found
+
+
+def blinded(recordings: Recordings, sessions: list[Session], usual: list[Session]) -> Bool[np.ndarray, "sessions"]:
+    """Whether no unit fires from a pulse's own tick on, for longer than in the other sessions.
+
+    Learning may abolish an answer, but it leaves the spikes that come by chance. So only those count as missed.
+    """
+    counts = np.array([_spikes_around_pulses(recordings, one) for one in sessions])
+    middle, known = counts.shape[1] // 2, np.array([one in usual for one in sessions])
+    chance, after = np.median(counts[:, :middle], 1), counts[:, middle : middle + _LONGEST]
+    found = np.zeros(len(sessions), bool)
+    for index, silent in enumerate(after.cumsum(1) == 0):
+        known[index] = True
+        others = known & ~found & (np.arange(len(sessions)) != index)
+        seen = np.minimum(after[others].sum(0), total := chance[others].sum())[silent].sum()
+        # The chance that all of those spikes would fall in the other sessions
+        found[index] = seen * np.log1p(chance[index] / max(total, 1)) > _STRONG_EVIDENCE
     return found
 
 

@@ -85,7 +85,8 @@ def _trains(
     evoked = (first[:: 1 + len(first) * EVOKED // (4 * len(grid)), None] + np.arange(EVOKED)).ravel()
     certain = np.union1d(spike_ticks, evoked[np.searchsorted(edges.ravel(), evoked, side="right") % 2 == 1])
     ticks = np.union1d(grid, certain)
-    ticks = ticks[~_after(ticks, first, spikes.blank)]
+    blinding = first[pulses["blinding"].to_numpy()[index]] if "blinding" in pulses else first[:0]
+    ticks = ticks[~(_after(ticks, first, spikes.blank) | _after(ticks, blinding, EVOKED))]
     return Trains(
         spike_ticks,
         spike_units.astype(np.int32),
