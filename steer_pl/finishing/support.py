@@ -25,6 +25,8 @@ from steer_pl.inference.problem import Fixed
 from steer_pl.inference.spikes.observation import SpikeObservation
 from steer_pl.inference.traces.factor import KroneckerFactor
 from steer_pl.inference.traces.observation import TraceObservation
+from steer_pl.inference.trajectory import Trajectory
+from steer_pl.model.interference import KINDS as INTERFERENCES
 from steer_pl.model.observations.trace_factor import Quadratic
 
 ALPHA = 0.05
@@ -81,6 +83,8 @@ class _Traces:
         self.own, self.motifs, self.law = estimate.observation, estimate.motifs, estimate.law
         self.local, self.units = local, len(self.own.baseline)
         self.problem = replace(self.own.problem, settings=replace(self.own.problem.settings, rank=None))
+        shares = self.own.interference[:, INTERFERENCES.index("reference")].double()
+        self.mixing = torch.nn.functional.normalize(shares - shares.mean(), dim=0).numpy()
 
     def rows(self) -> list[list[float]]:
         own, units, scaling = self.own, self.units, self.own.scaffold.standardiser
@@ -143,10 +147,14 @@ class _Traces:
         return min(found.log_evidence(), gained - found.prior.cost)
 
     def _without(self, motifs: list[Motif], fixed: Fixed) -> KroneckerFactor:
+        """Channels that take each other in do so unevenly. So what keeps step with that stays in, as the rig's."""
         local: Quadratic = self.local._replace(score=copy.copy(self.local.score))
         factor = self.own.factor(local, replace(self.problem, fixed=fixed))
         for motif in motifs:
             factor.add(motif, -1)
+            if self.mixing.any():
+                along = self.mixing * (self.mixing @ motif.trajectory.mean)
+                factor.add(replace(motif, trajectory=Trajectory.through(self.problem.timeline(0).lawless, along)), 1)
         factor.update_baseline()
         return factor
 
