@@ -106,7 +106,8 @@ def suggest(future: Future, constraints: Constraints, local: Rule | None) -> Sug
 def _for_local_rule(
     future: Future, constraints: Constraints, repeated: Float[Tensor, "sessions features"], rule: Rule
 ) -> Suggestion:
-    """The posterior's members differ in what the recordings would show. Sessions tell the more, the more they do."""
+    """The posterior's members differ in what the recordings would show. Sessions tell the more, the more they do.
+    A difference that grows steadily does not count, since a drift or a bound on the weights would give that too."""
     ruled, middle = future.fitted.ruled, (constraints.low + constraints.high) / 2
     assert ruled is not None
     shown = Surrogate(future, constraints, middle).through(lambda changes: ruled.visible(changes - changes.mean(0)))
@@ -114,9 +115,11 @@ def _for_local_rule(
         2
     ][:_SHOWN_AXES].T
     shown = shown._replace(reference=shown.reference @ axes, pushes=shown.pushes @ axes)
+    steady = torch.nn.functional.normalize(torch.arange(1.0, len(middle) + 1)[:, None], dim=0) * (len(middle) > 1)
 
     def bits(protocols: Protocols) -> Float[Tensor, "candidates"]:
-        apart = shown.paths(protocols).flatten(2).double()
+        paths = shown.paths(protocols)
+        apart = (paths - steady @ (steady.T @ paths)).flatten(2).double()
         return (torch.eye(apart.shape[1]) + apart @ apart.mT / apart.shape[1]).logdet() / np.log(4)
 
     protocol = _best(bits, constraints)

@@ -137,7 +137,9 @@ class _Posteriors:
 
     def _finding(self, group: str | None, names: tuple[str, ...], difference: float | None) -> Finding:
         rule, setting = self.of(names), self._setting(names)
-        lifetimes = np.mean([self.estimates[name].paces(rule.mean, rule.moment).probability().sum(1) for name in names], 0)
+        lifetimes = np.mean(
+            [self.estimates[name].paces(rule.mean, rule.moment).probability().sum(1) for name in names], 0
+        )
         posterior = rule.probabilities(), rule.draws(_DRAWS // 2), rule.inclusion(), lifetimes
         return Finding(
             group,

@@ -19,7 +19,11 @@ MEMBERS = 32
 
 
 def learner_of(
-    subject: TraceSubject, rule: Mixture, evidence: Evidence, others: list[Evidence], tried: Float[np.ndarray, "doses features"]
+    subject: TraceSubject,
+    rule: Mixture,
+    evidence: Evidence,
+    others: list[Evidence],
+    tried: Float[np.ndarray, "doses features"],
 ) -> Learner | None:
     """None if its closed loop does not retrace the last recorded sessions, or cannot hear the protocol."""
     if varied(subject.schedule.doses.protocol).any() and not subject.stimulus.any():

@@ -93,7 +93,8 @@ SpikeFault = Callable[[Session], None]
 # The model was developed without this one, which is reported apart.
 RESERVED_SPIKE_FAULTS: dict[str, SpikeFault] = {one.__name__: one for one in (mixed_up_units,)}
 SPIKE_FAULTS: dict[str, SpikeFault] = {
-    one.__name__: one for one in (missed_spikes, false_spikes, pulse_artefacts, late_pulses, shared_arousal, chewing, blanking)
+    one.__name__: one
+    for one in (missed_spikes, false_spikes, pulse_artefacts, late_pulses, shared_arousal, chewing, blanking)
 }
 
 

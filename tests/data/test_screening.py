@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from steer_pl import Recordings
 from steer_pl.data.lag import rows_are_responses, stimulus_lag_of
 from steer_pl.data.screening import screened
+from steer_pl.model.observations.spike_trains import read_trains, spikes_read, usual_sources
 from steer_pl.simulators.experiment import Experiment
 from steer_pl.simulators.faults import recorded_with
-from steer_pl.model.observations.spike_trains import read_trains, spikes_read, usual_sources
 from steer_pl.simulators.spiking import simulate_spiking
 
 SESSIONS, SEEN = 10, np.arange(6)
@@ -134,7 +134,9 @@ def test_answers_are_not_read_where_the_amplifier_was_blind_for_longer_than_usua
     true, faulty = (simulate_spiking(6, 30, 24, 0, False, fault)[0] for fault in (None, "blanking"))
     mended, notes = screened(faulty, sessions := np.arange(6))
     sources = usual_sources(true, sessions)
-    whole, blind = ([one.evoked[spikes_read(one)].sum() for one in read_trains(own, sessions, sources)] for own in (true, mended))
+    whole, blind = (
+        [one.evoked[spikes_read(one)].sum() for one in read_trains(own, sessions, sources)] for own in (true, mended)
+    )
     assert blind[0] == whole[0] and blind[-1] == 0 < whole[-1] and "blind" in notes[""][0]
 
 

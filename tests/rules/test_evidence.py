@@ -11,7 +11,7 @@ from scipy import linalg, special, stats
 
 from steer_pl.inference.traces.factor import regulariser_of
 from steer_pl.model.observations.trace_factor import DriftAsWeights
-from steer_pl.rules import pooling
+from steer_pl.rules import paces, pooling
 from steer_pl.rules.beside_rig import BesideRig
 from steer_pl.rules.regression import Courses
 from steer_pl.rules.rig_ways import Part
@@ -103,7 +103,7 @@ def test_eliminating_the_rivals_agrees_with_a_gaussian_integral():
     design, values, theta = rng.standard_normal((12, 5)), rng.standard_normal(12), rng.standard_normal(3)
     precision, information = design.T @ design, design.T @ values
     known = SimpleNamespace(null=SimpleNamespace(log_evidence=0.0), reduced=lambda *_: (precision, information))
-    given, system = pooling.Evidence(precision[None], information[None], np.zeros(1)), torch.from_numpy(precision)
+    given, system = paces.Evidence(precision[None], information[None], np.zeros(1)), torch.from_numpy(precision)
     found = TraceRegression.beyond_rivals(known, given, SimpleNamespace(own=system), 3)
     rivals = design[:, 3:]
     noise = stats.multivariate_normal(cov=np.eye(12) + rivals / (1e-4 * precision.diagonal()[3:]) @ rivals.T)
@@ -112,8 +112,8 @@ def test_eliminating_the_rivals_agrees_with_a_gaussian_integral():
 
 
 def evidence_for(value, error):
-    count = len(pooling.LIFETIMES)
-    return pooling.Evidence(np.full((count, 1, 1), error**-2), np.full((count, 1), value / error**2), np.zeros(count))
+    count = len(paces.LIFETIMES)
+    return paces.Evidence(np.full((count, 1, 1), error**-2), np.full((count, 1), value / error**2), np.zeros(count))
 
 
 def one_term(rule, sign, signed):

@@ -40,7 +40,9 @@ def screened(recordings: Recordings, seen: Sessions) -> Screened:
         usual = [one for one in sessions if one.index in seen] or sessions
         if recordings._spikes is not None:
             steps = (partial(_with_blind_pulses, usual), _with_pulses_moved, _without_false_spikes)
-            notes[subject] = [note for step in steps * (recordings._events is not None) for note in step(result, sessions)]
+            notes[subject] = [
+                note for step in steps * (recordings._events is not None) for note in step(result, sessions)
+            ]
             continue
         found = _Findings(recordings)
         for session, values in found.mended(sessions, usual):
@@ -64,7 +66,9 @@ def _with_blind_pulses(usual: list[Session], recordings: Recordings, sessions: l
         own = events["time"].between(session.rows.start, session.rows.stop, "left")
         recordings._events = events = events.assign(blinding=own | events.get("blinding", False))
     where = some_sessions([one.name for one in found])
-    return [f"No unit fires just after a pulse in {where}, as if the amplifier were blind. Their pulses' answers were left out."] * bool(found)
+    return [
+        f"No unit fires just after a pulse in {where}, as if the amplifier were blind. Their pulses' answers were left out."
+    ] * bool(found)
 
 
 def _with_pulses_moved(recordings: Recordings, sessions: list[Session]) -> list[str]:
