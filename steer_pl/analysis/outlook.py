@@ -96,7 +96,7 @@ class ByRule(Outlook):
         if self.fitted.has_law:
             drive = future.drive(torch.from_numpy(protocol.values), protocol.times)
             by_law = self.fitted.moved_by_law(future.start, drive)[:, future.pending :]
-        self.changes = ruled.forecast(changes, elapsed, by_law)
+        self.changes = ruled.forecast(changes, ruled.present, elapsed, by_law)
         self.start, seen = future.fitted.states[-1], ruled.seen(self.changes)
         self.states, self.scales = self._states(self.changes.mean(0)), future.start_scales + seen.mean(0)
         self.scales_band = self.scales + ONE_SIDED * spread_of(seen, ()) * torch.tensor([-1, 1])[:, None, None]

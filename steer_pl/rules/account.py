@@ -21,9 +21,9 @@ class Account(NamedTuple):
     doubt: Float[Tensor, ""]  # its expected squared error, summed over all of those
 
 
-def account_of(subject: SpikeSubject, rule: Mixture, evidence: Evidence, others: list[Evidence]) -> Account:
+def account_of(subject: SpikeSubject, rule: Mixture, evidence: Evidence, peers: list[Evidence]) -> Account:
     """Whatever else changed counts as the rule's error. It is left to the motifs, as false spikes pass for it too."""
-    own, regression, (coefficients, kept) = subject.own, subject.regression, rule.members(evidence, others, _MEMBERS)
+    own, regression, (coefficients, kept) = subject.own, subject.regression, rule.members(evidence, peers, _MEMBERS)
     pushes = (torch.tensordot(coefficients, one, 1) for one in subject.pushes())
     learned = torch.stack(list(subject.schedule.faded(pushes, kept[:, None, None])))
     explained = regression.systems(learned.mean(1)[:, None, None])[0].cross[0].numpy()

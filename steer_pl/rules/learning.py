@@ -22,14 +22,14 @@ def learner_of(
     subject: TraceSubject,
     rule: Mixture,
     evidence: Evidence,
-    others: list[Evidence],
+    peers: list[Evidence],
     tried: Float[np.ndarray, "doses features"],
 ) -> Learner | None:
     """None if its closed loop does not retrace the last recorded sessions, or cannot hear the protocol."""
     if varied(subject.schedule.doses.protocol).any() and not subject.stimulus.any():
         return None
     regression, schedule = subject.regression, subject.schedule
-    coefficients, kept = rule.members(evidence, others, MEMBERS)
+    coefficients, kept = rule.members(evidence, peers, MEMBERS)
     last = len(subject.weights) - 1
     first, cells, by_rule, learned = max(0, last - RETRACED), list[Cells](), list[Tensor](), dict[int, Tensor]()
 

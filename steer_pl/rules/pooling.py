@@ -114,8 +114,8 @@ def _at_own_paces(subjects: list[Evidence], starts: list[Mixture], odds: list[fl
     updated in turn, for as long as a prior would come near the best if it kept gaining as it last did."""
 
     def updated(found: Mixture, odds: float) -> Mixture:
-        parts = (one.expected(one.paces(found.mean, found.moment)) for one in subjects)
-        return _under(found.components[0].prior, odds, *map(sum, zip(*parts, strict=True)))  # type: ignore[call-arg]
+        parts = zip(*(one.expected(one.paces(found.mean, found.moment)) for one in subjects), strict=True)
+        return _under(found.components[0].prior, odds, *(np.sum(part, 0) for part in parts))
 
     before, found = starts, [*map(updated, starts, odds)]
     for left in range(_ROUNDS, 0, -1):

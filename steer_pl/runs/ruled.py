@@ -20,6 +20,7 @@ Changes = Float[Tensor, "*batch units features"]  # of the model's own weights
 Each = Float[Tensor, "members steps units features"]
 Moved = Float[Tensor, "draws steps rank"]  # the change of the scales, under the motifs' law
 
+_BOUNDED = 0.5  # the doubt about a forecast's size, as a variance, at a learned coupling of 1
 _FAINT = 0.005  # the spread of the scale of a motif that has all but vanished
 
 
@@ -48,23 +49,30 @@ class Ruled:
         for protocol, gap in zip(protocols, gaps.tolist(), strict=True):
             yield (learner := learner.after(self.circuit, protocol, gap / self.circuit.units.interval, generator))
 
-    def forecast(self, changes: Each, elapsed: Float[np.ndarray, "steps"], by_law: Moved | None) -> Each:
-        """From the closed loop's changes. The motifs' law forecasts their scales too, and each of the two counts by its
-        precision. If they differ by more than their errors, the excess is put down to the law, which has seen less."""
-        changes = self._doubted(changes, elapsed)
+    def forecast(
+        self, changes: Each, origin: Learner, elapsed: Float[np.ndarray, "steps"], by_law: Moved | None
+    ) -> Each:
+        """From the closed loop's changes since `origin`. The motifs' law forecasts their scales too, and each of the
+        two counts by its precision. How far they differ is added to the error of the law, which has seen less."""
+        changes = self._doubted(changes, origin, elapsed)
         if by_law is None or not by_law.isfinite().all():
             return changes
         by_rule = self.seen(changes)
         doubts = [(one.var(0) + (SIZE_ERROR * one.mean(0)).square()).sum() for one in (by_rule, by_law)]
         apart = by_law.mean(0) - by_rule.mean(0)
-        share = doubts[0] / (apart.square().sum().maximum(doubts[0] + doubts[1]) + 1e-30)
+        share = doubts[0] / (apart.square().sum() + doubts[0] + doubts[1] + 1e-30)
         return changes + share * torch.tensordot(apart, self._patterns, 1)
 
-    def _doubted(self, changes: Each, elapsed: Float[np.ndarray, "steps"]) -> Each:
-        """A forecast is drawn towards no change by the doubt about its size. The members keep their spread."""
+    def _doubted(self, changes: Each, origin: Learner, elapsed: Float[np.ndarray, "steps"]) -> Each:
+        """A forecast is drawn towards no change by the doubt about its size. The members keep their spread.
+
+        A learned coupling of 1 would keep activity going by itself. The nearer it comes to that, the likelier it is
+        that a bound sets in, which the recordings did not show."""
+        coupling = (changes.mean(0) + origin.members.changed.mean(0) / self.step)[..., : len(self.step)]
         weights, strayed = changes[..., : self.circuit.size], self._strayed(elapsed)
         size = (mean := weights.mean(0)).square().sum((1, 2)) + 1e-30
-        doubt = ((weights * mean).sum((2, 3)) / size).var(0, correction=0) + SIZE_ERROR**2
+        doubt = ((weights * mean).sum((2, 3)) / size).var(0, correction=0)
+        doubt += _BOUNDED * torch.linalg.matrix_norm(coupling, 2) ** 2
         doubt += strayed[..., : self.circuit.size].square().mean(0).sum((1, 2)) / size
         return changes + strayed + self._misjudged(elapsed) - changes.mean(0) / (1 + 1 / doubt)[:, None, None]
 
@@ -144,7 +152,7 @@ class Ruled:
         if len(later) == 1:
             return present, later[0][0], self.scales[:0]
         elapsed = self._times[self.count :] - self._times[self.count - 1]
-        changes = self.forecast(torch.cat(later, 1), elapsed, self._by_law())
+        changes = self.forecast(torch.cat(later, 1), self.learner, elapsed, self._by_law())
         return present, changes.mean(0), spread_of(self.seen(changes), ())
 
     @cached_property

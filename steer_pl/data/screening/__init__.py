@@ -66,9 +66,8 @@ def _with_blind_pulses(usual: list[Session], recordings: Recordings, sessions: l
         own = events["time"].between(session.rows.start, session.rows.stop, "left")
         recordings._events = events = events.assign(blinding=own | events.get("blinding", False))
     where = some_sessions([one.name for one in found])
-    return [
-        f"No unit fires just after a pulse in {where}, as if the amplifier were blind. Their pulses' answers were left out."
-    ] * bool(found)
+    sentence = f"No unit fires just after a pulse in {where}, as if the amplifier were blind."
+    return [f"{sentence} The answers to those pulses were left out."] * bool(found)
 
 
 def _with_pulses_moved(recordings: Recordings, sessions: list[Session]) -> list[str]:
