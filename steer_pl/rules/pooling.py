@@ -1,7 +1,7 @@
 """The posterior of the rule that several subjects share.
 
-Subject s follows the coefficients speed_s θ, and forgets at a rate of its own. Given those, θ is Gaussian under each of
-the priors and each of their sizes, and the posterior is the mixture.
+Given each subject's pace, the coefficients are Gaussian under each of the priors and each of their sizes, and the
+posterior is the mixture.
 """
 
 from dataclasses import dataclass
@@ -86,7 +86,13 @@ class Mixture:
 
 
 def pooled(subjects: list[Evidence], priors: list[Prior]) -> Mixture:
-    return _posteriors(subjects, priors)[-1]
+    """The coefficients are those at the subjects' mean speed."""
+    found = _posteriors(subjects, priors)[-1]
+    if len(subjects) == 1:
+        return found
+    each = (one.paces(found.mean, found.moment) for one in subjects)
+    speed = np.mean([(one.probability() * one.speed).sum() for one in each])
+    return Mixture([one._replace(mean=speed * one.mean, root=speed * one.root) for one in found.components])
 
 
 def log_bayes_factor(subjects: list[Evidence], priors: list[Prior]) -> float:

@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 
 import steer_pl
+from steer_pl.datasets import Bcm
+from steer_pl.inference.fit import Fit
 from steer_pl.inference.traces import start
+from steer_pl.model.settings import ModelSettings
 from steer_pl.simulators import instruments
 from steer_pl.simulators.experiment import Experiment
 from tests.conftest import QUIET
@@ -28,6 +31,13 @@ def test_an_indicator_is_found_though_its_trial_breaks_down_in_one_form(monkeypa
     run = steer_pl.fit(steer_pl.Recordings(traces, simulation.stimulus), max_epochs=0, **QUIET)
     assert run._stored.fitted.model.settings.observation == "calcium"
     assert not [warning for warning in recwarn if warning.category is RuntimeWarning]
+
+
+@pytest.mark.slow
+def test_strong_learning_does_not_hide_the_form():
+    """With weights that never change, the rate form fits the `bcm` preset better."""
+    data = Bcm()
+    assert Fit.start(ModelSettings(observation="gaussian"), data.source, data.split.seen, 0).form == "voltage"
 
 
 def test_a_fit_whose_trials_all_break_down_says_so(monkeypatch, small_npz):

@@ -143,3 +143,37 @@ def test_subjects_that_each_show_little_show_a_rule_together():
     alone, together = (pooling.pooled([subject] * count, priors) for count in (1, 8))
     assert alone.log_evidence < np.log(20) < together.log_evidence
     assert together.mean[0] == pytest.approx(0.2, abs=0.03)
+
+
+@given(st.floats(0.1, 4), st.floats(0.05, 2))
+def test_a_subjects_speed_is_that_of_quadrature(value, error):
+    found = evidence_for(value, error).paces(np.ones(1), np.ones((1, 1)))
+    grid = np.sinh(np.linspace(-3, 7, 50_000)) / 10
+    prior = stats.norm.pdf(grid[:, None], paces._SPEEDS, paces._VARIANCES**0.5) @ np.exp(paces.ANY_SUBJECT).sum(0)
+    weights = prior * stats.norm.pdf(grid, value, error) * np.gradient(grid)
+    assert (found.probability() * found.speed).sum() == pytest.approx(weights @ grid / weights.sum(), abs=2e-3)
+
+
+def test_a_new_subject_is_expected_to_differ_as_much_as_the_others_do():
+    def spread(speeds):
+        others = [evidence_for(one, 0.02).paces(np.ones(1), np.ones((1, 1))).likelihood for one in speeds]
+        shares = np.exp(paces.expected_among(others)).sum(0)
+        return np.cov(np.log(paces._SPEEDS), aweights=shares, ddof=0) ** 0.5
+
+    assert spread([0.9, 1, 1.1] * 3) < 0.5 and spread([0.25, 1, 4] * 3) > 0.9
+
+
+def test_subjects_of_unlike_speeds_do_not_turn_their_rule_into_a_more_flexible_one():
+    """The slow subjects show the first term best, and the fast ones the second. At one speed, the two would differ."""
+
+    def subject(speed, precisions):
+        return paces.Evidence(
+            np.tile(np.diag(precisions), (8, 1, 1)), np.tile(speed * np.array(precisions), (8, 1)), np.zeros(8)
+        )
+
+    subjects = [subject(0.3, [1e4, 1e2]), subject(1.5, [1e2, 1e4])] * 2
+    priors = [
+        Prior(NONE_OF_THESE, np.eye(2), 0, np.zeros(2, bool)),
+        Prior("both alike", np.ones((2, 1)), 1, np.ones(2, bool)),
+    ]
+    assert pooling.pooled(subjects, priors).probabilities()["both alike"] > 0.9

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import steer_pl
 from steer_pl.simulators import instruments
@@ -74,16 +75,39 @@ def test_an_unseen_protocol_is_forecast_also_from_a_copy(covariance):
 def test_the_motifs_law_counts_in_a_forecast_by_its_precision(covariance):
     ruled, elapsed = covariance[0]._fitted.ruled, np.ones(1)
     changes = ruled.present.members.changed[:, None] / ruled.step
-    alone = ruled.seen(ruled.forecast(changes, elapsed, None))
+    alone = ruled.seen(ruled.forecast(changes, ruled.present, elapsed, None))
 
     def share(by_law):
-        moved = ruled.seen(ruled.forecast(changes, elapsed, by_law)).mean(0) - mean
+        moved = ruled.seen(ruled.forecast(changes, ruled.present, elapsed, by_law)).mean(0) - mean
         return float(moved.norm() / (by_law.mean(0) - mean).norm())
 
     mean = alone.mean(0)
     assert share(alone - 0.1 * mean) == pytest.approx(0.5, abs=0.06)
     assert share(1e2 * (alone - mean)) < 0.01, "a law that is unsure"
     assert share(alone + 1e2 * mean) < 0.01, "and one that is far from the rule"
+
+
+def test_a_forecast_is_doubted_the_more_the_nearer_it_comes_to_running_away(covariance):
+    ruled = covariance[0]._fitted.ruled
+    origin = ruled.present._replace(
+        members=ruled.present.members._replace(
+            learned=0 * ruled.present.members.learned, other=0 * ruled.present.members.other
+        )
+    )
+    unit = torch.eye(*origin.start.shape).expand(len(origin.members.kept), 1, -1, -1)
+    kept = [
+        float(ruled.forecast(size * unit, origin, np.zeros(1), None).mean(0)[0, 0, 0]) / size for size in (0.1, 1, 10)
+    ]
+    assert kept[0] > 0.99 and 0.5 < kept[1] < 0.8 and kept[2] < 0.1
+
+
+@pytest.mark.slow
+def test_a_protocol_that_hardly_varied_does_not_blow_up_the_forecast():
+    experiment = Experiment("voltage", "covariance", 7, units=16, stimuli=2)
+    protocol = np.column_stack([np.repeat([0.5, 1.3, 0.8], 4), np.repeat([1.0, 1.0002, 0.9999], 4)])
+    run = steer_pl.fit(steer_pl.Recordings(**arrays_of(experiment.run(protocol)[0])), **QUIET)
+    future = np.tile([1.3, 0.2], (10, 1))
+    assert skill(run.forecast(future).change().estimate, true_future(experiment, future)) > 0.3
 
 
 def test_a_design_reaches_its_target_in_the_true_circuit(covariance):

@@ -17,11 +17,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::steer_pl.SteerWarning")
 
 
 @pytest.mark.parametrize(
-    ("recorded", "fault"), [("traces", "amplifier"), ("traces", "trigger_lag"), ("spikes", "late_pulses")]
+    ("recorded", "fault", "seed"),
+    [
+        ("traces", "amplifier", 0),
+        ("traces", "trigger_lag", 0),
+        ("traces", "background_cells", 48),
+        ("spikes", "late_pulses", 0),
+    ],
 )
 @pytest.mark.slow
-def test_a_fault_in_a_fixed_circuit_is_no_change(recorded, fault):
-    row = measure(Case(recorded, fault, False, 0))
+def test_a_fault_in_a_fixed_circuit_is_no_change(recorded, fault, seed):
+    row = measure(Case(recorded, fault, False, seed))
     assert not (row["change"] or row["input_change"] or row["exclude_zero"] or row["contradicts"])
 
 

@@ -54,3 +54,11 @@ def test_a_session_with_an_artefact_hardly_moves_the_next_forecast(quick_fit):
     arrays["activity"][-1] += 3 * network.rng.standard_normal(8)
     spoiled = quick_fit(steer_pl.Recordings(**arrays), max_epochs=0)._stored.scored.history
     assert (spoiled.causal - clean.causal)[-1].norm() < 0.1 * clean.causal.std(0).norm()
+
+
+@pytest.mark.long
+def test_make_fit_finds_the_change_and_names_its_rule(cli):
+    cli("fit", "--config=bcm", "--run_dir=run", "--tracking.mode=disabled", "--trainer.enable_progress_bar=false")
+    run = steer_pl.load("run")
+    assert run.metrics["test/delta_w_correlation"] > 0.85 and run.metrics["test/forecast_skill"] > 0.5
+    assert "BCM" in run.rule().candidates["rule"].iloc[:2].tolist()
