@@ -21,7 +21,7 @@ from steer_pl.rules.finding import Finding, Setting
 from steer_pl.rules.learner import Learner
 from steer_pl.rules.learning import learner_of
 from steer_pl.rules.paces import Evidence
-from steer_pl.rules.pooling import log_bayes_factor, pooled
+from steer_pl.rules.pooling import pooled
 from steer_pl.rules.replay import Stimuli
 from steer_pl.rules.spikes import SpikeSubject
 from steer_pl.rules.textbook import priors
@@ -111,7 +111,7 @@ class _Posteriors:
         self.estimates = {name: tested for name, (tested, _) in subjects.items()}
         own = priors(self._setting(tuple(sorted(subjects))).gram, spiking)
         # The log evidence that the named subjects have a rule, and their rule.
-        self.shown = cache(lambda names: log_bayes_factor([subjects[name][0] for name in names], own))
+        self.shown = cache(lambda names: pooled([subjects[name][0] for name in names], own).log_evidence)
         self.of = cache(lambda names: pooled([self.estimates[name] for name in names], own))
 
     def findings(self, groups: dict[str, tuple[str, ...]]) -> list[Finding]:

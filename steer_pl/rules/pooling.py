@@ -19,6 +19,7 @@ from steer_pl.rules.textbook import NONE_OF_THESE, Prior
 
 _SIZES = np.geomspace(1e-4, 10, 16)  # the norm of one session's push, all equally likely beforehand
 _UNNAMED = 0.25  # the prior probability that a rule is none of the textbook's
+_ALIKE = 0.2  # and that several subjects keep one pace
 _ROUNDS = 4
 _NEGLIGIBLE = 1e-4
 
@@ -86,33 +87,23 @@ class Mixture:
 
 
 def pooled(subjects: list[Evidence], priors: list[Prior]) -> Mixture:
-    """The coefficients are those at the subjects' mean speed."""
-    found = _posteriors(subjects, priors)[-1]
-    if len(subjects) == 1:
-        return found
-    each = (one.paces(found.mean, found.moment) for one in subjects)
-    speed = np.mean([(one.probability() * one.speed).sum() for one in each])
-    return Mixture([one._replace(mean=speed * one.mean, root=speed * one.root) for one in found.components])
-
-
-def log_bayes_factor(subjects: list[Evidence], priors: list[Prior]) -> float:
-    """Over no rule. It is as likely beforehand that the subjects keep one pace as that each has its own."""
-    evidences = [one.log_evidence for one in _posteriors(subjects, priors)]
-    return float(logsumexp(evidences) - np.log(len(evidences)))
-
-
-def _posteriors(subjects: list[Evidence], priors: list[Prior]) -> list[Mixture]:
-    """With one speed and the one lifetime that suits the broadest prior best, and then with each subject's own."""
+    """First with one speed, and the one lifetime that suits the broadest prior best. Then with each subject's own."""
     together = Evidence(*(np.sum(part, 0) for part in zip(*subjects, strict=True)))
     evidences = np.array([_under(priors[0], 1, *own).log_evidence for own in zip(*together, strict=True)])
     best = int(evidences.argmax())
     precision, information, offset = (part[best] for part in together)
     offset += logsumexp(evidences) - evidences[best] - np.log(len(LIFETIMES))
     odds = _odds([prior.rule for prior in priors])
-    stages = [[_under(*one, precision, information, offset) for one in zip(priors, odds, strict=True)]]
-    if len(subjects) > 1:
-        stages.append(_at_own_paces(subjects, stages[0], odds))
-    return [Mixture([one for each in stage for one in each.components]) for stage in stages]
+    found = [_under(*one, precision, information, offset) for one in zip(priors, odds, strict=True)]
+    alike = [one for each in found for one in each.components]
+    if len(subjects) == 1:
+        return Mixture(alike)
+    apart = Mixture([one for each in _at_own_paces(subjects, found, odds) for one in each.components])
+    paces = (one.paces(apart.mean, apart.moment) for one in subjects)
+    speed = np.mean([(one.probability() * one.speed).sum() for one in paces])  # at which the rule is given
+    own = [one._replace(mean=speed * one.mean, root=speed * one.root) for one in apart.components]
+    ways = (alike, np.log(_ALIKE)), (own, np.log1p(-_ALIKE))
+    return Mixture([one._replace(log_evidence=one.log_evidence + prior) for way, prior in ways for one in way])
 
 
 def _at_own_paces(subjects: list[Evidence], starts: list[Mixture], odds: list[float]) -> list[Mixture]:
