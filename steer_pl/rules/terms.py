@@ -107,7 +107,7 @@ def term_pushes(activity: Activity, cells: Cells) -> Float[Tensor, "terms cells 
 def _named(activity: Activity, cells: Cells) -> tuple[Tensor, Tensor]:
     """Those of `RECURRENT`, and those of `INPUT`."""
     (rates, earlier, stimulus, shares), count = activity, len(cells.usual)
-    pre, power, given = shares @ rates, (shares @ rates**2)[:, None], shares @ stimulus
+    pre, power, given = activity.means, (shares @ rates**2)[:, None], shares @ stimulus
     post, hebbian, causal = pre[:, None], activity.paired(rates, rates), activity.paired(rates, earlier)
     weights, threshold, usual = cells.weights[:, :count], cells.threshold[..., None], cells.usual[:, None]
     excitatory = (1 - cells.inhibitory) / (1 - cells.inhibitory).sum().clamp(min=1e-6)
