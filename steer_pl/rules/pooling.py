@@ -14,7 +14,7 @@ from jaxtyping import Float
 from scipy.special import log_ndtr, logsumexp, softmax
 from torch import Tensor
 
-from steer_pl.rules.paces import KEPT, LIFETIMES, Coefficients, Evidence, Table, expected_among
+from steer_pl.rules.paces import KEPT, LIFETIMES, Coefficients, Evidence, expected_among
 from steer_pl.rules.textbook import NONE_OF_THESE, Prior
 
 _SIZES = np.geomspace(1e-4, 10, 16)  # the norm of one session's push, all equally likely beforehand
@@ -68,16 +68,13 @@ class Mixture:
         errors = [(one.mean, one.root @ rng.standard_normal(one.root.shape[1])) for one in chosen]
         return np.array([mean + sign * error for mean, error in errors for sign in (1, -1)])
 
-    def expected_among(self, others: list[Evidence]) -> Table:
-        """The log prior of a subject's lifetime and speed."""
-        return expected_among([one.paces(self.mean, self.moment).likelihood for one in others])
-
     def members(
         self, own: Evidence, others: list[Evidence], count: int
     ) -> tuple[Float[Tensor, "count terms"], Float[Tensor, "count"]]:
         """Draws of one subject's coefficients, with its speed in them, and of the share that it keeps."""
         rng, draws, lifetimes = np.random.default_rng(1), self.draws(count // 2), []
-        errors, prior = np.outer(rng.standard_normal(count // 2), [1, -1]).ravel(), self.expected_among(others)
+        errors = np.outer(rng.standard_normal(count // 2), [1, -1]).ravel()
+        prior = expected_among([one.paces(self.mean, self.moment).likelihood for one in others])
         for draw, place, error in zip(draws, (rng.permutation(count) + 0.5) / count, errors, strict=True):
             paces = own.paces(draw, np.outer(draw, draw))
             chosen = np.unravel_index(np.searchsorted(paces.probability(prior).cumsum()[:-1], place), prior.shape)

@@ -63,7 +63,7 @@ def _with_blind_pulses(usual: list[Session], recordings: Recordings, sessions: l
     assert events is not None
     found = [one for one, own in zip(sessions, blinded(recordings, sessions, usual), strict=True) if own]
     for session in found:
-        own = events["time"].between(session.rows.start, session.rows.stop, "left")
+        own = session.holds(events["time"].to_numpy())
         recordings._events = events = events.assign(blinding=own | events.get("blinding", False))
     where = some_sessions([one.name for one in found])
     sentence = f"No unit fires just after a pulse in {where}, as if the amplifier were blind."
@@ -76,7 +76,7 @@ def _with_pulses_moved(recordings: Recordings, sessions: list[Session]) -> list[
     moved = times.copy()
     for session, lag in zip(sessions, lags, strict=True):
         start, stop = session.rows.start, session.rows.stop
-        own = (times >= start) & (times < stop)
+        own = session.holds(times)
         moved[own] = (times[own] + lag / TICKS_PER_ROW).clip(start, np.nextafter(stop, start))
     recordings._events = recordings._events.assign(time=moved)
     where = some_sessions([one.name for one, lag in zip(sessions, lags, strict=True) if lag])

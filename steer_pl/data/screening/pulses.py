@@ -78,9 +78,8 @@ def _exceeds(own: Float[np.ndarray, "2"], other: Float[np.ndarray, "2"]) -> bool
 
 def _pulse_ticks(recordings: Recordings, session: Session) -> Int[np.ndarray, "pulses"]:
     assert recordings._events is not None
-    times = recordings._events["time"]
-    own = times[times.between(session.rows.start, session.rows.stop, "left")].to_numpy()
-    return np.floor((own + ROUNDING) * TICKS_PER_ROW).astype(np.int64)
+    times = recordings._events["time"].to_numpy()
+    return np.floor((times[session.holds(times)] + ROUNDING) * TICKS_PER_ROW).astype(np.int64)
 
 
 def _spikes_around_pulses(recordings: Recordings, session: Session) -> Float[np.ndarray, "ticks"]:

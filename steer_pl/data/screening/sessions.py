@@ -4,7 +4,7 @@ import warnings
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from steer_pl.data.recordings import Recordings
 
@@ -27,6 +27,10 @@ class Session:
     def values(self, rows: np.ndarray | slice = slice(None)) -> Values:
         """A copy, in the usual unit."""
         return self.recordings._samples[self.rows][rows].astype(np.float32) * self.factors
+
+    def holds(self, times: Float[np.ndarray, "times"]) -> Bool[np.ndarray, "times"]:
+        """They are in rows of the whole recordings."""
+        return (times >= self.rows.start) & (times < self.rows.stop)
 
     def convert(self, factors: PerChannel) -> None:
         self.factors = factors.astype(np.float32)
